@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+if os.environ.get("PYTEST_XDIST_WORKER"):  # workers would otherwise fight over the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real data sets, which belong to other people and are not part of the project."""
+    folder = Path(os.environ.get("TORCHGOM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data sets are absent; set TORCHGOM_TEST_DATA to their folder")
+    return folder

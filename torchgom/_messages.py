@@ -1,0 +1,43 @@
+"""The errors and warnings that users see, and the phrases they share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """A mistake in the data or the arguments. The message names the cause and the remedy."""
+
+
+class GoMWarning(UserWarning):
+    """Something about the data or the fit that the user should know."""
+
+
+def warn(message: str) -> None:
+    """Raise a `GoMWarning` that points at the first caller outside the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GoMWarning, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Quote the first few values and count the rest."""
+    shown = [repr(value) for value in values]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the known names closest to a wrong one."""
+    by_key = {str(other).casefold(): other for other in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_key, n=3, cutoff=0.5)
+    if close:
+        return f"The nearest names are {listing(by_key[key] for key in close)}."
+    return f"The names are {listing(by_key.values())}."

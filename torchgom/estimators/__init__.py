@@ -1,0 +1,1 @@
+"""Estimators: functions from data matrices to a small result."""

@@ -1,0 +1,1 @@
+"""Linear algebra on the data-matrix seam. Imports torch alone."""

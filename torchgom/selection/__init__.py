@@ -1,0 +1,1 @@
+"""Resampling: folds, the choice of alpha and of K, held-out error, the bootstrap."""
