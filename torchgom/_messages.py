@@ -1,13 +1,17 @@
 """The errors and warnings that users see, and the phrases they share."""
 
 import difflib
+import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_RECORD: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
 
 
 class InputError(ValueError):
@@ -18,8 +22,24 @@ class GoMWarning(UserWarning):
     """Something about the data or the fit that the user should know."""
 
 
+@contextmanager
+def recording(notes: list[str], *, quiet: bool = False) -> Iterator[list[str]]:
+    """Keep each distinct warning in `notes`. It is raised once, or not at all if `quiet`."""
+    token = _RECORD.set((notes, quiet))
+    try:
+        yield notes
+    finally:
+        _RECORD.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise a `GoMWarning` that points at the first caller outside the package."""
+    notes, quiet = _RECORD.get() or ([], False)
+    if message in notes:
+        return
+    notes.append(message)
+    if quiet:
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

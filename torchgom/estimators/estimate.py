@@ -1,0 +1,24 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Π, Θ and M, with what the method needs to score new subjects."""
+
+    memberships: Tensor
+    """(K, N) for this process's subjects, in the data's dtype."""
+    item_probs: Tensor
+    """(D, K) in float64, a row per response column."""
+    covariate_means: Tensor
+    """(W, K) in float64, in the units of the fit."""
+    state: dict[str, Tensor] = field(default_factory=dict)
+    """Floating-point tensors, none of size N, that the method's `score` takes. They are saved with the model."""
+    per_subject: dict[str, Tensor] = field(default_factory=dict)
+    """Further (N, ...) tensors. They are saved only with the training subjects' memberships."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Plain numbers, flags and lists for the diagnostics."""

@@ -1,0 +1,118 @@
+"""The data-matrix seam. Dense, compact, streamed, masked and sharded data are all a `DataMatrix`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torchgom.linalg.subjects import Subjects
+
+RESIDENT_BYTES = 1 << 26
+"""A derived matrix up to this size is computed once and kept; a larger one is recomputed a chunk at a time."""
+
+
+class DataMatrix:
+    """An (N, D) matrix known through `block(rows)`, which returns those rows, dense and on the device.
+
+    Blocks may be views of the user's data and are never written to. Products assume that no entry is NaN.
+    """
+
+    def __init__(self, subjects: Subjects, n_cols: int, dtype: torch.dtype, block: Callable[[slice], Tensor]) -> None:
+        self.subjects, self.n_cols, self.dtype, self.block = subjects, n_cols, dtype, block
+
+    @staticmethod
+    def of(tensor: Tensor, subjects: Subjects) -> "DataMatrix":
+        return DataMatrix(subjects, tensor.shape[1], tensor.dtype, lambda rows: tensor[rows])
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        return ((rows, self.block(rows)) for rows in self.subjects.chunks(self.n_cols))
+
+    def map(self, change: Callable[[Tensor, slice], Tensor], n_cols: int | None = None) -> "DataMatrix":
+        """A lazy view whose blocks are `change(block, rows)`."""
+        n_cols = self.n_cols if n_cols is None else n_cols
+        return DataMatrix(self.subjects, n_cols, self.dtype, lambda rows: change(self.block(rows), rows))
+
+    def scaled(self, factor: Callable[[Tensor, Tensor], Tensor]) -> "DataMatrix":
+        """A view with each entry multiplied by `factor(row, column)`, which gets local index tensors to broadcast."""
+        columns = torch.arange(self.n_cols, device=self.subjects.device)
+        return self.map(
+            lambda block, rows: block * factor(torch.arange(rows.start, rows.stop, device=block.device)[:, None], columns)
+        )
+
+    def under(self, subjects: Subjects) -> "DataMatrix":
+        """The same entries with other weights."""
+        return DataMatrix(subjects, self.n_cols, self.dtype, self.block)
+
+    def resident(self) -> "DataMatrix":
+        """The same matrix, held in memory if it is small."""
+        if self.subjects.n * self.n_cols * self.dtype.itemsize > RESIDENT_BYTES:
+            return self
+        whole = self.subjects.empty(self.subjects.n, self.n_cols, dtype=self.dtype)
+        for rows, block in self.blocks():
+            whole[rows] = block
+        return DataMatrix.of(whole, self.subjects)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """V Aᵀ: (b, D) to (b, N)."""
+        vectors = vectors.to(self.dtype)
+        result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype)
+        for rows, block in self.blocks():
+            result[:, rows] = vectors @ block.T
+        return result
+
+    def sum_over_subjects(self, vectors: Tensor) -> Tensor:
+        """U A, weighted and across processes: (b, N) to (b, D) in float64."""
+        total = self.subjects.zeros(len(vectors), self.n_cols)
+        for rows in self.subjects.chunks(self.n_cols, least=128):
+            total += tall_product(self.subjects.weigh(vectors[:, rows].to(self.dtype), rows), self.block(rows))
+        return self.subjects.all_sum(total)
+
+    @cached_property
+    def row_norms(self) -> Tensor:
+        """Squared lengths of the rows, (N,)."""
+        norms = self.subjects.empty(self.subjects.n, dtype=self.dtype)
+        for rows, block in self.blocks():
+            norms[rows] = torch.linalg.vector_norm(block, dim=1)
+        return norms.square_()
+
+    @cached_property
+    def row_gram(self) -> Tensor:
+        """AAᵀ in float64, for wide data in one process."""
+        gram = self.subjects.zeros(self.subjects.n, self.subjects.n)
+        chunks = list(self.subjects.chunks(self.n_cols, least=128))
+        for count, rows in enumerate(chunks):
+            block = self.block(rows)
+            gram[rows, rows] = block @ block.T
+            for earlier in chunks[:count]:
+                gram[rows, earlier] = product = block @ self.block(earlier).T
+                gram[earlier, rows] = product.T
+        return gram
+
+
+def tall_product(vectors: Tensor, block: Tensor) -> Tensor:
+    """(b, n) @ (n, D). Splitting n in a batch is quicker on a CPU, where BLAS does not thread over that axis."""
+    pieces = torch.get_num_threads()
+    if block.is_cuda or len(vectors) > 32 or len(block) % pieces or len(block) < 1024:
+        return vectors @ block
+    return (vectors.unflatten(1, (pieces, -1)).transpose(0, 1) @ block.unflatten(0, (pieces, -1))).sum(0)
+
+
+def spans(parts: Sequence[DataMatrix]) -> list[slice]:
+    """Where each matrix's columns stand when the matrices are set side by side."""
+    ends = accumulate(part.n_cols for part in parts)
+    return [slice(end - part.n_cols, end) for part, end in zip(parts, ends, strict=True)]
+
+
+def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
+    """AᵀA in float64 for the matrices side by side, in one pass."""
+    subjects, places = parts[0].subjects, spans(parts)
+    gram = subjects.zeros(places[-1].stop, places[-1].stop)
+    for rows in subjects.chunks(len(gram), least=1024):
+        blocks = [part.block(rows) for part in parts]
+        for first, block in enumerate(blocks):
+            weighted = subjects.weigh(block.T, rows)
+            for second in range(first + 1):
+                gram[places[first], places[second]] += weighted @ blocks[second]
+    return subjects.all_sum(gram.tril() + gram.tril(-1).T)

@@ -1,0 +1,91 @@
+"""Simplex geometry: the vertex search and the projection."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgom._messages import InputError
+from torchgom.linalg.subjects import Subjects
+
+_NETWORK_LIMIT = 10
+"""Up to this many coordinates, sorting by pairwise minima and maxima of whole rows beats `torch.sort`."""
+
+
+def find_vertices(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tensor]:
+    """Successive projection on (B, K, N) points: global positions (B, count) and coordinates (B, count, K)."""
+    batch, dims, _ = points.shape
+    lengths = points[:, 0].square()
+    for axis in range(1, dims):
+        lengths.addcmul_(points[:, axis], points[:, axis])
+    lengths = subjects.only_counted(lengths, -torch.inf)
+    problems = torch.arange(batch, device=points.device)
+    found, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
+    for step in range(count):
+        best = _argmax(lengths)
+        local = [lengths[problems, best, None], best[:, None] + subjects.offset, points[problems, :, best]]
+        offers = subjects.all_stack(torch.cat([piece.double() for piece in local], dim=1))
+        found[:, step] = offers[offers[..., 0].argmax(0), problems]
+        if step + 1 < count:
+            vertex = found[:, step, None, 2:]
+            vertex = vertex - vertex @ directions.mT @ directions
+            directions[:, step, None] = direction = vertex / vertex.norm(dim=-1, keepdim=True).clamp(min=1e-300)
+            along = (direction.to(points.dtype) @ points)[:, 0]
+            lengths.addcmul_(along, along, value=-1)
+    return found[..., 1].long(), found[..., 2:]
+
+
+def _argmax(values: Tensor, group: int = 512) -> Tensor:
+    """The first largest of each row of (B, N). `amax` is vectorised and `argmax` is not, so narrow down first."""
+    n = values.shape[1]
+    if n < 8 * group:
+        return values.argmax(1)
+    whole = n - n % group
+    tops = values[:, :whole].unflatten(1, (-1, group)).amax(2)
+    if whole < n:
+        tops = pad(tops, (0, 1))
+        tops[:, -1] = values[:, whole:].amax(1)
+    near = (tops.argmax(1, keepdim=True) * group + torch.arange(group, device=values.device)).clamp(max=n - 1)
+    return near.gather(1, values.gather(1, near).argmax(1, keepdim=True))[:, 0]
+
+
+def successive_projection(points: Tensor, n_vertices: int | None = None) -> Tensor:
+    """Find the rows of `points` (N, K) that are the vertices of the simplex they fill.
+
+    Returns their indices in the order found: K of them, unless `n_vertices` is given.
+    """
+    points = _floating(points).detach()
+    if points.ndim != 2 or not bool(points.isfinite().all()):
+        raise InputError(f"points must be a matrix of finite numbers; got shape {tuple(points.shape)}.")
+    count = points.shape[1] if n_vertices is None else n_vertices
+    if not 1 <= count <= min(points.shape):
+        raise InputError(f"n_vertices must be from 1 to {min(points.shape)} for these points; got {count!r}.")
+    return find_vertices(points.T[None], Subjects(len(points), points.device), count)[0][0]
+
+
+def project_to_simplex(points: Tensor, dim: int = -1) -> Tensor:
+    """The nearest points whose coordinates along `dim` are non-negative and sum to 1. Differentiable."""
+    points = _floating(points)
+    return onto_simplex(points - points.detach().amax(dim, keepdim=True), dim)
+
+
+def onto_simplex(points: Tensor, dim: int) -> Tensor:
+    """`project_to_simplex` for points small enough that their sums lose no precision."""
+    if points.shape[dim] > _NETWORK_LIMIT:
+        ordered = list(points.sort(dim, descending=True).values.unbind(dim))
+    else:
+        ordered = list(points.unbind(dim))
+        for end in range(1, len(ordered)):
+            for at in range(end, 0, -1):
+                left, right = ordered[at - 1], ordered[at]
+                ordered[at - 1], ordered[at] = left.maximum(right), left.minimum(right)
+    # The threshold is the largest of (sum of the j largest coordinates - 1) / j.
+    threshold = total = ordered[0] - 1
+    for count, coordinate in enumerate(ordered[1:], start=2):
+        total = total + coordinate
+        threshold = threshold.maximum(total * (1 / count))
+    return (points - threshold.unsqueeze(dim)).relu()
+
+
+def _floating(points: Tensor) -> Tensor:
+    points = points if isinstance(points, Tensor) else torch.tensor(points, device="cpu")
+    return points if points.is_floating_point() else points.float()

@@ -1,0 +1,126 @@
+"""The rows of a data set: their weights, their global positions, and sums over them across processes."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchgom._messages import InputError
+
+T = TypeVar("T")
+
+CELLS = {"cpu": 1 << 19, "cuda": 1 << 25}
+"""Entries handled at once: a share of the cache on a CPU, enough to fill the device on a GPU."""
+
+
+def gather(value: T, sharded: bool) -> list[T]:
+    """A small Python value from every process, in rank order."""
+    if not sharded:
+        return [value]
+    values = [value] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def together(work: Callable[[], T], sharded: bool) -> T:
+    """Run local work, and raise in every process if any of them finds bad input."""
+    if not sharded:
+        return work()
+    problem = None
+    try:
+        result = work()
+    except InputError as error:
+        problem = f"On rank {dist.get_rank()}: {error}"
+    for message in gather(problem, sharded):
+        if message is not None:
+            raise InputError(message)
+    return result
+
+
+class Subjects:
+    """This process's rows, and the inner product in which subject i counts `weights[i]` times.
+
+    Vectors over subjects are always the last axis, which keeps tall products fast. `own_weights` says how much of a
+    subject's product with itself is noise for HeteroPCA to remove: None (once) if weights count repeated rows.
+    """
+
+    def __init__(self, n: int, device: torch.device, *, sharded: bool = False) -> None:
+        sizes = gather(n, sharded)
+        self.n, self.n_total = n, sum(sizes)
+        self.offset = sum(sizes[: dist.get_rank()]) if sharded else 0
+        self.device, self.sharded = device, sharded
+        self.weights: Tensor | None = None
+        self.own_weights: Tensor | None = None
+        self.total = float(self.n_total)
+
+    def weighted(self, weights: Tensor, own_weights: Tensor | None) -> "Subjects":
+        """The same rows under other weights."""
+        other = object.__new__(Subjects)
+        vars(other).update(vars(self), weights=weights, own_weights=own_weights)
+        other.total = float(self.all_sum(weights.sum(dtype=torch.float64)))
+        return other
+
+    def times(self, factor: Tensor) -> "Subjects":
+        """The same rows with each weight multiplied by `factor`, which is not a count of independent rows."""
+        weights, own = (factor if old is None else old * factor for old in (self.weights, self.own_weights))
+        return self.weighted(weights, own)
+
+    def chunks(self, width: int, least: int = 16) -> Iterator[slice]:
+        """Row ranges that hold a workable number of entries at `width` entries a row."""
+        step = max(least, CELLS.get(self.device.type, CELLS["cpu"]) // max(width, 1))
+        return (slice(start, min(start + step, self.n)) for start in range(0, self.n, step))
+
+    def positions(self, rows: slice = slice(None)) -> Tensor:
+        """Row numbers in the whole data set."""
+        start, stop, _ = rows.indices(self.n)
+        return torch.arange(self.offset + start, self.offset + stop, device=self.device)
+
+    def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        return torch.zeros(shape, dtype=dtype, device=self.device)
+
+    def empty(self, *shape: int, dtype: torch.dtype) -> Tensor:
+        return torch.empty(shape, dtype=dtype, device=self.device)
+
+    def weigh(self, vectors: Tensor, rows: slice = slice(None)) -> Tensor:
+        return vectors if self.weights is None else vectors * self.weights[rows].to(vectors.dtype)
+
+    def only_counted(self, vectors: Tensor, other: float = 0.0) -> Tensor:
+        """`vectors` with `other` in place of subjects of weight zero."""
+        return vectors if self.weights is None else torch.where(self.weights > 0, vectors, other)
+
+    def all_sum(self, small: Tensor) -> Tensor:
+        return self._reduce(small, "SUM")
+
+    def all_max(self, small: Tensor) -> Tensor:
+        return self._reduce(small, "MAX")
+
+    def _reduce(self, small: Tensor, operation: str) -> Tensor:
+        if self.sharded:
+            small = small.clone(memory_format=torch.contiguous_format)
+            dist.all_reduce(small, getattr(dist.ReduceOp, operation))
+        return small
+
+    def all_stack(self, small: Tensor) -> Tensor:
+        """One tensor from every process, along a new first axis."""
+        if not self.sharded:
+            return small[None]
+        parts = [small.new_empty(small.shape) for _ in range(dist.get_world_size())]
+        dist.all_gather(parts, small.contiguous())
+        return torch.stack(parts)
+
+    def mean(self, vectors: Tensor) -> Tensor:
+        """(..., N) to (...), in float64."""
+        return self.all_sum(self.weigh(vectors).sum(-1).double()) / self.total
+
+    def largest(self, vectors: Tensor) -> Tensor:
+        """(..., N) to (...), over the subjects that count."""
+        return self.all_max(self.only_counted(vectors, -torch.inf).amax(-1))
+
+    def inner(self, left: Tensor, right: Tensor) -> Tensor:
+        """(..., a, N) and (..., b, N) to (..., a, b), accumulated in float64."""
+        total = self.zeros(*left.shape[:-1], right.shape[-2])
+        for rows in self.chunks(16):
+            total += self.weigh(left[..., rows], rows) @ right[..., rows].mT
+        return self.all_sum(total)
