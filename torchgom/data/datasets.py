@@ -1,0 +1,65 @@
+"""The data sets that a name stands for."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from torchgom._messages import InputError, nearest
+from torchgom.data.files.contents import FrameContents, name_key
+from torchgom.data.files.download import fetch
+from torchgom.data.simulation import simulate
+from torchgom.data.source import Source
+
+TIMSS_URL = (
+    "https://raw.githubusercontent.com/Toby-X/Covariate-Assisted-GoM/"
+    "877b2b05f2ea794caf1498ab7725a925daf33047/Application/TIMSS11.RData"
+)
+TIMSS_SHA256 = "a86e0e39f7877e525f17c6045896144b7d5b3827330b193cf704743e41d505e0"
+
+
+def open_dataset(source: Source) -> tuple[Source, FrameContents]:
+    """The data set's table, and `source` with the usual responses and covariates where it names none."""
+    name = name_key(source.dataset)
+    if name not in _DATASETS:
+        raise InputError(f"There is no data set {source.dataset!r}. {nearest(name, _DATASETS)}")
+    load, responses, covariates = _DATASETS[name]
+    if source.responses is None:
+        source = replace(source, responses=responses)
+    if source.covariates is None and source.covariates_path is None:
+        source = replace(source, covariates=covariates)
+    return source, load()
+
+
+def _simulated() -> FrameContents:
+    """1,000 subjects with 100 items and 50 covariates, from three profiles."""
+    drawn = simulate(1000, 100, 50, 3, seed=0)
+    parts = [
+        pd.DataFrame(values.numpy()).rename(columns=lambda place, stem=stem: f"{stem}_{place + 1}")
+        for stem, values in (("item", drawn.responses), ("covariate", drawn.covariates))
+        if values is not None
+    ]
+    frame = pd.concat(parts, axis=1)
+    frame.insert(0, "id", frame.index + 1)
+    contents = FrameContents(frame, Path("simulated"))
+    contents.id_column = "id"
+    return contents
+
+
+def _timss2011() -> FrameContents:
+    """IEA TIMSS 2011, grade 8, USA: 620 students, as prepared by Xu and Gu."""
+    from torchgom.data.files.r import r_frame, r_objects  # importing rdata takes a second
+
+    objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
+    responses, covariates = r_frame(objects["R"]), r_frame(objects["X"])
+    frame = pd.concat([responses, covariates.set_axis(responses.index)], axis=1)
+    contents = FrameContents(frame.rename_axis("student").reset_index(), Path("timss2011"))
+    contents.id_column = "student"
+    contents.labels = dict(zip(responses.columns, map(str, objects["ques.info"]), strict=True))
+    return contents
+
+
+_DATASETS = {
+    "simulated": (_simulated, "item_*", "covariate_*"),
+    "timss2011": (_timss2011, "m0*", "bsbgher, bsbgsbs, bsbgslm, bsbgsvm, bsbgscm, bsbgeml, bsbm16h, bcbg05c"),
+}

@@ -1,0 +1,70 @@
+"""From text in any encoding to UTF-8."""
+
+import codecs
+import re
+from pathlib import Path
+
+import charset_normalizer
+
+from torchgom._messages import InputError, warn
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_FOREIGN_WORD = re.compile(rb"[^\x00-\x20,;\"]{0,30}[\x80-\xff][^\x00-\x20,;\"]{0,30}")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][¹³¾¿£¥¼][A-Za-z]")
+
+
+def to_utf8(data: bytes, encoding: str | None, path: Path) -> bytes:
+    """`data` as UTF-8 with no byte-order mark and with lines that end in LF or CRLF."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked(data, path)
+    if not (encoding == "utf-8" and data.isascii()):
+        try:
+            data = data.decode(encoding).lstrip("\ufeff").encode()
+        except UnicodeError as error:
+            raise InputError(
+                f"{path.name} is not valid {encoding} ({error}). It is cut short, or needs another encoding option."
+            ) from None
+    if b"\0" in data:
+        raise InputError(
+            f"{path.name} holds zero bytes, so it is damaged or is not a text table. "
+            "Check that its name ends as its format asks, or give the encoding option."
+        )
+    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+        data = re.sub(rb"\r+\n|\r", b"\n", data)
+    return data
+
+
+def _unmarked(data: bytes, path: Path) -> str:
+    """The encoding of text with no byte-order mark. A code page can only be guessed, so the guess is announced."""
+    start = data[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) // 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if data.isascii() or even or odd:
+        return "utf-8"
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        first = error.start
+    else:
+        return "utf-8"
+    line = data.count(b"\n", 0, first) + 1
+    words = b" ".join(dict.fromkeys(_FOREIGN_WORD.findall(data[max(0, first - 30) : first + 100_000])))
+    western = words.decode("cp1252", errors="replace")
+    if "\ufffd" in western or _NOT_WESTERN.search(western) or not data[:first].isascii():
+        likely = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+        raise InputError(
+            f"{path.name} is not UTF-8 (line {line:,}), and does not say which code page it is in. Give the encoding "
+            f"option, perhaps {likely.encoding if likely else 'cp1252'!r}, or save the file as UTF-8."
+        )
+    warn(
+        f"{path.name} is not UTF-8, and was read as Western European (cp1252): line {line:,} has "
+        f"{western.split(' ')[0]!r}. If that is misspelled, give the encoding option."
+    )
+    return "cp1252"
