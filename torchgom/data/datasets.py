@@ -39,11 +39,7 @@ def _simulated() -> FrameContents:
         for stem, values in (("item", drawn.responses), ("covariate", drawn.covariates))
         if values is not None
     ]
-    frame = pd.concat(parts, axis=1)
-    frame.insert(0, "id", frame.index + 1)
-    contents = FrameContents(frame, Path("simulated"))
-    contents.id_column = "id"
-    return contents
+    return _numbered(parts, "id", "simulated")
 
 
 def _timss2011() -> FrameContents:
@@ -52,10 +48,16 @@ def _timss2011() -> FrameContents:
 
     objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
     responses, covariates = r_frame(objects["R"]), r_frame(objects["X"])
-    frame = pd.concat([responses, covariates.set_axis(responses.index)], axis=1)
-    contents = FrameContents(frame.rename_axis("student").reset_index(), Path("timss2011"))
-    contents.id_column = "student"
+    contents = _numbered([responses, covariates], "student", "timss2011")
     contents.labels = dict(zip(responses.columns, map(str, objects["ques.info"]), strict=True))
+    return contents
+
+
+def _numbered(parts: list[pd.DataFrame], id_column: str, name: str) -> FrameContents:
+    """The parts side by side, with ids from 1."""
+    ids = pd.DataFrame({id_column: range(1, len(parts[0]) + 1)})
+    contents = FrameContents(pd.concat([part.reset_index(drop=True) for part in (ids, *parts)], axis=1), Path(name))
+    contents.id_column = id_column
     return contents
 
 

@@ -54,7 +54,12 @@ def assign_roles(
     if not responses:
         raise InputError(f"No column of {main.path.name} is left as a response. Name them with responses.")
 
-    roles = {"id_column": [id_column], "weight_column": [weight], "responses": responses, "covariates": own}
+    roles: dict[str, Sequence[str | None]] = {
+        "id_column": [id_column],
+        "weight_column": [weight],
+        "responses": responses,
+        "covariates": own,
+    }
     for (first, ours), (last, theirs) in combinations(roles.items(), 2):
         if shared := (set(ours) & set(theirs)) - {None}:
             raise InputError(

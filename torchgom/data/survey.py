@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchgom._messages import InputError, listing, nearest, warn
 from torchgom.data.datasets import open_dataset
-from torchgom.data.files.arrays import as_frame
+from torchgom.data.files.arrays import ArrayContents, as_frame
 from torchgom.data.files.contents import Contents, whole_as_integers
 from torchgom.data.files.joining import matching_rows
 from torchgom.data.files.options import Options
@@ -148,14 +148,13 @@ def _warn_of_poor_ids(ids: pd.Index, main: Contents) -> None:
 def _covariates(main: Contents, second: Contents | None, roles: Roles, ids: pd.Index | None, rows: slice) -> Any:
     if second is None or not roles.joined:
         return main.take(roles.covariates, rows)
-    is_array = second.path.suffix.lower() in (".npy", ".npz") or main.path.suffix.lower() in (".npy", ".npz")
     other = None if ids is None else _given_ids(second, roles.second_id_column, slice(None))
     if ids is not None and other is not None:
         found = matching_rows(ids, other, main.path.name, second.path.name, is_whole=len(ids) == main.n_rows)
         span = slice(found[found >= 0].min(initial=found.max(initial=0)), found.max(initial=0) + 1)
         joined = as_frame(second.take(roles.joined, span), roles.joined).reset_index(drop=True)
         joined = joined.reindex(np.where(found < 0, -1, found - span.start))
-    elif not is_array:
+    elif not any(isinstance(file, ArrayContents) for file in ([main, second] if ids is None else [second])):
         lacking = main if ids is None else second
         raise InputError(
             f"{second.path.name} is joined to {main.path.name} on the id, but {lacking.path.name} has no id column"

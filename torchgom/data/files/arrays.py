@@ -38,18 +38,20 @@ class ArrayContents(Contents):
             )
         self.is_named = names is not None
         names = names or _numbered("column", matrix)
-        self._side = pd.DataFrame() if side is None else side
-        self.groups = {key: _numbered(key, block) for key, block in (blocks or {}).items()}
-        self._matrices = [(matrix, names), *(((blocks or {})[key], group) for key, group in self.groups.items())]
+        self._side = pd.DataFrame(index=range(matrix.shape[0])) if side is None else side
+        blocks = blocks or {}
+        self.groups = {key: _numbered(key, block) for key, block in blocks.items()}
+        self._matrices = [(matrix, names), *((blocks[key], group) for key, group in self.groups.items())]
         grouped = [name for group in self.groups.values() for name in group]
         super().__init__(path, [*names, *self._side.columns, *grouped], matrix.shape[0])
         self.measured = names
 
     def take(self, columns: Sequence[str], rows: slice) -> Any:
         """Columns of one matrix keep its form, and neighbours are a view. A mixture is a DataFrame."""
-        parts = [self._side.iloc[rows].filter(items=columns).reset_index(drop=True)]
+        wanted = pd.Index(columns, dtype=object)
+        parts = [self._side.iloc[rows, self._side.columns.isin(wanted)].reset_index(drop=True)]
         for matrix, names in self._matrices:
-            places = pd.Index(names).get_indexer(pd.Index(columns))
+            places = pd.Index(names, dtype=object).get_indexer(wanted)
             places = places[places >= 0]
             if not len(places):
                 continue

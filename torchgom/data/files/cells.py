@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchgom._messages import InputError
 from torchgom.data.files.guarding import MISSING_MARKS, unguard
 
 _OTHER_MARK = {".": ",", ",": "."}
+_DIGITS = set("0123456789")
 _SPACES = " \u00a0\u202f'’"
 _PLAIN = {mark: rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?|[Ii]nf)" for mark in ".,"}
 _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]}{_SPACES}]\d{{3}})+(?:[{mark}]\d*)?" for mark in ".,"}
@@ -27,18 +29,25 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def decimal_mark(columns: Iterable[set[str]], usual: str | None) -> str | None:
-    """The mark that the columns of numbers prove: `usual` if they prove neither, and None if they prove both."""
-    proved = set()
+def decimal_mark(columns: Iterable[set[str]], sep: str) -> str | None:
+    """The decimal mark of a file with these columns, or None if each column has to prove its own."""
+    proved, unproved = set(), set()
     for cells in columns:
-        marks = _possible_marks(cells)
-        if len(marks) == 1:
-            proved.add(marks[0])
-    return usual if not proved else proved.pop() if len(proved) == 1 else None
+        if signs := set(".,") & set("".join(cells)):
+            marks = _possible_marks(cells)
+            proved |= set(marks) if len(marks) == 1 else set()
+            unproved |= signs if len(marks) == 2 else set()
+    if proved == {","}:
+        return "," if sep == ";" or "." not in unproved else None
+    if not proved:
+        return None if sep == ";" or "," in unproved else "."
+    return "." if proved == {"."} else None
 
 
 def is_ordinary(cells: set[str], decimal: str | None) -> bool:
     """Whether the cells are numbers that any parser reads alike and that lose nothing by it."""
+    if cells <= _DIGITS:
+        return True
     number = _ORDINARY[decimal or "."]
     return all(
         number.fullmatch(cell) and not _IDENTIFIER.fullmatch(cell) and (decimal or not _EITHER.fullmatch(cell))
@@ -57,12 +66,15 @@ def typed(column: pd.Series, decimal: str | None, path: Path, *, is_id: bool = F
     if joined.count("\n") == len(cells) and _COUNTING.fullmatch(joined):
         values = np.array(list(map(int, cells)), dtype=np.int64)
     else:
-        trimmed = [cell.strip() for cell in cells]
-        present = np.array([cell not in MISSING_MARKS for cell in trimmed])
-        codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]
-        trimmed = [cell for cell in trimmed if cell not in MISSING_MARKS]
+        trimmed = list(map(str.strip, cells))
+        if not MISSING_MARKS.isdisjoint(trimmed):
+            present = np.array([cell not in MISSING_MARKS for cell in trimmed])
+            codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]
+            cells, trimmed = list(compress(cells, present)), list(compress(trimmed, present))
         converted = _converted(trimmed, decimal, is_id, f"Column {column.name!r} of {path.name}")
-        values = np.array(list(map(unguard, found[present])), dtype=object) if converted is None else converted
+        if converted is None:
+            converted = np.array(list(map(unguard, cells)) if "'" in joined else trimmed, dtype=object)
+        values = converted
     if (codes < 0).any():
         values = np.append(values.astype(object) if values.dtype == bool else values, np.nan)
     return pd.Series(values[codes], index=column.index, name=column.name)
@@ -75,6 +87,8 @@ def _converted(cells: list[str], decimal: str | None, is_id: bool, where: str) -
         return None
     if all(cell.lower() in ("true", "false") for cell in cells):
         return np.array([cell.lower() == "true" for cell in cells])
+    if not is_number(cells[0].replace("−", "-")):
+        return None
     cells = [cell.replace("−", "-") for cell in cells]
     marks = _possible_marks(cells)
     if not marks or any(map(_IDENTIFIER.fullmatch, cells)):

@@ -1,5 +1,6 @@
 """What an opened file offers: named columns, from which some rows can be taken."""
 
+import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -82,8 +83,8 @@ class FrameContents(Contents):
 
 
 def name_key(name: object) -> str:
-    """A name without its letter case and stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    """A name without its letter case and stray spaces, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 def choose_sheet(sheet: str | None, known: Sequence[str], tables: Sequence[str], path: Path) -> str:

@@ -17,6 +17,7 @@ _MARKS = [
 ]
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _FOREIGN_WORD = re.compile(rb"[^\x00-\x20,;\"]{0,30}[\x80-\xff][^\x00-\x20,;\"]{0,30}")
+_WESTERN_UTF8 = re.compile(rb"[A-Za-z]\xc3[\x80-\xbf]")
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][¹³¾¿£¥¼][A-Za-z]")
 
 
@@ -55,9 +56,14 @@ def _unmarked(data: bytes, path: Path) -> str:
     else:
         return "utf-8"
     line = data.count(b"\n", 0, first) + 1
-    words = b" ".join(dict.fromkeys(_FOREIGN_WORD.findall(data[max(0, first - 30) : first + 100_000])))
+    words = b" ".join(dict.fromkeys(_FOREIGN_WORD.findall(data[max(0, first - 50_000) : first + 50_000])))
     western = words.decode("cp1252", errors="replace")
-    if "\ufffd" in western or _NOT_WESTERN.search(western) or not data[:first].isascii():
+    if _WESTERN_UTF8.search(words):
+        raise InputError(
+            f"{path.name} is UTF-8 in part, but line {line:,} is not. Retype the accented letters on that line, "
+            "or give the encoding option."
+        )
+    if "\ufffd" in western or _NOT_WESTERN.search(western):
         likely = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
         raise InputError(
             f"{path.name} is not UTF-8 (line {line:,}), and does not say which code page it is in. Give the encoding "

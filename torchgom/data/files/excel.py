@@ -25,7 +25,7 @@ def read_excel(path: Path, options: Options, id_column: str | None) -> FrameCont
         book = calamine.CalamineWorkbook.from_filelike(file)
     shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible]
     if options.sheet is None and len(shown) > 1:
-        shown = [name for name in shown if book.get_sheet_by_name(name).height]
+        shown = [name for name in shown if book.get_sheet_by_name(name).width > 1] or shown
     sheet = book.get_sheet_by_name(choose_sheet(options.sheet, book.sheet_names, shown, path))
     text = io.StringIO()
     rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
@@ -34,8 +34,11 @@ def read_excel(path: Path, options: Options, id_column: str | None) -> FrameCont
 
 
 def _plain(cell: object) -> object:
-    """Workbooks hold whole numbers as floats."""
-    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+    """Workbooks hold whole numbers as floats. 1.234 becomes 1.2340, so that its point cannot mark thousands."""
+    if not isinstance(cell, float):
+        return cell
+    text = repr(cell)
+    return int(cell) if cell.is_integer() else text + "0" if text[-4:-3] == "." else text
 
 
 def _check_size(path: Path) -> None:

@@ -3,11 +3,13 @@
 import re
 
 MISSING_MARKS = frozenset(
-    {"", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "<NA>", "#N/A", "#NULL!", "NULL", ".", "?"}
+    {"", "NA", "N/A", "n/a", "N/a", "na", "NaN", "nan", "<NA>", "NULL", ".", "?"}
+    | {"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"}
 )
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _SAFE_NUMBER = r"(?:0|-?[1-9]\d{0,10}|-?(?:0|[1-9]\d{0,6})\.\d{0,7}[1-9])\Z"
+_SAFE_WORD = re.compile(r"(?![JFMASONDjfmasond][A-Za-z]{2})[A-Za-z]+_?[0-9]\w*\Z")  # most ids, told quickly
 _CHANGED = re.compile(
     rf"""(?!{_SAFE_NUMBER})(?:
         [=+\-@＝＋－＠\s] | .*\s\Z                              # formulas, and spaces that a reader trims
@@ -26,7 +28,7 @@ def _at_risk(text: str) -> bool:
 
 def guard(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet or `read_table` would run or change."""
-    return "'" + text if text and _at_risk(text) else text
+    return "'" + text if text and not _SAFE_WORD.match(text) and _at_risk(text) else text
 
 
 def unguard(cell: str) -> str:

@@ -20,6 +20,7 @@ class ParquetContents(Contents):
 
     def __init__(self, path: Path, options: Options, id_column: str | None) -> None:
         self._arrow = require("pyarrow", "parquet", path)
+        self._compute = require("pyarrow.compute", "parquet", path)
         self._parquet = require("pyarrow.parquet", "parquet", path)
         with self._parquet.ParquetFile(path) as file:
             self._metadata, self._schema = file.metadata, file.schema_arrow
@@ -73,11 +74,9 @@ class ParquetContents(Contents):
                     break
         table = self._arrow.Table.from_batches(batches).select(columns)
         for place, field in enumerate(table.schema):
-            if self._arrow.types.is_decimal(field.type):  # from a database: an id if it is long and whole
-                kind = "string" if field.type.scale == 0 and _too_long(table[place].to_pylist()) else "float64"
-                table = table.set_column(place, field.name, table[place].cast(kind))
+            column = table[place]
+            if self._arrow.types.is_decimal(field.type) or (field.type in ("int64", "uint64") and column.null_count):
+                largest = max((abs(end or 0) for end in self._compute.min_max(column).as_py().values()), default=0)
+                is_id = largest >= 10**15 and not getattr(field.type, "scale", 0)  # a float would lose its last digits
+                table = table.set_column(place, field.name, column.cast("string" if is_id else "float64"))
         return table.to_pandas(ignore_metadata=True)
-
-
-def _too_long(values: list[int | None]) -> bool:
-    return any(value is not None and abs(value) >= 10**15 for value in values)

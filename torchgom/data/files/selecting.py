@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import translate
+from functools import cached_property
 
 from torchgom._messages import InputError, listing, nearest
 from torchgom.data.files.contents import name_key
@@ -19,10 +20,17 @@ class Columns:
     def __init__(self, names: Sequence[str], where: str, groups: Mapping[str, list[str]] | None = None) -> None:
         self.names, self.where = list(names), where
         self._groups = {name_key(key): group for key, group in (groups or {}).items()}
-        self._places = {name: place for place, name in enumerate(names)}
-        self._by_key: dict[str, list[str]] = {}
-        for name in names:
-            self._by_key.setdefault(name_key(name), []).append(name)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            found.setdefault(name_key(name), []).append(name)
+        return found
 
     def get(self, name: str) -> str | None:
         """The column of that name, or None."""
@@ -41,7 +49,7 @@ class Columns:
 
     def select(self, selection: Selection, role: str) -> list[str]:
         """The columns that `selection` gives, once each, in its order."""
-        terms = [selection] if isinstance(selection, str) else selection
+        terms = [selection] * bool(selection) if isinstance(selection, str) else selection
         return list(dict.fromkeys(name for term in terms for name in self._matches(str(term), role)))
 
     def fitted(self, names: Iterable[str], what: str) -> list[str]:

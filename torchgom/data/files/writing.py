@@ -50,6 +50,8 @@ def _cells(values: pd.Series, bound: int) -> list[str]:
 
 
 def _cell(value: object, bound: int) -> str:
+    if type(value) is str:
+        return _text(value)
     if isinstance(value, float | np.floating | np.bool_) or (
         isinstance(value, int | np.integer) and abs(int(value)) < bound
     ):
