@@ -1,0 +1,44 @@
+"""Covariate-assisted grade-of-membership models in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchgom import metrics
+from torchgom._messages import GoMWarning, InputError
+from torchgom._version import __version__
+from torchgom.data.simulation import simulate
+from torchgom.linalg.heteropca import hetero_pca
+from torchgom.linalg.simplex import project_to_simplex, successive_projection
+from torchgom.model import GoM, load
+
+if TYPE_CHECKING:
+    from torchgom import plots
+    from torchgom.data.files.table import read_table
+
+__all__ = [
+    "GoM",
+    "GoMWarning",
+    "InputError",
+    "__version__",
+    "hetero_pca",
+    "load",
+    "metrics",
+    "plots",
+    "project_to_simplex",
+    "read_table",
+    "simulate",
+    "successive_projection",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Load pandas and matplotlib only when they are wanted."""
+    if name == "plots":
+        return import_module("torchgom.plots")
+    if name == "read_table":
+        return import_module("torchgom.data.files.table").read_table
+    raise AttributeError(f"module 'torchgom' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 from pathlib import Path
 from types import FrameType
 
@@ -16,6 +17,10 @@ _RECORD: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", defaul
 
 class InputError(ValueError):
     """A mistake in the data or the arguments. The message names the cause and the remedy."""
+
+
+class NotFittedError(InputError, AttributeError):
+    """A result was asked of a model that does not have it."""
 
 
 class GoMWarning(UserWarning):
@@ -61,3 +66,8 @@ def nearest(name: object, known: Iterable[object]) -> str:
     if close:
         return f"The nearest names are {listing(by_key[key] for key in close)}."
     return f"The names are {listing(by_key.values())}."
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must be a number between 0 and 1, such as 0.9; got {level!r}.")

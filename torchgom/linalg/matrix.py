@@ -38,7 +38,9 @@ class DataMatrix:
         """A view with each entry multiplied by `factor(row, column)`, which gets local index tensors to broadcast."""
         columns = torch.arange(self.n_cols, device=self.subjects.device)
         return self.map(
-            lambda block, rows: block * factor(torch.arange(rows.start, rows.stop, device=block.device)[:, None], columns)
+            lambda block, rows: (
+                block * factor(torch.arange(rows.start, rows.stop, device=block.device)[:, None], columns)
+            )
         )
 
     def under(self, subjects: Subjects) -> "DataMatrix":

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -61,6 +63,16 @@ class SparseMatrix(DataMatrix):
 
         super().__init__(subjects, n_cols, by_row.values.dtype, block)
         self.by_row, self.by_column = by_row, by_column
+
+    @staticmethod
+    def from_scipy(csr: Any, subjects: Subjects, dtype: torch.dtype) -> "SparseMatrix":
+        def lines(matrix: Any) -> Compressed:
+            # torch shares memory only with arrays that it could write to.
+            pieces = (np.require(piece, requirements="CW") for piece in (matrix.indptr, matrix.indices, matrix.data))
+            offsets, indices, values = (torch.from_numpy(piece).to(subjects.device) for piece in pieces)
+            return Compressed(offsets.to(indices.dtype), indices, values.to(dtype))
+
+        return SparseMatrix(subjects, lines(csr), lines(csr.tocsc()))
 
     def scaled(self, factor: Callable[[Tensor, Tensor], Tensor]) -> DataMatrix:
         by_column = self.by_column.scaled(lambda column, row: factor(row, column))

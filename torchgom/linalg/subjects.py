@@ -48,7 +48,7 @@ class Subjects:
 
     def __init__(self, n: int, device: torch.device, *, sharded: bool = False) -> None:
         sizes = gather(n, sharded)
-        self.n, self.n_total = n, sum(sizes)
+        self.n, self.n_total, self.largest_shard = n, sum(sizes), max(sizes)
         self.offset = sum(sizes[: dist.get_rank()]) if sharded else 0
         self.device, self.sharded = device, sharded
         self.weights: Tensor | None = None

@@ -1,0 +1,101 @@
+"""When two answers are the same answer, and the order that answers come in."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+
+Label = str | int | float | bool
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_SCALES = [
+    "n|no|nay|maybe|y|yes|yea",
+    "f|t",
+    "incorrect|wrong|partial|partly correct|correct|right",
+    "absent|present",
+    "fail|pass",
+    "off|on",
+    "against|for",
+    "strongly disagree|disagree strongly|disagree a lot|disagree|somewhat disagree|slightly disagree|disagree a little"
+    "|neutral|neither|neither agree nor disagree|undecided|agree a little|slightly agree|somewhat agree|agree"
+    "|agree a lot|agree strongly|strongly agree",
+    "very dissatisfied|dissatisfied|neutral|satisfied|very satisfied",
+    "never|almost never|rarely|seldom|occasionally|sometimes|often|usually|very often|almost always|always",
+    "none|not at all|very low|low|a little|few|mild|some|mid|medium|moderate|high|many|much|a lot|severe|very high|all",
+    "very poor|very bad|poor|bad|fair|average|good|very good|excellent",
+]
+
+
+def plain(label: object) -> Label:
+    """A label as a JSON value, without stray spaces."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, Real):
+        return int(float(label)) if float(label).is_integer() and abs(float(label)) < 2**53 else float(label)
+    return str(label).strip()
+
+
+def key(label: object) -> str | float:
+    """What is left of an answer when letter case, spacing and the spelling of numbers are ignored."""
+    if isinstance(label, Real | np.bool_):
+        return float(label)
+    text = " ".join(unicodedata.normalize("NFC", str(label)).split()).casefold()
+    if _NUMBER.fullmatch(text) and math.isfinite(float(text)):
+        return float(text)
+    return {"false": 0.0, "true": 1.0}.get(text, text)
+
+
+def is_truth(label: object) -> bool:
+    return str(label).strip().casefold() in ("true", "false")
+
+
+def natural_order(labels: Iterable[Label]) -> list[Label]:
+    """Answers on a well-known scale in its order; others alphabetically, with the numbers in them by value."""
+    labels = list(labels)
+    keys = {key(label) for label in labels}
+    for scale in (text.split("|") for text in _SCALES):
+        if keys <= set(scale):
+            return sorted(labels, key=lambda label: scale.index(str(key(label))))
+    return sorted(labels, key=_sort_key)
+
+
+def _sort_key(label: Label) -> tuple[list[tuple[int, float, str]], str]:
+    folded = key(label)
+    if isinstance(folded, float):
+        return [(0, folded, "")], ""
+    pieces = [piece for piece in re.split(r"(^-?\d+(?:\.\d+)?|\d+)", folded) if piece]
+    return [(0, float(piece), "") if _NUMBER.fullmatch(piece) else (1, 0, piece) for piece in pieces], folded
+
+
+def codes_of(levels: list[Label]) -> list[float]:
+    """The number that stands for each level in an array: itself if all are small whole numbers, else its position."""
+    if all(type(level) is int and abs(level) < 2**24 for level in levels):
+        return [float(level) for level in levels]
+    return [float(position) for position in range(len(levels))]
+
+
+def is_missing_code(value: float) -> bool:
+    """Whether surveys often use this number for a missing answer: 9, 98, 999, -1, -77 and the like."""
+    return value.is_integer() and bool(re.fullmatch(r"-1|-?(9*[789]|9+6|77+|88+|66+)", str(int(value))))
+
+
+def undeclared_codes(levels: list[Label]) -> list[Label]:
+    """The levels that look like missing answers."""
+    words = {"na", "n/a", "nan", "null", ".", "?", "-", "missing"}
+    found = [level for level in levels if key(level) in words]
+    numbers = sorted(level for level in levels if type(level) is int)
+    usual = [number for number in numbers if not is_missing_code(float(number))]
+    if len(usual) < 2 and len(numbers) < 3:
+        return found + [number for number in numbers if abs(number) > 9 and number not in usual]
+    if not usual:
+        return found
+    low, high = usual[0], usual[-1]
+    for number in numbers:  # a scale may run on into 7, 8, 9
+        high = number if high < number <= high + 1 or (number == high + 2 < 9) else high
+    for number in reversed(numbers):
+        low = number if number == low - 1 else low
+    evenly_spaced = len({after - before for before, after in zip(numbers, numbers[1:], strict=False)}) == 1
+    return found + [number for number in numbers if not (low <= number <= high or evenly_spaced)]

@@ -1,0 +1,175 @@
+"""A user's matrix, whatever holds it, read by rows and never copied whole or modified."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom._messages import InputError, listing
+
+MAX_COLUMNS = 5_000_000
+_TORCH_KINDS = {np.dtype(name) for name in "? i1 u1 i2 i4 i8 f2 f4 f8".split()}
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is a dense tensor, a NumPy array that torch cannot view, a SciPy CSR matrix or a DataFrame."""
+
+    values: Any
+    names: list[str] | None = None
+    index: Any = None
+    """The pandas index, if the rows came with one."""
+
+    @property
+    def n(self) -> int:
+        return int(self.values.shape[0])
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def is_frame(self) -> bool:
+        return is_pandas(self.values)
+
+    @property
+    def is_sparse(self) -> bool:
+        return _is_scipy(self.values)
+
+    @property
+    def is_float64(self) -> bool:
+        kinds = set(self.values.dtypes) if self.is_frame else [self.values.dtype]
+        return any(str(kind).lower().endswith(("float64", "f8", "float128", "double[pyarrow]")) for kind in kinds)
+
+    def block(self, rows: slice, device: torch.device) -> Tensor:
+        """Dense rows in their own dtype. Not for a DataFrame."""
+        block = self.values[rows]
+        if not isinstance(block, Tensor):
+            block = block.toarray() if self.is_sparse else block
+            kind = block.dtype if block.dtype in _TORCH_KINDS else np.float64
+            block = torch.from_numpy(np.array(block, dtype=kind, order="C"))
+        return block.to(device)
+
+
+def is_pandas(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def _is_scipy(value: object) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
+def as_table(value: Any, role: str) -> Table:
+    """Wrap the responses or the covariates. One covariate may come as a vector.
+
+    To give an array names or ids, pass `dataclasses.replace(as_table(array, role), names=..., index=...)`.
+    """
+    if isinstance(value, Table):
+        return value
+    if hasattr(value, "to_pandas"):
+        value = value.to_pandas()
+    if not (is_pandas(value) or _is_scipy(value) or isinstance(value, Tensor)):
+        value = _as_array(value, role)
+    if value.ndim == 1 and role == "covariates":
+        value = value.to_frame() if is_pandas(value) else value.reshape(-1, 1)
+    if value.ndim != 2:
+        raise InputError(
+            f"{role} must be a matrix with a row per subject; got shape {tuple(value.shape)}. "
+            "For one subject, pass a matrix of one row."
+        )
+    if value.shape[1] > MAX_COLUMNS:
+        raise InputError(f"{role} has {value.shape[1]:,} columns; the limit is {MAX_COLUMNS:,}. Select fewer.")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OUS":
+        import pandas as pd
+
+        return Table(pd.DataFrame(value.astype(str) if value.dtype.kind == "S" else value).infer_objects())
+    if is_pandas(value):
+        return Table(value, _column_names(value, role), value.index)
+    if value.is_complex() if isinstance(value, Tensor) else value.dtype.kind not in "biuf":
+        raise InputError(f"{role} must hold real numbers or labels; got dtype {value.dtype}.")
+    if isinstance(value, Tensor):
+        return Table(value.detach() if value.layout == torch.strided else _torch_to_csr(value))
+    return Table(_canonical(value) if _is_scipy(value) else view(value))
+
+
+def view(array: np.ndarray) -> Tensor | np.ndarray:
+    """A tensor on the array's own memory, where torch allows one."""
+    if array.dtype not in _TORCH_KINDS or any(step < 0 or step % array.itemsize for step in array.strides):
+        return array
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # it is only read
+        return torch.from_numpy(array)
+
+
+def _as_array(value: Any, role: str) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    if isinstance(value, np.ndarray):
+        return np.asarray(value)
+    if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):
+        hint = " Read a file with torchgom.read_table." if hasattr(value, "__fspath__") or type(value) is str else ""
+        raise InputError(
+            f"{role} must be a tensor, an array, a sparse matrix or a DataFrame; got {type(value).__name__}.{hint}"
+        )
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"The rows of {role} differ in length. Use NaN for a missing value.") from error
+    return np.asarray(value, dtype=object) if array.dtype.kind == "U" else array
+
+
+def _column_names(frame: Any, role: str) -> list[str] | None:
+    if list(frame.columns) == list(range(frame.shape[1])):
+        return None
+    names = frame.columns.to_flat_index().map(str)
+    if names.has_duplicates:
+        raise InputError(f"{role} repeats the column names {listing(names[names.duplicated()].unique())}. Rename them.")
+    return list(names)
+
+
+def _canonical(matrix: Any) -> Any:
+    csr = matrix.tocsr()
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return csr
+
+
+def _torch_to_csr(tensor: Tensor) -> Any:
+    from scipy import sparse
+
+    tensor = tensor.detach().cpu()
+    tensor = tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+    if tensor.layout == torch.sparse_csr:
+        pieces = (tensor.values().numpy(), tensor.col_indices().numpy(), tensor.crow_indices().numpy())
+        return _canonical(sparse.csr_array(pieces, shape=tensor.shape))
+    tensor = tensor.to_sparse_coo().coalesce()
+    return sparse.csr_array((tensor.values().numpy(), tuple(tensor.indices().numpy())), shape=tensor.shape)
+
+
+def check_same_rows(responses: Table, other: Table, role: str) -> None:
+    """Refuse rows that cannot be matched by position."""
+    if other.n != responses.n:
+        hint = "Give both a row per subject, with NaN for what is missing."
+        if other.width == responses.n:
+            hint = f"It looks as if {role} is transposed: pass its transpose."
+        elif responses.width == other.n:
+            hint = "It looks as if responses is transposed: pass its transpose."
+        elif responses.width == other.width:
+            hint += " If subjects are in the columns, transpose both."
+        raise InputError(f"responses has {responses.n:,} rows but {role} has {other.n:,}. {hint}")
+    first, second = responses.index, other.index
+    if first is None or second is None or first.equals(second):
+        return
+    numbered = any(np.array_equal(index, np.arange(len(index))) for index in (first, second))
+    if not numbered or set(first) == set(second):
+        raise InputError(
+            f"responses and {role} have different indexes, so their rows may be different subjects. "
+            f"Align them with {role}.loc[responses.index], or pass an array to match rows by position."
+        )

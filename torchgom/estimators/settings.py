@@ -1,0 +1,68 @@
+"""The arguments of a fit, checked."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from torchgom._messages import InputError, listing
+
+MAX_PROFILES = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`GoM`'s arguments, but for the device, as plain values."""
+
+    n_profiles: int | str
+    alpha: float | list[float] | str
+    method: str
+    subspace: str
+    standardize: bool
+    n_folds: int
+    heteropca_steps: int
+    eps: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.n_profiles, str) and self.n_profiles == "auto"):
+            self._whole("n_profiles", 2, MAX_PROFILES, ', or "auto"')
+        self._whole("n_folds", 2, 100)
+        self._whole("heteropca_steps", 0, 10_000)
+        self._whole("seed", -(2**63), 2**64 - 1)
+        for name, choices in [
+            ("method", ("spectral", "bayes", "jml")),
+            ("subspace", ("heteropca", "svd")),
+            ("standardize", (True, False)),
+        ]:
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {listing(choices)}; got {getattr(self, name)!r}.")
+        if not (isinstance(self.eps, Real) and 0 <= self.eps < 0.5):
+            raise InputError(f"eps must be a number from 0 up to 0.5; got {self.eps!r}.")
+        vars(self).update(alpha=_alpha(self.alpha), eps=float(self.eps), standardize=bool(self.standardize))
+        if self.method == "jml" and self.alpha not in ("auto", 0):
+            raise InputError('method="jml" uses the responses alone, so alpha has no effect. Leave alpha out.')
+
+    def _whole(self, name: str, least: int, most: int, otherwise: str = "") -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+            raise InputError(f"{name} must be a whole number from {least} to {most:,}{otherwise}; got {value!r}.")
+        vars(self)[name] = int(value)
+
+    @property
+    def steps(self) -> int | None:
+        """HeteroPCA's steps, or None for a plain SVD."""
+        return self.heteropca_steps if self.subspace == "heteropca" else None
+
+
+def _alpha(given: Any) -> float | list[float] | str:
+    value = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(value, str) and value == "auto":
+        return value
+    several = isinstance(value, list | tuple | range)
+    numbers = [x.item() if hasattr(x, "item") else x for x in value] if several else [value]
+    if not numbers or not all(type(x) in (int, float) and 0 <= x < math.inf for x in numbers):
+        raise InputError(
+            f'alpha must be a finite number that is not negative, a sequence of such numbers, or "auto"; got {given!r}.'
+        )
+    return list(dict.fromkeys(map(float, numbers))) if several else float(value)

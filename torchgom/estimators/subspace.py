@@ -1,0 +1,105 @@
+"""The joint eigenspace of G_R + α G_X, for any number of α at the price of one HeteroPCA."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgom.linalg.gram import Gram
+from torchgom.linalg.heteropca import Diagonal, noise_diagonal
+from torchgom.linalg.matrix import DataMatrix, spans
+
+
+@dataclass(frozen=True)
+class Denoised:
+    """What HeteroPCA learned. It is small beside the data, and rebuilds a `Subspace` at no cost."""
+
+    diagonals: list[Diagonal]
+    columns: Tensor | None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """U for each of B values of α. A new row l has coordinates l·`weights`ᵀ + `bias`."""
+
+    values: Tensor
+    """(B, K + 1) eigenvalues."""
+    vectors: Tensor
+    """(B, K, N)."""
+    sums: Tensor
+    """(B, K, D): UᵀR beside UᵀX."""
+    weights: Tensor
+    bias: Tensor
+    converged: bool
+
+
+class Subspace:
+    """HeteroPCA on each of the complete matrices `parts`: the responses, then any covariates."""
+
+    def __init__(self, parts: Sequence[DataMatrix], k: int, steps: int | None, known: Denoised | None = None) -> None:
+        self.parts, self.k, self.subjects = parts, k, parts[0].subjects
+        self.gram = gram = Gram(parts, None if known is None else known.columns)
+        self.part_grams = [gram] if len(parts) == 1 and known is None else [gram.part(p) for p in range(len(parts))]
+        if known is None:
+            untouched = Diagonal(self.subjects.zeros(1, dtype=gram.dtype).expand(self.subjects.n))
+            found = [untouched if steps is None else noise_diagonal(part, k, steps) for part in self.part_grams]
+            known = Denoised(found, gram.columns)
+        self.denoised = known
+        self.removed = torch.stack([diagonal.removed for diagonal in known.diagonals])
+
+    def forget_parts(self) -> None:
+        """Free the warm starts that only `part_eigenvalues` still needs."""
+        self.part_grams = []
+
+    def part_eigenvalues(self, part: int) -> list[float]:
+        """The K + 1 leading eigenvalues of G_R or G_X, to a few digits."""
+        count = min(self.k + 1, self.parts[part].n_cols, self.subjects.n_total)
+        gram = self.part_grams[part] if self.part_grams else self.gram.part(part)
+        values = gram.eigenpairs(self.removed[[part]], count, tol=1e-3).values[0, :count].tolist()
+        return values + [0.0] * (self.k + 1 - count)
+
+    def basis(self, alphas: Sequence[float], tol: float = 0.0) -> Basis:
+        k, subjects = self.k, self.subjects
+        balance = torch.tensor([[1.0, alpha] for alpha in alphas], dtype=torch.float64, device=subjects.device)
+        balance = balance[:, : len(self.parts)]
+        pairs = self.gram.eigenpairs(self.removed, k, balance, tol=tol)
+        values, vectors = pairs.values, pairs.vectors
+        sums = self.gram.sums(vectors) if pairs.sums is None else pairs.sums
+        scale = torch.cat([balance[:, [p]].expand(-1, part.n_cols) for p, part in enumerate(self.parts)], dim=1)
+        present = values[:, :k].abs() > 4 * torch.finfo(vectors.dtype).eps * values[:, :1].abs()
+        weights = torch.where(present[..., None], sums * scale[:, None] / values[:, :k, None], 0)
+        basis = Basis(values, vectors, sums, weights, subjects.zeros(len(alphas), k), pairs.converged)
+
+        last, before = values[:, k - 1], values[:, k - 2]
+        doubtful = ~present[:, -1] | ((last < 1.5 * values[:, k]) & (before > 4 * last))
+        for index in doubtful.nonzero()[:, 0].tolist():
+            vectors[index] *= present[index, :, None]
+            sums[index] *= present[index, :, None]
+            self._add_constant(basis, index, balance[index], exact=not bool(present[index, -1]))
+        return basis
+
+    def _add_constant(self, basis: Basis, index: int, balance: Tensor, exact: bool) -> None:
+        """Where the signal has rank K - 1 and the constant vector lies outside it, make that the K-th vector.
+
+        This is the second identifiable case of Theorem 1. With noise, the constant always lies a little outside, so
+        it must lie much further out than the noise explains.
+        """
+        subjects, vectors = self.subjects, basis.vectors[index]
+        inside = subjects.mean(vectors[:-1]) * subjects.total
+        rest = 1 - inside.to(vectors.dtype) @ vectors[:-1]
+        outside = float(subjects.mean(rest.square()))
+        if exact:
+            wanted = outside > torch.finfo(vectors.dtype).eps ** 0.5
+        else:
+            widths = balance.new_tensor([part.n_cols for part in self.parts])
+            direction = inside @ basis.weights[index, :-1]
+            lengths = torch.stack([direction[place].square().sum() for place in spans(self.parts)])
+            noise = float((subjects.mean(self.removed) / widths) @ lengths)
+            wanted = 0 < 4 * noise < outside < 0.5
+        if wanted:
+            length = (outside * subjects.total) ** 0.5
+            vectors[-1] = rest / length
+            basis.sums[index, -1] = self.gram.sums(vectors[None, -1:])[0, 0]
+            basis.weights[index, -1] = -inside @ basis.weights[index, :-1] / length
+            basis.bias[index, -1] = 1 / length

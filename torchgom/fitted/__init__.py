@@ -1,0 +1,1 @@
+"""What a fitted model holds and does: scoring, tables, diagnostics and its file."""

@@ -1,0 +1,157 @@
+"""Memberships of new subjects, from their raw values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgom._messages import InputError
+from torchgom._progress import progress
+from torchgom.data.encoder import Encoder, Unseen, report_unseen
+from torchgom.data.observations import Observations, Part
+from torchgom.data.scanning import encoded
+from torchgom.data.table import Table, as_table, check_same_rows, view
+from torchgom.data.weights import weighted
+from torchgom.estimators.methods import SCORERS
+from torchgom.fitted.buffers import Tensors
+from torchgom.linalg.subjects import Subjects
+from torchgom.selection.fitting import warn_of_blank_rows
+
+_HALF = (torch.float16, torch.bfloat16)
+
+
+class Scorer(nn.Module):
+    """The codebook and a method's state: all of a model that is not about its training subjects."""
+
+    def __init__(
+        self, method: str, alpha: float, items: Encoder, covariates: Encoder | None, state: Mapping[str, Tensor]
+    ) -> None:
+        super().__init__()
+        self.method, self.items, self.covariates, self.state = method, items, covariates, Tensors(state)
+        self.has_covariates = covariates is not None and covariates.n_cols > 0
+        self.needs_covariates = self.has_covariates and (alpha > 0 or method == "bayes")
+
+    @property
+    def device(self) -> torch.device:
+        return self.items.source.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return getattr(self.state, self.state.names[0]).dtype
+
+    def forward(self, responses: Any, covariates: Any = None) -> Tensor:
+        """(..., J) and (..., W) to (..., K)."""
+        return self.score(*self.encode(responses, covariates))
+
+    def encode(self, responses: Any, covariates: Any = None) -> tuple[Tensor, Tensor | None]:
+        """Raw values to the columns of the fit, with NaN for what is missing. Differentiable."""
+        dtype, unseen = self._precision(responses, covariates), None if torch.compiler.is_compiling() else Unseen()
+        given = self._given(responses, covariates)
+        if all(isinstance(value, Tensor) for value in given):
+            raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
+        else:
+            tables = self.tables(responses, covariates, unseen if unseen is not None else {})
+            raw = [
+                value.to(self.device) if isinstance(value, Tensor) else table.block(slice(None), self.device)
+                for value, table in zip(given, tables, strict=True)
+            ]
+        parts = self._encoded(self._shaped(raw), dtype, unseen)
+        if unseen is not None:
+            report_unseen(unseen)
+            warn_of_blank_rows(int(_blank(*parts).sum()))
+        return parts
+
+    def score(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """Memberships from encoded columns: NaN for a subject with no value at all."""
+        flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
+        state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
+        assert flat[0] is not None
+        with torch.autocast(responses.device.type, enabled=False):
+            scores = SCORERS[self.method](state, self.items.groups, flat[0], flat[1])
+        scores = scores.reshape(*responses.shape[:-1], scores.shape[-1])
+        scores = torch.where(_blank(responses, covariates)[..., None], torch.nan, scores)
+        return scores.to(self.dtype) if self.dtype in _HALF else scores
+
+    @torch.no_grad()
+    def transform(self, responses: Any, covariates: Any = None) -> Tensor:
+        """`forward` in batches, for input of any size and kind."""
+        given = self._given(responses, covariates)
+        if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
+            raw = self._shaped([value if isinstance(value, Tensor) else view(value.copy()) for value in given])
+            scores = self.transform(*(value.reshape(-1, value.shape[-1]) for value in raw))
+            return scores.reshape(*responses.shape[:-1], scores.shape[-1])
+        dtype, unseen = self._precision(responses, covariates), Unseen()
+        tables = self.tables(responses, covariates, unseen)
+        chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
+        batches = ([table.block(rows, self.device) for table in tables] for rows in progress(chunks, "Scoring"))
+        scores = torch.cat([self.score(*self._encoded(raw, dtype, unseen)) for raw in batches])
+        report_unseen(unseen)
+        warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
+        return scores
+
+    def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
+        """Data read through the codebook, for refitting."""
+        tables, dtype = self.tables(responses, covariates, {}), self._precision(responses, covariates)
+        subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
+        if self.has_covariates and len(tables) == 1:
+            raise InputError("The model was fitted with covariates. Pass them too.")
+        parts, unseen = [], Unseen()
+        for table, encoder in zip(tables, (self.items, self.covariates), strict=False):
+            assert encoder is not None
+            parts.append(Part.of(encoded(table, encoder, subjects, dtype, unseen), encoder.groups))
+        report_unseen(unseen)
+        return Observations.of(parts)
+
+    def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:
+        """Matrices of numbers whose columns are in the codebook's order."""
+        tables = []
+        for value, encoder in zip(self._given(responses, covariates), (self.items, self.covariates), strict=False):
+            assert encoder is not None
+            table = as_table(value, encoder.columns.role)
+            if tables:
+                check_same_rows(tables[0], table, "covariates")
+            tables.append(encoder.numbers(table, unseen))
+        return tables
+
+    def _given(self, responses: Any, covariates: Any) -> list[Any]:
+        if covariates is None and self.needs_covariates:
+            raise InputError(
+                "The model was fitted with covariates, so it needs them. To score from responses alone, pass "
+                "covariates that are all NaN."
+            )
+        if covariates is not None and self.covariates is None:
+            raise InputError("The model was fitted without covariates. Leave them out, or fit it again with them.")
+        return [responses, covariates] if covariates is not None and self.has_covariates else [responses]
+
+    def _precision(self, responses: Any, covariates: Any) -> torch.dtype:
+        """Floating-point tensors are scored in their own precision, anything else in the model's."""
+        kinds = [x.dtype for x in (responses, covariates) if isinstance(x, Tensor) and x.is_floating_point()]
+        return torch.float64 if torch.float64 in (kinds or [self.dtype]) else torch.float32
+
+    def _shaped(self, raw: list[Any]) -> list[Tensor]:
+        if len(raw) == 2 and raw[1].ndim == raw[0].ndim - 1 and self.covariates and self.covariates.width == 1:
+            raw = [raw[0], raw[1][..., None]]
+        if len(raw) == 2 and raw[0].shape[:-1] != raw[1].shape[:-1]:
+            raise InputError(
+                f"responses and covariates must have the same rows; got shapes {tuple(raw[0].shape)} and "
+                f"{tuple(raw[1].shape)}."
+            )
+        for value, encoder in zip(raw, (self.items, self.covariates), strict=False):
+            assert encoder is not None
+            encoder.check_width(tuple(value.shape))
+        return raw
+
+    def _encoded(self, raw: list[Tensor], dtype: torch.dtype, unseen: Unseen | None) -> tuple[Tensor, Tensor | None]:
+        responses = self.items(raw[0], dtype, unseen=unseen)
+        if self.covariates is None or not self.has_covariates:
+            return responses, None
+        if len(raw) == 1:
+            return responses, responses.new_full((*responses.shape[:-1], self.covariates.n_cols), torch.nan)
+        return responses, self.covariates(raw[1], dtype, unseen=unseen)
+
+
+def _blank(responses: Tensor, covariates: Tensor | None) -> Tensor:
+    silent = responses.isnan().all(-1)
+    return silent if covariates is None else silent & covariates.isnan().all(-1)

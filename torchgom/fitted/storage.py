@@ -1,0 +1,57 @@
+"""The model file: a `state_dict` in one safetensors file. docs/api.md describes the format."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from torchgom._atomic import replacing
+from torchgom._messages import InputError
+
+FORMAT_VERSION = 1
+
+
+def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file, such as {path / 'model.safetensors'}.")
+    plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    with replacing(path) as temporary:
+        temporary.write_bytes(save(plain, {"format": "torchgom", "format_version": str(FORMAT_VERSION)}))
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Tensor]:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise MissingModelError(f"There is no model file at {path}. Check the path.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name the file, such as {path / 'model.safetensors'}.")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != "torchgom":
+                raise InputError(
+                    f"{path} is a safetensors file, but not a torchgom model. Use one written by GoM.save."
+                )
+            check_version(metadata.get("format_version"))
+            return {name: file.get_tensor(name) for name in list(file.keys())}
+    except SafetensorError as error:
+        raise InputError(
+            f"{path} is not a torchgom model file, or is truncated or corrupt ({error}). Copy or save it again."
+        ) from error
+
+
+def check_version(version: Any) -> None:
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(
+            f"This model has format version {version}, and this torchgom reads up to version {FORMAT_VERSION}. "
+            "Upgrade torchgom."
+        )
+
+
+class MissingModelError(InputError, FileNotFoundError):
+    """No file at the path."""

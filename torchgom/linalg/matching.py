@@ -1,0 +1,12 @@
+"""Matching the profiles of two estimates."""
+
+import torch
+from torch import Tensor
+
+
+def match_columns(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The order of `estimate`'s columns with the least total absolute difference from `truth`'s."""
+    from scipy.optimize import linear_sum_assignment
+
+    cost = torch.cdist(truth.T, estimate.T, p=1)
+    return torch.from_numpy(linear_sum_assignment(cost.cpu().numpy())[1]).to(estimate.device)
