@@ -36,6 +36,11 @@ def test_columns_with_no_other_role_are_the_responses():
     assert survey.description == "a.csv: 3 subjects, 3 items, 2 covariates, weighted by w"
 
 
+@pytest.mark.parametrize("codes", [[9, -99], "9, -99"])
+def test_missing_values_for_all_columns_stay_one_list(codes):
+    assert load(missing_values=codes).missing_values == [9, -99]
+
+
 def test_without_an_id_column_rows_go_by_their_names_or_numbers(tmp_path):
     (tmp_path / "named.csv").write_text(",q\nann,1\nbob,0\n")
     assert load().ids.tolist() == [1, 2, 3]
@@ -64,6 +69,7 @@ def test_repeated_ids_are_named_and_kept(tmp_path):
         ({"covariates": "*"}, "No column .* is left"),
         ({"missing_values": {"q9": [9]}}, "missing_values: there is no column 'q9'"),
         ({"weight_column": "q1", "id_column": "q1"}, "both id_column and weight_column"),
+        ({"missing_values": [9, False]}, "Put quotes"),
         ({"dataset": "simulated"}, "not both"),
         ({"covariates_path": "a.csv", "covariates": "age"}, "Give id_column"),
         ({"covariates_path": "a.csv", "covariates_options": {"seperator": ";"}}, "no option 'seperator'"),
@@ -175,7 +181,8 @@ def test_anndata_stays_sparse_with_covariates_from_obs_and_obsm():
     cells = anndata.AnnData(
         sparse.csr_matrix(MATRIX), obs, pd.DataFrame(index=list("ABCD")), obsm={"X_pca": MATRIX[:, :2] / 2}
     )
-    cells.write_h5ad("m.h5ad")
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        cells.write_h5ad("m.h5ad")
     survey = load("m.h5ad", covariates=["batch", "X_pca"], call={"rank": 1, "world_size": 2})
     assert (survey.responses.format, survey.item_names) == ("csr", list("ABCD"))
     assert survey.covariates.loc["cell5"].to_dict() == {"batch": "b", "X_pca_1": 10, "X_pca_2": 10.5}

@@ -153,6 +153,12 @@ def test_cells_beyond_the_first_rows_are_read_like_the_first(read):
     assert set(frame["c"]) == {"1", "refused"}
 
 
+def test_a_long_file_keeps_text_that_starts_after_many_gaps(read):
+    names = ",".join(f"q{number}" for number in range(600))
+    frame = read(f"{names}\n" + ("yes" + ",1" * 599 + "\n") * 5 + (",1" * 599 + "\n") * 2500 + " no " + ",1" * 599)
+    assert frame["q0"].dropna().tolist() == ["yes"] * 5 + ["no"]
+
+
 def test_truth_values_and_line_breaks_in_cells_are_kept(read):
     frame = read('a,b,c\nTRUE,true,"x\ny"\nFALSE,,z\n')
     assert frame["a"].tolist() == [True, False]

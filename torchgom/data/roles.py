@@ -1,5 +1,6 @@
 """Which of a file's columns are the id, the weight, the responses and the covariates."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -95,7 +96,12 @@ def missing_codes(
 
 
 def _listed(codes: list[Code] | Code) -> list[Code]:
-    return list(codes) if isinstance(codes, list | tuple) else [codes]
+    if isinstance(codes, str) and re.fullmatch(r"-?\d+( *, *-?\d+)+", codes):
+        return [int(code) for code in codes.split(",")]
+    listed = list(codes) if isinstance(codes, list | tuple) else [codes]
+    if any(isinstance(code, bool) for code in listed):
+        raise InputError(f"missing_values was read as {listed}. Put quotes around a word such as 'no' or 'true'.")
+    return listed
 
 
 def _code_key(code: Code) -> str:

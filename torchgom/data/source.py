@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-Code = int | float | str
+Code = bool | int | float | str  # YAML reads a bare yes or no as a bool, which load_survey asks to have quoted
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,10 @@ def typed(column: pd.Series, decimal: str | None, path: Path, *, is_id: bool = F
 
     A column with leading zeros or over 15 digits stays text. Ids stay text unless they are plain whole numbers.
     """
-    codes, found = pd.factorize(column.to_numpy(dtype=object))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, found = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, found = pd.factorize(column.to_numpy(dtype=object))
     cells = found.tolist()
     joined = "\n".join([*cells, ""])
     if joined.count("\n") == len(cells) and _COUNTING.fullmatch(joined):

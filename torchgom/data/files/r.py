@@ -43,7 +43,7 @@ def r_objects(path: Path, encoding: str | None = None) -> dict[str, Any]:
 def r_frame(value: Any) -> pd.DataFrame:
     """A data frame or a matrix, with NumPy's types and NaN for NA."""
     if not isinstance(value, pd.DataFrame):
-        names = [value.coords.get(axis) for axis in value.dims] if hasattr(value, "dims") else [None, None]
+        names = [value.indexes.get(axis) for axis in value.dims] if hasattr(value, "dims") else [None, None]
         index, columns = (None if axis is None else axis.to_numpy() for axis in names)
         values = value.to_numpy() if hasattr(value, "dims") else value
         if columns is None:

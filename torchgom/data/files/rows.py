@@ -94,7 +94,9 @@ def _is_regular(frame: pd.DataFrame, data: bytes, layout: Layout) -> bool:
     inside = 0
     for place, dtype in enumerate(frame.dtypes if has_quotes else []):
         if dtype.kind == "O":
-            inside += "".join(frame[place].dropna().tolist()).count(layout.sep)
+            cells = frame[place].cat.categories if dtype == "category" else frame[place].dropna()
+            if layout.sep in "".join(cells.tolist()):
+                inside += "".join(frame[place].dropna().tolist()).count(layout.sep)
     return data.count(layout.sep.encode(), start) - inside == len(frame) * (width - 1)
 
 

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +15,9 @@ from torchgom.data.files.layout import Layout, find_layout
 from torchgom.data.files.options import Options
 from torchgom.data.files.packing import unpacked_bytes
 
-_EXACT_FLOAT_BYTES = 1 << 25  # pandas' exact parser is about three times slower; its quick one may miss the last bits
+# Before 3.1, pandas' usual parser may miss a float's last bits, and its exact one is about three times slower.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_EXACT_FLOAT_BYTES = 1 << 25
 
 
 def read_text(path: Path, options: Options, id_column: str | None) -> FrameContents:
@@ -38,21 +39,22 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
     if not names[0]:
         ids.add(0)
     native = None if decimal == layout.sep else decimal
-    as_text = [
-        place
+    as_text = {
+        place: "category" if len(column) < len(sample) // 20 else "object"  # a few answers are parsed once each
         for place, column in enumerate(seen)
         if place in ids or not cells.is_ordinary(column, native) or _may_be_ids(column, len(sample))
-    ]
+    }
     frame = _parse(data, layout, native, as_text, path)
-    surprises = sorted({place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "if"} - set(as_text))
+    surprises = {place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "if"} - as_text.keys()
     if surprises:
-        as_text = sorted(as_text + surprises)
+        as_text |= dict.fromkeys(surprises, "object")
         frame = _parse(data, layout, native, as_text, path)
     frame = rows.without_blanks(frame, data, layout, path)
     for place in as_text:
         frame[place] = cells.typed(frame[place].rename(names[place]), decimal, path, is_id=place in ids)
-    rows.check_for_strays(frame, layout, as_text, path)
-    return FrameContents(frame.set_axis(names, axis=1), path)
+    rows.check_for_strays(frame, layout, sorted(as_text), path)
+    frame.columns = pd.Index(names)
+    return FrameContents(frame, path)
 
 
 def _may_be_ids(seen: set[str], n_rows: int) -> bool:
@@ -60,7 +62,7 @@ def _may_be_ids(seen: set[str], n_rows: int) -> bool:
     return len(seen) > max(20, n_rows // 2) and all(map(str.isdigit, seen))
 
 
-def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: Sequence[int], path: Path) -> pd.DataFrame:
+def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: dict[int, str], path: Path) -> pd.DataFrame:
     """A row per record, blank ones too, with the columns numbered."""
     stream = io.BytesIO(data)
     stream.seek(layout.sample[0].start)
@@ -73,13 +75,13 @@ def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: Sequence[i
                 decimal=decimal or ".",
                 header=None,
                 names=range(len(layout.names)),
-                dtype=dict.fromkeys(as_text, object),
+                dtype=as_text,
                 na_values=MISSING_MARKS,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=len(layout.names) < 2000,
-                float_precision="round_trip" if len(data) < _EXACT_FLOAT_BYTES else None,
+                **(_EXACT_FLOATS if len(data) < _EXACT_FLOAT_BYTES else {}),
             )
     except pd.errors.ParserError as error:
         rows.check_lengths(data, layout, path)
