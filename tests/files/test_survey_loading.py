@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from torchgom import GoM
 from torchgom._messages import GoMWarning, InputError
 from torchgom.data.survey import Source, load_survey
 
@@ -149,6 +150,13 @@ def test_npy_files_stay_on_disk_and_are_matched_by_position():
     np.testing.assert_array_equal(survey.covariates, MATRIX[5:, :2] / 2)
     with pytest.raises(InputError, match="10 rows and a.csv has 3"):
         load("m.npy", covariates_path="a.csv")
+
+
+def test_an_arrays_column_names_reach_the_model():
+    np.save("m.npy", np.random.default_rng(0).integers(0, 2, (60, 8)))
+    survey = load("m.npy", covariates="column_1", nominal="column_1", missing_values={"column_2": [9]})
+    model = GoM(2, alpha=0.5).fit(*survey.tables(), missing_values=survey.missing_values, nominal=survey.nominal)
+    assert model.to_frames()["item_probs"].index.get_level_values(0).tolist() == survey.item_names
 
 
 def test_an_array_must_be_as_wide_as_the_model():

@@ -1,7 +1,7 @@
 """From a `Source` to the responses, covariates and weights that a model is fitted on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from torchgom.data.files.selecting import Columns
 from torchgom.data.files.table import open_file
 from torchgom.data.roles import Roles, assign_roles, missing_codes
 from torchgom.data.source import Code, Source
+from torchgom.data.table import Table, as_table
 
 __all__ = ["Source", "Survey", "load_survey"]
 
 
 @dataclass(frozen=True)
 class Survey:
-    """One rank's rows, ready for ``GoM.fit(responses, covariates, sample_weight=, missing_values=, nominal=)``.
+    """One rank's rows, ready for ``GoM.fit(*survey.tables(), sample_weight=, missing_values=, nominal=)``.
 
     Attributes
     ----------
@@ -49,6 +50,13 @@ class Survey:
     item_labels: dict[str, str]
     description: str
     covariate_names: list[str]
+
+    def tables(self) -> tuple[Table, Table | None]:
+        """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
+        responses = replace(as_table(self.responses, "responses"), names=self.item_names, index=self.ids)
+        if self.covariates is None:
+            return responses, None
+        return responses, replace(as_table(self.covariates, "covariates"), names=self.covariate_names, index=self.ids)
 
 
 def load_survey(
