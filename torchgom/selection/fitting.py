@@ -49,7 +49,7 @@ class Fitting:
             self.k_facts = {"parallel_analysis": n_profiles.parallel_analysis(self.data, settings.seed)}
             self.k = self.k_facts["parallel_analysis"]["n_profiles"]
         self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
-        self._check_k()
+        self.most_profiles = self._check_k()
         self.problem = Problem(self.data, self.k, settings)
         searched = self.uses_alpha and not isinstance(settings.alpha, float)
         self.sweep = Sweep(self.problem, self.finished) if searched else None
@@ -92,16 +92,20 @@ class Fitting:
         facts = found.facts | self.k_facts | checks.examine(self.prepared, data.subjects, start, found, alpha)
         facts |= {"n_subjects": data.subjects.n_total, "weighted": self.prepared.data.subjects.weights is not None}
         facts |= {"alpha_at_edge": bool(curve and curve.at_edge), "held_out": None}
+        if moments is not None and (encoder := self.prepared.covariates):
+            ends = encoder.in_own_units(torch.stack([0 * moments[1], moments[1].sqrt()], dim=1))
+            facts["covariate_sds"] = (ends[:, 1] - ends[:, 0]).tolist()
         small = data.subjects.n_total * data.responses.matrix.n_cols <= _SMALL
         if always_hold_out or (settings.method == "spectral" and (small or curve)):
             facts["held_out"] = held_out_errors(data, self.k, alpha, settings)
         if self.k_facts:
-            facts["error_by_k"] = n_profiles.error_by_k(data, self.k, alpha, settings)
+            facts["error_by_k"] = n_profiles.error_by_k(data, self.k, self.most_profiles, alpha, settings)
         if self.blank is not None:
             found.memberships[:, self.blank] = torch.nan
         return Outcome(found, alpha, curve, facts)
 
-    def _check_k(self) -> None:
+    def _check_k(self) -> int:
+        """Refuse an impossible K, and return the largest possible one."""
         data, k = self.data, self.k
         weights = data.subjects.weights
         n = data.subjects.n_total if weights is None else int(data.subjects.all_sum((weights > 0).sum()))
@@ -111,6 +115,7 @@ class Fitting:
                 f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
                 "columns of responses and covariates in use. Choose a smaller n_profiles."
             )
+        return min(n, width)
 
     def _score_uncounted(self, found: Estimate) -> None:
         """Rows of weight zero took no part in the fit. Score them as new subjects."""

@@ -1,0 +1,48 @@
+"""Bootstrap results as a tidy table."""
+
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgom.data.observations import Observations
+from torchgom.estimators.settings import Settings
+from torchgom.fitted.scoring import Scorer
+from torchgom.fitted.tables import labels, profile_names
+from torchgom.selection.bootstrap import bootstrap
+
+
+def bootstrap_table(
+    data: Observations,
+    scorer: Scorer,
+    fitted: tuple[Tensor, Tensor],
+    alpha: float,
+    settings: Settings,
+    n_replicates: int,
+    level: float,
+) -> pd.DataFrame:
+    """A row for each entry of Θ and M, which `fitted` holds in their own units."""
+    estimates, (items, covariates) = torch.cat(fitted).double(), labels(scorer)
+    k, ends = estimates.shape[1], estimates.new_tensor([0.0, 1.0]).repeat(len(estimates), 1)
+    if scorer.covariates is not None:
+        ends[len(items) :] = scorer.covariates.in_own_units(ends[len(items) :])
+    origin, unit = ends[:, :1], ends[:, 1:] - ends[:, :1]
+    spread = bootstrap(data, (estimates - origin) / unit, alpha, settings, n_replicates)
+
+    errors = spread.errors * unit
+    reach = NormalDist().inv_cdf((1 + level) / 2) * errors
+    bounds = torch.stack([estimates - reach, estimates + reach])
+    bounds[:, : len(items)].clamp_(0, 1)
+    numbers = {"estimate": estimates, "se": errors, "lower": bounds[0], "upper": bounds[1]}
+    return pd.DataFrame(
+        {
+            "parameter": np.repeat(["item_probs", "covariate_means"], [k * len(items), k * len(covariates)]),
+            "name": np.repeat([*items, *covariates], k),
+            "profile": profile_names(k) * len(estimates),
+            **{name: values.flatten().cpu().numpy() for name, values in numbers.items()},
+            "n_replicates": spread.n_kept,
+            "n_failed": spread.n_failed,
+        }
+    )
