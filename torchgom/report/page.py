@@ -1,0 +1,96 @@
+"""report.html: one file, with no script and nothing to fetch."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from torchgom._atomic import replacing
+from torchgom._version import __version__
+from torchgom.model import GoM
+from torchgom.report import checklist, findings, profiles, subjects, tuning
+from torchgom.report.columns import has_covariate_means
+from torchgom.report.given import telling_covariates
+from torchgom.report.style import SelfSized
+
+
+def figures(
+    model: GoM, covariates: Any = None, *, item_labels: Mapping[str, str] | None = None, sample_weight: Any = None
+) -> dict[str, Figure]:
+    """Every figure that this fit allows, made without pyplot. `covariates` has a row for each fitted subject."""
+    plots: dict[str, Callable[..., object]] = {"item_probs": partial(profiles.item_probs, labels=item_labels)}
+    if has_covariate_means(model):
+        plots["covariate_means"] = profiles.covariate_means
+    if hasattr(model, "memberships_"):
+        telling, bars = telling_covariates(model, covariates, 2), subjects.membership_bars
+        plots["memberships"] = partial(subjects.memberships, color=telling[0] if telling else None)
+        plots["membership_bars"] = partial(bars, sample_weight=sample_weight)
+        for place, variable in enumerate(telling):
+            plots[f"groups_{place + 1}"] = partial(bars, by=variable, sample_weight=sample_weight)
+    if model.cv_ is not None:
+        plots["cv"] = tuning.cv_curve
+    plots["scree"] = tuning.scree
+    if model.diagnostics()["error_by_k"]:
+        plots["error_by_k"] = tuning.error_by_k
+    made: dict[str, Figure] = {name: SelfSized(layout="constrained") for name in plots}
+    for name, plot in plots.items():
+        plot(model, ax=made[name].add_subplot())
+    return made
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    model: GoM,
+    *,
+    description: str,
+    responses: Any = None,
+    covariates: Any = None,
+    item_labels: Mapping[str, str] | None = None,
+    sample_weight: Any = None,
+) -> None:
+    """Write the page. `description` says where the data came from; the data themselves add detail if given."""
+    found, settings = model.diagnostics(), model._about["settings"]
+    drawn = figures(model, covariates, item_labels=item_labels, sample_weight=sample_weight)
+    environment = Environment(
+        loader=PackageLoader("torchgom.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html.j2").render(
+        description=description,
+        k=model.n_profiles_,
+        alpha=model.alpha_,
+        n_subjects=model._about["facts"]["n_subjects"],
+        weights_left_out=model._about["facts"]["weighted"] and sample_weight is None,
+        method=findings.METHODS[settings["method"]],
+        settings=settings,
+        found=found,
+        data=findings.data_read(model, responses, covariates),
+        why_k=findings.why_k(model, found),
+        helped=findings.covariates_helped(model),
+        profiles=findings.profiles(model, item_labels),
+        checks=checklist.checks(found),
+        images={name: _data_url(figure) for name, figure in drawn.items()},
+        version=__version__,
+    )
+    with replacing(Path(path)) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _data_url(figure: Figure) -> str:
+    """An SVG whose labels stay text, so that the browser draws them, with any letters that matplotlib lacks."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchgom"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

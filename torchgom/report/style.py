@@ -1,0 +1,65 @@
+"""What all figures share: their canvas, colours and markers."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from torch import Tensor
+
+WIDTH = 6.4
+BLUE, RED, INK, GREY = "#0072B2", "#D55E00", "#222222", "#BBBBBB"
+PALETTE = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", RED, "#F0E442", "#444444")
+"""Okabe and Ito's colours, which colour-blind readers can tell apart."""
+_MARKERS = "os^DvPX*"
+
+
+class SelfSized(Figure):
+    """A figure outside pyplot, which takes the size that the plot drawn on it asks for."""
+
+
+def canvas(ax: Axes | None, height: float) -> Axes:
+    """The Axes to draw on. A figure that the user made keeps its size."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(WIDTH, height), layout="constrained")[1]
+    elif isinstance(ax.figure, SelfSized):
+        ax.figure.set_size_inches(WIDTH, height)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def height_of(n_rows: int, row: float) -> float:
+    return min(1.4 + row * max(n_rows, 3), 14.0)
+
+
+def colours(count: int, *, ordered: bool = False) -> list[str]:
+    if count <= len(PALETTE) and not ordered:
+        return list(PALETTE[:count])
+    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.92, count))]
+
+
+def marker(place: int) -> Any:
+    return _MARKERS[place % len(_MARKERS)]
+
+
+def profile_name(place: int) -> str:
+    return f"Profile {place + 1}"
+
+
+def side_legend(ax: Axes, **options: Any) -> Any:
+    """A legend to the right of the Axes, where it hides nothing."""
+    return ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small", **options)
+
+
+def note(ax: Axes, text: str) -> None:
+    """Say above the Axes what was left out. The title stays free for the user."""
+    ax.set_title(text, loc="right", fontsize="small", color="#555555")
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    values = values.detach().cpu()
+    return (values if values.itemsize >= 4 else values.float()).numpy()
