@@ -1,0 +1,10 @@
+# The application of Xu and Gu: 620 eighth-graders in the USA, from IEA TIMSS 2011. The data are downloaded once.
+#   torchgom fit --config configs/timss.yaml
+data:
+  dataset: timss2011
+  responses: [m0*]
+  covariates: [bsbgher, bsbgsbs, bsbgslm, bsbgsvm, bsbgscm, bsbgeml, bsbm16h, bcbg05c]
+model:
+  n_profiles: 3
+  alpha: auto
+out: runs/timss

@@ -1,0 +1,49 @@
+"""What TensorBoard shows of a finished fit."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchgom.driver.results import cv_table
+from torchgom.model import GoM
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PROJECTED = 10_000
+
+
+def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> None:
+    logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    facts = model.diagnostics()
+    outcome = {"chosen/alpha": model.alpha_, "chosen/n_profiles": model.n_profiles_}
+    outcome |= {f"held_out/{name}": value for name, value in (facts["held_out"] or {}).items()}
+    settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model._settings()).items()}
+    # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
+    logger.log_hyperparams(settings | {"seed": str(model.seed)}, outcome)
+
+    # Steps are whole numbers, so the curve runs along the grid's index. cv/alpha and the figure give alpha itself.
+    for step, (alpha, errors) in enumerate(cv_table(model).sort_index().iterrows()):
+        logger.log_metrics({"cv/alpha": alpha} | {f"cv/mae_{name}": x for name, x in errors.items()}, step)
+    for row in facts["error_by_k"] or []:
+        logger.log_metrics({f"error_by_k/{name}": row[name] for name in ("mae", "brier")}, row["n_profiles"])
+    for name, figure in figures.items():
+        logger.experiment.add_figure(f"figures/{name}", figure, 0, close=False)
+    _project(logger, model)
+    logger.finalize("success")
+
+
+def _project(logger: TensorBoardLogger, model: GoM) -> None:
+    """Memberships with their ids and largest profile. A browser can take only so many points."""
+    memberships = model.memberships_.cpu()
+    rows = memberships[:, 0].isfinite().nonzero()[:, 0]
+    if len(rows) > MOST_PROJECTED:
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:MOST_PROJECTED]].sort()[0]
+    frame = model.to_frames()["memberships"].iloc[rows.numpy()]
+    ids = [" ".join(str(value).split()) for value in frame.index]  # the labels go into a file of tabs and lines
+    labels = list(zip(ids, frame.idxmax(axis=1), strict=True))
+    logger.experiment.add_embedding(memberships[rows], labels, tag="memberships", metadata_header=["id", "profile"])

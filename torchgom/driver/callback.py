@@ -1,0 +1,104 @@
+"""Refitting a membership layer to a network's embeddings while the network trains."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import move_data_to_device
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from torchgom._messages import InputError, recording
+from torchgom.data.batches import read_batches
+from torchgom.layer import MembershipLayer
+from torchgom.linalg.subjects import together
+
+
+class RefitCallback(Callback):
+    """At the start of an epoch, refit `layer` with `encoder`'s current embeddings as its covariates.
+
+    Parameters
+    ----------
+    layer, encoder
+        Parts of the LightningModule. A layer with no fit yet gets its first before training starts.
+    data
+        A `Dataset` or `DataLoader` of (responses, the encoder's input, ...) for all the subjects; labels after these
+        are ignored. With several processes the first one reads it and fits, and sends the others the result.
+    every_n_epochs
+        Refit at the epochs that this number divides, 0 included.
+    """
+
+    def __init__(
+        self, layer: MembershipLayer, encoder: nn.Module, data: Dataset | DataLoader, *, every_n_epochs: int = 1
+    ) -> None:
+        if not isinstance(layer, MembershipLayer):
+            raise InputError(
+                f"layer must be a MembershipLayer; got {type(layer).__name__}. Put MembershipLayer(model) in the "
+                "network, with requires_grad_(False) if only refits are to change it."
+            )
+        if not isinstance(encoder, nn.Module):
+            raise InputError(f"encoder must be an nn.Module; got {type(encoder).__name__}. Wrap it in one.")
+        if not isinstance(data, Dataset | DataLoader):
+            raise InputError(
+                f"data must be a Dataset or a DataLoader; got {type(data).__name__}. "
+                "Pass TensorDataset(responses, inputs)."
+            )
+        if type(every_n_epochs) is not int or every_n_epochs < 1:
+            raise InputError(f"every_n_epochs must be a whole number of at least 1; got {every_n_epochs!r}.")
+        self._layer, self._encoder, self._data, self._every = layer, encoder, data, every_n_epochs
+        self._fresh = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """The first fit gives the parameters their shapes, so it comes before the optimizers and DDP see them."""
+        self._fresh = stage == "fit" and not self._layer._fitted
+        if self._fresh:
+            self._refit(trainer, pl_module, placed=False)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.current_epoch % self._every == 0 and not (self._fresh and trainer.current_epoch == 0):
+            self._refit(trainer, pl_module, placed=True)
+
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, placed: bool) -> None:
+        if not any(module is self._layer for module in pl_module.modules()):
+            raise InputError("The RefitCallback's layer is no part of the module in training. Pass that module's own.")
+
+        def on_first_process() -> dict[str, Tensor] | None:
+            if not trainer.is_global_zero:
+                return None
+            self._layer.refit(*self._embedded(trainer, pl_module.device, placed))
+            return {name: value.cpu() for name, value in self._layer.state_dict().items()}
+
+        several = trainer.world_size > 1
+        state = together(on_first_process, several)
+        if several:
+            self._layer.load_state_dict(trainer.strategy.broadcast(state))  # type: ignore[arg-type]
+
+    def _embedded(self, trainer: Trainer, device: torch.device, placed: bool) -> tuple[Tensor, Tensor | None]:
+        """`placed` says whether the trainer has given the module its device and precision yet."""
+
+        def embed(parts: list[Any]) -> list[Any]:
+            if len(parts) < 2:
+                raise InputError("The RefitCallback's batches hold responses alone. Add the encoder's input to them.")
+            inputs = move_data_to_device(parts[1], device)
+            if not placed:
+                return [parts[0], self._encoder(inputs)]
+            with trainer.precision_plugin.forward_context():
+                return [parts[0], self._encoder(trainer.precision_plugin.convert_input(inputs))]
+
+        # The layer keeps no subject's membership, so a loader that shuffles is no cause for a warning.
+        with torch.no_grad(), _evaluating(self._encoder), recording([], quiet=True):
+            return read_batches(self._data, embed)
+
+
+@contextmanager
+def _evaluating(network: nn.Module) -> Iterator[None]:
+    """Evaluation mode, and then each submodule back in its own."""
+    modes = [(module, module.training) for module in network.modules()]
+    network.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training

@@ -1,0 +1,106 @@
+"""The `--model.*` flags, and `GoM.fit` as a validation loop with a batch for each fold of the sweep."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import LightningModule
+
+from torchgom._progress import progress
+from torchgom._runtime import exact_arithmetic
+from torchgom.data.survey import Survey
+from torchgom.driver.checkpoint import Checkpoint, fingerprint
+from torchgom.driver.console import Console
+from torchgom.driver.datamodule import SurveyData
+from torchgom.driver.folder import RunFolder
+from torchgom.linalg.subjects import gather, together
+from torchgom.model import GoM
+from torchgom.selection.fitting import Fitting
+
+
+class GoMModule(LightningModule):
+    """The model: the arguments of torchgom.GoM.
+
+    Parameters
+    ----------
+    device
+        Where to fit: auto, cpu, cuda or cuda:N. With auto, --trainer.accelerator decides.
+    """
+
+    fitting: Fitting
+    _checkpoint: Checkpoint
+    _bar: Iterator[int]
+
+    def __init__(self, *, device: str = "auto", **arguments: Any) -> None:
+        super().__init__()
+        self.gom = GoM(device=device, **arguments)
+
+    def attach(self, data: SurveyData, folder: RunFolder, console: Console) -> None:
+        self._data, self._folder, self._console = data, folder, console
+
+    @property
+    def sharded(self) -> bool:
+        return self.trainer.world_size > 1
+
+    def setup(self, stage: str) -> None:
+        """All that can be checked is checked here, by the ranks together, so that none is left waiting."""
+        together(lambda: self._folder.claim(self._data.files) if self.global_rank == 0 else None, self.sharded)
+        together(self._folder.check_shared, self.sharded)
+        survey = self._data.load(self.global_rank, self.trainer.world_size)
+        self._console.say(f"Read {survey.description}")
+        with exact_arithmetic():
+            self.fitting = Fitting.of(
+                *survey.tables(),
+                self.gom._settings(),
+                self.trainer.strategy.root_device,
+                sharded=self.sharded,
+                sample_weight=survey.weights,
+                missing_values=survey.missing_values,
+                nominal=survey.nominal,
+            )
+        self._data.n_steps = self.fitting.n_steps
+        if self.fitting.n_steps:
+            self._resume(survey)
+        self._share_warnings()
+
+    def on_validation_start(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            # Lightning's handler would carry on, and broadcast out of turn. Finished folds are already saved.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        self._bar = progress(range(self.fitting.n_steps), "Cross-validating alpha")
+
+    def validation_step(self, step: int) -> None:
+        next(self._bar)
+        if step < len(self.fitting.finished):
+            return
+        with exact_arithmetic():
+            self.fitting.step(step)
+        if self.trainer.is_global_zero:
+            self._checkpoint.write(self.fitting.finished, self._console.notes)
+
+    def on_validation_end(self) -> None:
+        next(self._bar, None)
+
+    def finish(self) -> GoM:
+        """The final fit. The model holds the memberships of this rank's rows."""
+        with exact_arithmetic():
+            outcome = self.fitting.finish(always_hold_out=True)
+            self._share_warnings()
+            self.gom._adopt(self.fitting, outcome, self._console.notes)
+        del self.fitting
+        return self.gom
+
+    def _resume(self, survey: Survey) -> None:
+        key = gather(fingerprint(survey, self.fitting.settings), self.sharded)
+        self._checkpoint = Checkpoint(self._folder.checkpoint, key)
+        finished, notes = gather(self._checkpoint.read(), self.sharded)[0]
+        self.fitting.finished.extend(finished)
+        self._console.add_notes(notes)
+        if finished:
+            self._console.say(f"Resuming: {len(finished)} of {self.fitting.n_steps} folds are already finished")
+
+    def _share_warnings(self) -> None:
+        for notes in gather(self._console.notes, self.sharded):
+            self._console.add_notes(notes)
+        self._console.show_warnings()

@@ -1,0 +1,42 @@
+"""The files of a finished fit."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from torchgom.data.files.writing import write_csv
+from torchgom.driver.folder import MODEL
+from torchgom.fitted.tables import by_profile
+from torchgom.model import GoM
+
+INTERVAL_LEVEL = 0.9
+
+
+def write_results(folder: Path, model: GoM, bootstrap: pd.DataFrame | None) -> None:
+    """The model file and the tables."""
+    frames = model.to_frames() | {"cv": cv_table(model)}
+    if model.method == "bayes":
+        frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
+    if by_k := model.diagnostics()["error_by_k"]:
+        frames["error_by_k"] = pd.DataFrame(by_k).set_index("n_profiles")
+    if bootstrap is not None:
+        frames["bootstrap"] = bootstrap.set_index(bootstrap.columns[0])
+    for name, frame in frames.items():
+        write_csv(frame, folder / f"{name}.csv")
+    model.save(folder / MODEL)
+
+
+def cv_table(model: GoM) -> pd.DataFrame:
+    """Held-out MAE, with a row for each alpha tried: none if alpha was not cross-validated."""
+    folds = [f"fold_{number + 1}" for number in range(model.n_folds)]
+    if model.cv_ is None:
+        return pd.DataFrame(columns=[*folds, "mean", "smoothed"], index=pd.Index([], name="alpha"))
+    mae = model.cv_.mae.cpu().numpy()
+    table = pd.DataFrame(mae.T, columns=folds, index=pd.Index(model.cv_.alphas.tolist(), name="alpha"))
+    return table.assign(mean=mae.mean(0), smoothed=model.cv_.smoothed.tolist())
+
+
+def _intervals(model: GoM, ids: pd.Index) -> pd.DataFrame:
+    lower, upper = (by_profile(end, ids) for end in model.membership_intervals(INTERVAL_LEVEL))
+    ends = {f"{name}_{end}": x[name].to_numpy() for name in lower for end, x in (("lower", lower), ("upper", upper))}
+    return pd.DataFrame(ends, index=ids)
