@@ -7,18 +7,23 @@ from torchgom import metrics
 from torchgom._messages import GoMWarning, InputError
 from torchgom._version import __version__
 from torchgom.data.simulation import simulate
+from torchgom.layer import MembershipLayer
 from torchgom.linalg.heteropca import hetero_pca
 from torchgom.linalg.simplex import project_to_simplex, successive_projection
 from torchgom.model import GoM, load
 
 if TYPE_CHECKING:
     from torchgom import plots
+    from torchgom import sklearn as sklearn  # an extra, so not in __all__
     from torchgom.data.files.table import read_table
+    from torchgom.driver.callback import RefitCallback
 
 __all__ = [
     "GoM",
     "GoMWarning",
     "InputError",
+    "MembershipLayer",
+    "RefitCallback",
     "__version__",
     "hetero_pca",
     "load",
@@ -32,9 +37,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Load pandas and matplotlib only when they are wanted."""
-    if name == "plots":
-        return import_module("torchgom.plots")
+    """Load pandas, matplotlib, scikit-learn and Lightning only when they are wanted."""
+    if name in ("plots", "sklearn"):
+        return import_module(f"torchgom.{name}")
+    if name == "RefitCallback":
+        return import_module("torchgom.driver.callback").RefitCallback
     if name == "read_table":
         return import_module("torchgom.data.files.table").read_table
     raise AttributeError(f"module 'torchgom' has no attribute {name!r}")

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchgom._messages import InputError, NotFittedError, check_level, recording
 from torchgom._progress import progress
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
+from torchgom.data.batches import unbatched
 from torchgom.data.codebook import Columns
 from torchgom.data.encoder import Encoder
 from torchgom.estimators import bayes
@@ -105,8 +106,8 @@ class GoM(nn.Module):
         self.device, self.seed = device, seed
         self._settings()
         parse_device(device)
-        # Follows .to(), so that a state_dict loaded into an unfitted model lands on the right device.
-        self.register_buffer("_place", torch.empty(0, device="cpu"), persistent=False)
+        # Follows .to(), so that a state_dict loaded later gets the device and dtype of the rest of the network.
+        self.register_buffer("_place", torch.empty(0, dtype=torch.float32, device="cpu"), persistent=False)
 
     def fit(
         self,
@@ -123,7 +124,8 @@ class GoM(nn.Module):
         Parameters
         ----------
         responses : (N, J), covariates : (N, W) or None
-            Tensors, arrays, sparse matrices or DataFrames. NaN is missing.
+            Tensors, arrays, sparse matrices or DataFrames. NaN is missing. In place of both, a torch `Dataset` or
+            `DataLoader` of (responses, covariates) or of responses alone, which is read into memory in order.
         sample_weight : (N,)
             Sampling weights.
         missing_values
@@ -135,12 +137,11 @@ class GoM(nn.Module):
             must make the call, and each gets its own rows' memberships.
         """
         options = {"sample_weight": sample_weight, "missing_values": missing_values, "nominal": nominal}
+        responses, covariates = unbatched(responses, covariates, sharded)
         device = choose_device(self.device, responses, covariates)
         with exact_arithmetic(), recording([]) as notes:
             fitting = Fitting.of(responses, covariates, self._settings(), device, sharded=sharded, **options)
-            for step in progress(range(fitting.n_steps), "Cross-validating alpha"):
-                fitting.step(step)
-            return self._adopt(fitting, fitting.finish(), notes)
+            return self._complete(fitting, notes)
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships (..., K) of new subjects, differentiable in their responses (..., J) and covariates (..., W)."""
@@ -241,6 +242,11 @@ class GoM(nn.Module):
         tensors = {"_header": self._header, **self.state_dict()}
         return {name: value for name, value in tensors.items() if subjects or not name.startswith(OF_SUBJECTS)}
 
+    def _complete(self, fitting: Fitting, notes: list[str]) -> Self:
+        for step in progress(range(fitting.n_steps), "Cross-validating alpha"):
+            fitting.step(step)
+        return self._adopt(fitting, fitting.finish(), notes)
+
     def _adopt(self, fitting: Fitting, outcome: Outcome, notes: list[str]) -> Self:
         about = {"version": storage.FORMAT_VERSION, "settings": asdict(fitting.settings), "notes": notes}
         self._install(fitted_tensors(fitting, outcome, about), fitting.data.subjects.device)
@@ -267,13 +273,17 @@ class GoM(nn.Module):
         self._per_subject = Tensors(below(tensors, "_per_subject."))
         self.cv_ = CrossValidation(curve) if curve else None
         self.alpha_, self.n_profiles_, self._about = about["alpha"], self.item_probs_.shape[1], about
-        self._place = self._place.to(device)
+        self._place = self._place.new_empty(0, device=device)
+        self.train(self.training)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Allocate the buffers first: their shapes are known only from the saved fit."""
         if prefix + "_header" in state_dict:
+            device = (state_dict[prefix + "_header"] if self._place.is_meta else self._place).device
             with exact_arithmetic():
-                self._install({name: x.clone() for name, x in below(state_dict, prefix).items()}, self._place.device)
+                self._install({name: x.clone() for name, x in below(state_dict, prefix).items()}, device)
+                if self._place.dtype != torch.float32:
+                    self.to(self._place.dtype)
             vars(self).update(self._about["settings"])
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 

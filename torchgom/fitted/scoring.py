@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchgom._messages import InputError
 from torchgom._progress import progress
+from torchgom.data.batches import unbatched
 from torchgom.data.encoder import Encoder, Unseen, report_unseen
 from torchgom.data.observations import Observations, Part
 from torchgom.data.scanning import encoded
@@ -43,16 +44,24 @@ class Scorer(nn.Module):
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """(..., J) and (..., W) to (..., K)."""
-        return self.score(*self.encode(responses, covariates))
+        parts = self.encode(responses, covariates)
+        if not torch.compiler.is_compiling():
+            warn_of_blank_rows(int(_blank(*parts).sum()))
+        return self.score(*parts)
 
     def encode(self, responses: Any, covariates: Any = None) -> tuple[Tensor, Tensor | None]:
         """Raw values to the columns of the fit, with NaN for what is missing. Differentiable."""
-        dtype, unseen = self._precision(responses, covariates), None if torch.compiler.is_compiling() else Unseen()
-        given = self._given(responses, covariates)
+        return self._encode(self._given(responses, covariates), self._precision(responses, covariates))
+
+    def encode_responses(self, responses: Any) -> Tensor:
+        return self._encode([responses], self._precision(responses, None))[0]
+
+    def _encode(self, given: list[Any], dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        unseen = None if torch.compiler.is_compiling() else Unseen()
         if all(isinstance(value, Tensor) for value in given):
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
-            tables = self.tables(responses, covariates, unseen if unseen is not None else {})
+            tables = self._tables(given, unseen if unseen is not None else {})
             raw = [
                 value.to(self.device) if isinstance(value, Tensor) else table.block(slice(None), self.device)
                 for value, table in zip(given, tables, strict=True)
@@ -60,23 +69,30 @@ class Scorer(nn.Module):
         parts = self._encoded(self._shaped(raw), dtype, unseen)
         if unseen is not None:
             report_unseen(unseen)
-            warn_of_blank_rows(int(_blank(*parts).sum()))
         return parts
 
     def score(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """Memberships from encoded columns: NaN for a subject with no value at all."""
+        scores = self.guess(responses, covariates)
+        return self.as_output(torch.where(_blank(responses, covariates)[..., None], torch.nan, scores))
+
+    def guess(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """`score` at full precision, with the method's best guess for a subject with no value at all."""
         flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
         state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
         assert flat[0] is not None
         with torch.autocast(responses.device.type, enabled=False):
             scores = SCORERS[self.method](state, self.items.groups, flat[0], flat[1])
-        scores = scores.reshape(*responses.shape[:-1], scores.shape[-1])
-        scores = torch.where(_blank(responses, covariates)[..., None], torch.nan, scores)
+        return scores.reshape(*responses.shape[:-1], scores.shape[-1])
+
+    def as_output(self, scores: Tensor) -> Tensor:
+        """A model in half precision computes in float32, and rounds last."""
         return scores.to(self.dtype) if self.dtype in _HALF else scores
 
     @torch.no_grad()
     def transform(self, responses: Any, covariates: Any = None) -> Tensor:
         """`forward` in batches, for input of any size and kind."""
+        responses, covariates = unbatched(responses, covariates)
         given = self._given(responses, covariates)
         if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
             raw = self._shaped([value if isinstance(value, Tensor) else view(value.copy()) for value in given])
@@ -93,6 +109,7 @@ class Scorer(nn.Module):
 
     def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
         """Data read through the codebook, for refitting."""
+        responses, covariates = unbatched(responses, covariates, sharded)
         tables, dtype = self.tables(responses, covariates, {}), self._precision(responses, covariates)
         subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
         if self.has_covariates and len(tables) == 1:
@@ -106,8 +123,11 @@ class Scorer(nn.Module):
 
     def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:
         """Matrices of numbers whose columns are in the codebook's order."""
-        tables = []
-        for value, encoder in zip(self._given(responses, covariates), (self.items, self.covariates), strict=False):
+        return self._tables(self._given(responses, covariates), unseen)
+
+    def _tables(self, given: list[Any], unseen: Unseen) -> list[Table]:
+        tables: list[Table] = []
+        for value, encoder in zip(given, (self.items, self.covariates), strict=False):
             assert encoder is not None
             table = as_table(value, encoder.columns.role)
             if tables:
