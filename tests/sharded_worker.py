@@ -1,0 +1,66 @@
+"""One rank of the fits that test_sharding.py compares: `sharded_worker.py FOLDER RANK WORLD_SIZE`."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from samples import arrays, survey
+from scipy import sparse
+
+from torchgom import GoM, InputError
+
+EDGES = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.01, 0.6, 1]}
+
+
+def cases():
+    responses, covariates = arrays(300, 280, 6, 3)
+    return {
+        "tall": (arrays(400, 30, 10, 3), {}),
+        "wide": (arrays(100, 300, 10, 3), {"alpha": [0, 1], "n_folds": 2}),
+        "sparse": ((sparse.csr_array(responses), covariates), {"alpha": 1}),
+        "survey": (survey(), {"alpha": [0, 0.3], "n_folds": 2}),
+        "auto K": (arrays(300, 30, 10, 3, n_levels=3), {"alpha": 1, "n_profiles": "auto"}),
+        "bayes": (survey(), {"alpha": 0.5, "method": "bayes"}),
+        "jml": (survey(), {"method": "jml"}),
+    }
+
+
+def fit_all(rank, size):
+    found = {}
+    for name, ((responses, covariates), options) in cases().items():
+        rows = slice(*(round(edge * responses.shape[0]) for edge in EDGES[size][rank : rank + 2]))
+        weights = (1 + np.arange(responses.shape[0]) % 5 / 7)[rows] if name == "survey" else None
+        model = GoM(**{"n_profiles": 3, "device": "cpu"} | options)
+        model.fit(responses[rows], covariates[rows], sample_weight=weights, sharded=size > 1)
+        found[name] = dict(model.state_dict()) | {"alpha": model.alpha_}
+    return found
+
+
+def largest_message(n, rank):
+    """The most numbers that this rank sends at once, in a fit with `n` rows a rank."""
+    sizes, originals = [], (dist.all_reduce, dist.all_gather)
+    dist.all_reduce = lambda tensor, *rest: sizes.append(tensor.numel()) or originals[0](tensor, *rest)
+    dist.all_gather = lambda parts, tensor: sizes.append(tensor.numel()) or originals[1](parts, tensor)
+    GoM(3, [0, 1], n_folds=2, device="cpu").fit(*arrays(n, 20, 5, 3, seed=rank), sharded=True)
+    dist.all_reduce, dist.all_gather = originals
+    return max(sizes)
+
+
+def refusal(rank):
+    responses, covariates = arrays(50, 10, 3, 2)
+    try:
+        GoM(2, device="cpu").fit(responses, covariates[: 50 - rank], sharded=True)
+    except InputError as error:
+        return str(error)
+
+
+if __name__ == "__main__":
+    folder, rank, size = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(minutes=3), size, rank)
+    extras = {"messages": [largest_message(n, rank) for n in (500, 5000)], "refusal": refusal(rank)}
+    torch.save(fit_all(rank, size) | extras, folder / f"{rank}.pt")
+    dist.destroy_process_group()
