@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-_PURE_ENOUGH = 0.8
-
 
 @dataclass(frozen=True)
 class Check:
@@ -19,15 +17,10 @@ def checks(found: dict[str, Any]) -> list[Check]:
     distinct = "No profile is a blend of the others, so the data determine them."
     if not found["identifiable"]:
         distinct = f"The data support K = {found['supported_profiles']}. Further profiles are arbitrary."
-    purity = min(found["purity"])
-    pure = (
-        f"The method assumes that it has. The weakest profile's purest subject has a membership of {purity:.2f} in it."
-    )
     settled = "It converged." if found["converged"] else "It stopped early, so the figures are approximate."
     return [
         Check("Can the profiles be told apart?", found["identifiable"], distinct),
         _prediction(found["held_out"]),
-        Check("Has each profile a nearly pure member?", purity >= _PURE_ENOUGH, pure),
         Check("Did the computation settle?", found["converged"], settled),
     ]
 

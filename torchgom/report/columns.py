@@ -42,5 +42,5 @@ def standard_means(model: GoM) -> np.ndarray:
         raise InputError("This model has no covariate means to show. Fit it with covariates.")
     means, columns = as_array(model.covariate_means_).astype(float), encoder.columns
     centres = means @ facts["shares"] if columns.centres is None else np.array(columns.centres)
-    spreads = np.array(facts.get("covariate_sds") or columns.scales or [1.0] * len(means))
+    spreads = np.array(facts["covariate_sds"])
     return (means - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]

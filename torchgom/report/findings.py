@@ -116,8 +116,11 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
     gains = without - chosen
     text += f"The error was {chosen.mean():.4f} with the covariates and {without.mean():.4f} without, "
     text += f"and lower with them in {int((gains > 0).sum())} of the {len(gains)} rounds of hiding. "
-    if gains.mean() > max(2 * gains.std(ddof=1) / len(gains) ** 0.5, 1e-3 * without.mean()):
-        return "Helped", f"{text}So the covariates helped, cutting it by {gains.mean() / without.mean():.1%}.{start}"
+    cut = gains.mean() / without.mean()
+    if cut >= 0.001 and gains.mean() > 2 * gains.std(ddof=1) / len(gains) ** 0.5:
+        return "Helped", f"{text}So the covariates helped, cutting it by {cut:.1%}.{start}"
+    if cut >= 0.01 and np.median(gains) > 0:
+        return "Probably helped", f"{text}So they probably helped: the cut of {cut:.1%} varied between rounds.{start}"
     return "No clear gain", f"{text}That is too small or too uneven a difference to count as help.{start}"
 
 
@@ -141,8 +144,6 @@ def profiles(model: GoM, questions: Mapping[str, str] | None) -> list[Profile]:
 
 def _standing_out(encoder: Encoder, values: np.ndarray, profile: int, least: float) -> list[int]:
     """The rows, one a column at most, where the profile lies furthest from the mean of the others."""
-    if values.shape[1] < 2:
-        return []
     source = encoder.source.cpu().numpy()
     contrast = values[:, profile] - np.delete(values, profile, axis=1).mean(1)
     # Of a column's several levels, the one that is chosen says more than one that is avoided.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
@@ -30,9 +31,8 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     shares, rows = _scored(model)
     variable, k = None if color is None else for_subjects(model, color, "color"), model.n_profiles_
     ax = style.canvas(ax, 4.8 if k > 2 else 3.6)
-    if k <= 2:
-        ax.set(xlabel=f"Membership in profile {k}" + (" (the rest is in profile 1)" if k == 2 else ""))
-        ax.set_xlim(-0.02, 1.02)
+    if k == 2:
+        ax.set(xlabel="Membership in profile 2 (the rest is in profile 1)", xlim=(-0.02, 1.02))
         if variable is None:
             ax.hist(shares[rows, -1].clip(0, 1), np.linspace(0, 1, 31).tolist(), color=style.BLUE, edgecolor="white")
             ax.set_ylabel("Subjects")
@@ -93,7 +93,7 @@ def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict
     if variable is None:
         ax.scatter(*points.T, color=style.BLUE, **look)
         return
-    known, name = ~np.isnan(variable.values), shorten(variable.name, 24 if variable.levels else 40)
+    known, name = ~np.isnan(variable.values), shorten(variable.name, 24 if variable.levels else 36)
     keys = {}
     if not known.all():
         ax.scatter(*points[~known].T, color=style.GREY, **look)
@@ -109,7 +109,7 @@ def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict
         values = variable.values[known]
         low, high = np.quantile(values, [0.01, 0.99])
         low, high = (low, high) if low < high else (values.min(), values.max())
-        drawn = ax.scatter(*points[known].T, c=values, cmap="viridis", vmin=low, vmax=high, **look)
+        drawn = ax.scatter(points[known, 0], points[known, 1], c=values, cmap="viridis", vmin=low, vmax=high, **look)
         bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.6, label=name, extend="both")
         literal(bar.ax.yaxis.label)
     handles, labels = list(keys.values()), [shorten(level, 24) for level in variable.levels or []]
@@ -117,10 +117,10 @@ def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict
         handles.append(Line2D([], [], linestyle="", marker="o", color=style.GREY))
         labels.append("(missing)")
     if handles:
-        place = {"loc": "upper left", "bbox_to_anchor": (0.98, 1)} if keys else {"loc": "upper right"}
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0.98 if keys else 0.7, 1)}
         # Labels are set afterwards, since a legend drops those that start with an underscore.
-        legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", handletextpad=0.2, **place)
-        legend.set_title(name if keys else "", {"size": "small", "weight": "bold"})
+        legend = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", handletextpad=0.2, **beside)
+        legend.set_title(name if keys else "", FontProperties(size="small", weight="bold"))
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
         literal(legend.get_title(), *legend.get_texts())
@@ -143,7 +143,7 @@ def _means(shares: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tuple
 
 def _subject_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray) -> None:
     """Subjects side by side, ordered by their leading profile. Neighbours share a bar if there are many."""
-    order = np.argsort(shares.argmax(1) - shares.max(1).astype(float) / 2)
+    order = np.argsort(shares[:, 1] if shares.shape[1] == 2 else shares.argmax(1) - shares.max(1).astype(float) / 2)
     bars = np.empty(len(order), int)
     bars[order] = np.arange(len(order)) * min(len(order), _MOST_BARS) // len(order)
     _, widths, means = _means(shares, weights, bars)
@@ -158,8 +158,8 @@ def _group_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, variable: Var
     groups = np.nan_to_num(variable.values, nan=len(levels) - 1).astype(int)
     (present, _, means), counts = _means(shares, weights, groups), np.bincount(groups)
     for profile, (colour, left) in enumerate(zip(style.colours(len(means)), means.cumsum(0) - means, strict=True)):
-        look = {"color": colour, "edgecolor": "white", "linewidth": 0.6, "label": style.profile_name(profile)}
-        ax.barh(range(len(present)), means[profile], left=left, **look)
+        name = style.profile_name(profile)
+        ax.barh(range(len(present)), means[profile], left=left, color=colour, edgecolor="white", lw=0.6, label=name)
     label_rows(ax, [f"{shorten(levels[group], 24)} (n = {counts[group]:,})" for group in present])
     ax.set(xlim=(0, 1), xlabel="Mean membership")
     ax.spines["left"].set_visible(False)

@@ -21,12 +21,18 @@ def shorten(label: object, most: int) -> str:
     """One line, about `most` Latin letters wide. The cut is in the middle, as related labels often start alike."""
     words = " ".join(str(label).split())
     text = "".join(letter for letter in words if unicodedata.category(letter) not in ("Cc", "Cs", "Cn"))
-    widths = [2 if unicodedata.east_asian_width(letter) in "WF" else 1.2 if letter.isupper() else 1 for letter in text]
+    widths = [_width(letter) for letter in text]
     if sum(widths) <= most:
         return text
     head = sum(total <= 0.7 * most for total in accumulate(widths))
     tail = sum(total <= 0.3 * most - 1 for total in accumulate(reversed(widths)))
     return f"{text[:head].rstrip()}…{text[len(text) - tail :].lstrip()}"
+
+
+def _width(letter: str) -> float:
+    if unicodedata.east_asian_width(letter) in "WF":
+        return 2
+    return 1.6 if letter in "MWmw@%" else 1.2 if letter.isupper() else 1
 
 
 def literal(*texts: Text) -> None:

@@ -1,5 +1,6 @@
 """A value for each subject, to colour or to group by."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -70,8 +71,13 @@ def for_subjects(model: GoM, given: Any, argument: str) -> Variable:
 
 def from_series(series: pd.Series) -> Variable:
     name = "" if series.name is None else str(series.name)
+    labels: Sequence[object]
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes, labels, ordered = series.cat.codes.to_numpy(), list(series.cat.categories), bool(series.cat.ordered)
+        codes, labels, ordered = (
+            series.cat.codes.to_numpy(),
+            [*map(plain, series.cat.categories)],
+            bool(series.cat.ordered),
+        )
     elif (series := series.infer_objects()).dtype.kind in "iuf":
         values = series.to_numpy(float, na_value=np.nan)
         values = np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,130 @@
+import base64
+import html
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import sparse
+
+import torchgom
+from torchgom import GoM
+from torchgom.report import findings
+from torchgom.report.given import missing_share, telling_covariates
+from torchgom.report.page import figures, write_report
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchgom.GoMWarning")
+
+DATA = torchgom.simulate(200, 24, 8, 3, noise=0.2, seed=2)
+
+
+def page_of(folder, model, description="made up", **options):
+    write_report(folder / "report.html", model, description=description, **options)
+    assert [path.name for path in folder.iterdir()] == ["report.html"]
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def words_of(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+
+
+def drawn_words(page):
+    images = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    return [text for image in images for text in ElementTree.fromstring(base64.b64decode(image)).itertext()]
+
+
+def test_the_page_stands_alone_and_explains_an_automatic_fit(tmp_path):
+    model = GoM("auto").fit(DATA.responses, DATA.covariates)
+    page = page_of(tmp_path, model, responses=DATA.responses, covariates=DATA.covariates)
+    drawn = figures(model, DATA.covariates)
+    assert page.count("<img") == len(drawn) == 9
+    assert drawn["cv"].axes[0].get_xscale() == "log"
+    assert all(link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="([^"]{1,9})', page))
+    for phrase in ("chosen by parallel analysis", f"α = {model.alpha_:.3g}", "covariates helped", "24; no value is"):
+        assert phrase in words_of(page)
+
+
+def test_labels_stay_text_and_what_was_left_out_is_listed(tmp_path):
+    names = ["<script>x</script>", "$\\frac$", "a\\b & c", "数学 Ωμέγα", "nul\0l", "long " * 300]
+    responses = pd.DataFrame(DATA.responses[:, :6].numpy(), columns=names).assign(**{"<i>same": 1})
+    covariates = pd.DataFrame({"$\\g$": np.array(names)[DATA.memberships.argmax(1)], "age": DATA.covariates[:, 0]})
+    responses.iloc[5], covariates.iloc[5], covariates.iloc[6, 1] = np.nan, np.nan, -99
+    model = GoM(3, 0.5).fit(responses, covariates, missing_values={"age": -99})
+    options = {"responses": responses, "covariates": covariates, "item_labels": {"a\\b & c": "<u>why</u>"}}
+    page = page_of(tmp_path, model, "<em>file</em>", **options)
+    assert not re.search("<(script|i|u|em)>", page)
+    assert {*names[:2], "a\\b & c: <u>why</u>", names[3], "null", "$\\g$"} <= set(drawn_words(page))
+    expected = ["<em>file</em>", "Items set aside as constant <i>same", "-99 in age", "1 with no values at all"]
+    for phrase in [*expected, "6; 0.5% of their values are missing", *model.diagnostics()["warnings"]]:
+        assert phrase in words_of(page)
+
+
+@pytest.mark.parametrize(
+    ("model", "covariates", "phrase"),
+    [
+        (GoM(2), None, "No covariates were used"),
+        (GoM(8, 1.0, standardize=False), DATA.covariates, "You set α = 1."),
+        (GoM(2, 1.0, method="bayes"), DATA.covariates, "concerns the spectral start"),
+        (GoM(2, method="jml"), DATA.covariates, "uses the answers alone"),
+        (GoM(3), torch.ones(200, 1), "Covariates set aside as constant covariate_1"),
+    ],
+)
+def test_every_kind_of_fit_has_a_page(tmp_path, model, covariates, phrase):
+    page = page_of(tmp_path, model.fit(DATA.responses, covariates), covariates=covariates)
+    assert phrase in words_of(page)
+    assert page.count('class="card"') == model.n_profiles_
+
+
+def test_a_model_saved_without_its_subjects_has_a_page(tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.safetensors"
+    GoM(3, 1.0).fit(DATA.responses, DATA.covariates).save(path, memberships=False)
+    words = words_of(page_of(tmp_path_factory.mktemp("page"), torchgom.load(path)))
+    assert "What marks each profile" in words
+    assert "Where the subjects lie" not in words
+
+
+@pytest.mark.parametrize(
+    ("gains", "verdict"),
+    [
+        ([0.02, 0.02, 0.03, 0.02, 0.02], "Helped"),
+        ([0.04, 0.01, -0.03, 0.02, 0.02], "Probably helped"),
+        ([0.002, -0.002, 0.001, 0.0, 0.001], "No clear gain"),
+    ],
+)
+def test_the_verdict_on_the_covariates_follows_the_folds(gains, verdict):
+    model = GoM(3, [0, 1]).fit(DATA.responses, DATA.covariates)
+    model.cv_.mae[:, 1] = model.cv_.mae[:, 0] - torch.tensor(gains)
+    assert findings.covariates_helped(model)[0] == verdict
+
+
+@pytest.mark.parametrize(("grid", "verdict"), [([0, 1000], "Did not help"), ([1, 1000], "Not tested")])
+def test_useless_covariates_are_not_said_to_help(grid, verdict):
+    noise = torch.randn(200, 8, generator=torch.Generator().manual_seed(0))
+    assert findings.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
+
+
+def test_a_profile_is_marked_by_the_items_it_differs_in():
+    model = GoM(2).fit(DATA.responses)
+    table, first = model.to_frames()["item_probs"], findings.profiles(model, None)[0]
+    contrast = table["profile_1"] - table["profile_2"]
+    assert [mark.label for mark in first.answers] == list(contrast.abs().nlargest(5).index)
+    for mark in first.answers:
+        assert (mark.value, mark.higher) == (f"{table.loc[mark.label, 'profile_1']:.0%}", contrast[mark.label] > 0)
+
+
+def test_covariates_are_drawn_through_the_codebook():
+    covariates = pd.DataFrame({"region": 10 * DATA.memberships.argmax(1) + 10, "age": DATA.covariates[:, 0]})
+    covariates.iloc[0] = -99
+    model = GoM(3, 1.0).fit(DATA.responses, covariates, nominal="region", missing_values=[-99])
+    found = {variable.name: variable for variable in telling_covariates(model, covariates[["age", "region"]], 2)}
+    assert found["region"].levels == ["10", "20", "30"]
+    np.testing.assert_array_equal(found["region"].values, [np.nan, *DATA.memberships.argmax(1)[1:]])
+    np.testing.assert_allclose(found["age"].values, [np.nan, *DATA.covariates[1:, 0]])
+
+
+def test_missing_values_are_counted_in_sparse_data_too():
+    responses = DATA.responses.numpy().copy()
+    responses[:50, :12] = np.nan
+    assert missing_share(GoM(2).fit(responses)._scorer.items, sparse.csr_array(responses)) == (0.125, True)
