@@ -27,7 +27,7 @@ class Checkpoint:
     """Each rank's `fingerprint`."""
 
     def read(self) -> tuple[list[list[float]], list[str]]:
-        """The finished steps and the warnings so far. Both are empty if the file is absent, damaged or another fit's."""
+        """The finished steps and the warnings so far. There are none in a damaged file, or in another fit's."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             saved = json.loads(self.path.read_bytes())
             if saved["key"] == self.key:

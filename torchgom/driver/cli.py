@@ -1,17 +1,20 @@
 """The flags and the YAML configs, as a LightningCLI."""
 
+import sys
+from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchgom._messages import InputError
 from torchgom._version import __version__
 from torchgom.driver import hardware
 from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.module import GoMModule
-from torchgom.driver.parser import Parser
 from torchgom.driver.trainer import GoMTrainer
+from torchgom.driver.usage import explain
 
 _EXAMPLES = {
     "fit": "torchgom fit --data.dataset simulated --model.n_profiles 3 --out run",
@@ -25,22 +28,19 @@ class GoMCLI(LightningCLI):
     """Parses `sys.argv` and runs the command."""
 
     def __init__(self) -> None:
-        header = [f"torchgom {__version__}"]
         commands = {
-            name: {"usage": f"torchgom {name} [options]", "epilog": f"Example: {example}", "dump_header": header}
+            name: {"usage": f"torchgom {name} [options]", "epilog": f"Example: {example}"}
             for name, example in _EXAMPLES.items()
         }
         super().__init__(
             GoMModule,
             SurveyData,
             trainer_class=GoMTrainer,
-            parser_class=Parser,
             parser_kwargs={
                 "prog": "torchgom",
                 "description": "Grade-of-membership models, sharpened by covariates.",
                 "epilog": f"Try: {_EXAMPLES['fit']}",
                 "version": __version__,
-                "dump_header": header,
                 **commands,
             },
             save_config_callback=None,
@@ -52,6 +52,22 @@ class GoMCLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         """Each command, with those of its method's arguments that do not become flags as they stand."""
         return {name: {"model", "datamodule", "config", "out", "overwrite"} for name in _EXAMPLES}
+
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        return super().init_parser(
+            **kwargs, dump_header=[f"torchgom {__version__}"], allow_abbrev=False, exit_on_error=False
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        words = sys.argv[1:] or ["--help"]
+        try:
+            self.config = parser.parse_args(words)
+        except UnicodeDecodeError as error:
+            raise InputError("The config file is not UTF-8 text. Save it as YAML in UTF-8.") from error
+        except ArgumentError as error:
+            command = words[0] if words[0] in _EXAMPLES else None
+            flags = [flag for flag in self._parser(command)._option_string_actions if not flag.endswith(("+", ".help"))]
+            raise InputError(explain(str(error), command, flags)) from error
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         """Lightning would give `predict` the flags of a model, and both commands a second seed."""

@@ -48,7 +48,6 @@ class GoMModule(LightningModule):
         together(lambda: self._folder.claim(self._data.files) if self.global_rank == 0 else None, self.sharded)
         together(self._folder.check_shared, self.sharded)
         survey = self._data.load(self.global_rank, self.trainer.world_size)
-        self._console.say(f"Read {survey.description}")
         with exact_arithmetic():
             self.fitting = Fitting.of(
                 *survey.tables(),
@@ -59,6 +58,7 @@ class GoMModule(LightningModule):
                 missing_values=survey.missing_values,
                 nominal=survey.nominal,
             )
+        self._console.say(f"Read {survey.description}")
         self._data.n_steps = self.fitting.n_steps
         if self.fitting.n_steps:
             self._resume(survey)

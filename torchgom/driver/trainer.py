@@ -97,6 +97,9 @@ class GoMTrainer(Trainer):
                         write_part(fitted, folder.parts, self.global_rank)
                         self.strategy.barrier()
                 if self.is_global_zero:
+                    if sharded:
+                        join_parts(fitted, folder.parts, self.world_size)
+                    fitted._about["notes"] = console.notes.copy()  # the report shows the bootstrap's warnings too
                     self._stage(folder, fitted, datamodule.survey, resampled, config)
                     folder.publish()
                     console.add_notes(fitted.diagnostics()["warnings"])
@@ -143,9 +146,7 @@ class GoMTrainer(Trainer):
     def _stage(
         self, folder: RunFolder, model: GoM, survey: Survey, resampled: pd.DataFrame | None, config: str
     ) -> None:
-        whole = self.world_size == 1
-        if not whole:
-            join_parts(model, folder.parts, self.world_size)
+        whole = self.world_size == 1  # otherwise no process has the data to go with all the memberships
         responses, covariates = survey.tables() if whole else (None, None)
         details: dict[str, Any] = {
             "item_labels": survey.item_labels,
