@@ -15,6 +15,7 @@ methods:
   Tuned SVD: {subspace: svd}
   CoGoM: {}
   Bayes: {method: bayes}
+alpha_from: {Bayes: CoGoM}  # it would repeat the same search
 quick:
   replicates: 1
   simulate: {n_subjects: 40, n_items: 60, n_covariates: 30, n_profiles: 2, noise: 1.0}

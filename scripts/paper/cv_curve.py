@@ -47,7 +47,7 @@ def summarise(config: Config, results: pd.DataFrame) -> Findings:
             ax.set_ylabel(name)
         lower.axhline(rows["bayes_mae"].iloc[0], color=drawing.look("Bayes")["color"])
         upper.plot([], [], color=drawing.look("Bayes")["color"], label="Bayes")
-        upper.set_title(f"Draw {seed + 1}")
+        upper.set_title(f"Draw {seed + 1}: α = {rows['chosen'].iloc[0]:.2g} is chosen", fontsize="medium")
         lower.set_xlabel("α")
     drawing.legend(figure)
     return {"Over the draws": table, "cv_curve": figure}

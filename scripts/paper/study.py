@@ -86,7 +86,7 @@ def _markdown(table: pd.DataFrame) -> str:
 
 
 def _save(figure: Figure, path: Path) -> None:
-    """A PNG with a palette, which is a third of the size."""
+    """A PNG with a palette, to keep it small."""
     image = io.BytesIO()
     figure.savefig(image, dpi=110)
-    Image.open(image).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    Image.open(image).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)

@@ -107,12 +107,10 @@ def _heat_maps(models: dict[str, torchgom.GoM]) -> Figure:
 
 
 def _ternaries(models: dict[str, torchgom.GoM], shown: pd.DataFrame) -> Figure:
-    figure, axes = drawing.panels(shown.shape[1], len(models), (4.0, 3.0))
-    for row_of_axes, column in zip(axes, shown, strict=True):
-        for ax, model in zip(row_of_axes, models.values(), strict=True):
-            plots.memberships(model, shown[column], ax=ax)
-    for ax, name in zip(axes[0], models, strict=True):
-        ax.set_title(name, fontweight="bold")
+    figure = Figure((4.1 * len(models), 2.9 * shown.shape[1] + 0.2), layout="constrained")
+    for row, column in zip(figure.subfigures(shown.shape[1], squeeze=False).flat, shown, strict=True):
+        for ax, (name, model) in zip(row.subplots(1, len(models), squeeze=False).flat, models.items(), strict=True):
+            plots.memberships(model, shown[column], ax=ax).set_title(name, fontweight="bold")
     return _credited(figure)
 
 

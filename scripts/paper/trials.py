@@ -41,8 +41,12 @@ def replicate(config: Config, seed: int) -> Iterator[Row]:
     for design in config["designs"]:
         arguments = config.get("simulate", {}) | design
         data = torchgom.simulate(**{name: value for name, value in arguments.items() if name != "series"}, seed=seed)
+        alphas: dict[str, float] = {}
         for method in config["methods"]:
-            yield arguments | measure(config, method, data, seed=seed)[1]
+            source = config.get("alpha_from", {}).get(method)
+            model, row = measure(config, method, data, seed=seed, **({"alpha": alphas[source]} if source else {}))
+            alphas[method] = model.alpha_
+            yield arguments | row
 
 
 def by_method(results: pd.DataFrame, value: str, by: list[str], statistic: str = "mean") -> pd.DataFrame:
