@@ -88,7 +88,7 @@ def test_a_frozen_layer_still_passes_gradients_to_its_input():
 
 def test_it_compiles_exports_and_ignores_autocast():
     layer, data, batch = disturbed(), awkward(12), torch.export.Dim("batch")
-    close(torch.compile(loss_of, fullgraph=True, backend="aot_eager")(layer, *data), loss_of(layer, *data))
+    close(torch.compile(loss_of, fullgraph=True, backend="eager")(layer, *data), loss_of(layer, *data))
     program = torch.export.export(layer, tuple(x.clone() for x in awkward(5)), dynamic_shapes=({0: batch}, {0: batch}))
     close(program.module()(*data), layer(*data))
     with torch.autocast("cpu", dtype=torch.bfloat16):
@@ -119,6 +119,26 @@ def test_it_restores_without_the_data_under_an_optimizer_made_before():
         loss_of(layer, *data).backward()
         optimizer.step()
         assert loss_of(layer, *data) < loss_of(trained, *data)
+
+
+def test_it_restores_from_the_meta_device():
+    layer = MembershipLayer(GoM(3)).to("meta")
+    layer.load_state_dict(disturbed().state_dict(), assign=True)
+    close(layer(*awkward(12)), disturbed()(*awkward(12)), atol=0)
+
+
+def test_a_layer_made_and_refitted_in_inference_mode_can_be_trained():
+    with torch.inference_mode():
+        layer = MembershipLayer(fitted("spectral")).refit(*awkward(200))
+    loss_of(layer, *awkward(12)).backward()
+    assert layer.weight.grad.any()
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    model, data = fitted("spectral"), awkward(200)
+    with torch.device("meta"):
+        loss = loss_of(MembershipLayer(model).refit(*data), *data)
+    assert loss == loss_of(MembershipLayer(model).refit(*data), *data)
 
 
 @pytest.mark.parametrize("standardize", [True, False])

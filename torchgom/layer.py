@@ -48,10 +48,11 @@ class MembershipLayer(nn.Module):
         super().__init__()
         if not isinstance(model, GoM):
             raise InputError(f"model must be a torchgom.GoM; got {type(model).__name__}. Pass GoM(...).fit(...).")
-        self._base = _anonymous(model, model._place.device)
-        self.weight, self.bias, self.item_shift = (nn.Parameter(model._place.new_empty(0)) for _ in range(3))
-        # Which of the fit's profiles stands at each output. A refit may find them in another order.
-        self.register_buffer("_order", model._place.new_empty(0, dtype=torch.long))
+        with exact_arithmetic():
+            self._base = _anonymous(model, model._place.device)
+            self.weight, self.bias, self.item_shift = (nn.Parameter(model._place.new_empty(0)) for _ in range(3))
+            # Which of the fit's profiles stands at each output. A refit may find them in another order.
+            self.register_buffer("_order", model._place.new_empty(0, dtype=torch.long))
         if self._fitted:
             self._allocate()
 
@@ -135,11 +136,13 @@ class MembershipLayer(nn.Module):
         """Size the parameters for the fit. They stay the same objects, for an optimizer that holds them already."""
         probs, n_covariates = self._base.item_probs_, len(self._base.covariate_means_)
         n_cols, k = probs.shape
-        shapes = [(k, n_cols + n_covariates), (k,), (n_cols, k)]
+        shapes = {"weight": (k, n_cols + n_covariates), "bias": (k,), "item_shift": (n_cols, k)}
         with exact_arithmetic():
-            for parameter, shape in zip((self.weight, self.bias, self.item_shift), shapes, strict=True):
-                if (parameter.shape, parameter.dtype) != (shape, probs.dtype):
-                    parameter.grad, parameter.data = None, probs.new_zeros(shape)
+            for name, parameter in list(self.named_parameters()):
+                if parameter.is_meta:
+                    setattr(self, name, nn.Parameter(probs.new_zeros(shapes[name]), parameter.requires_grad))
+                elif (parameter.shape, parameter.dtype) != (shapes[name], probs.dtype):
+                    parameter.grad, parameter.data = None, probs.new_zeros(shapes[name])
             self._order = torch.arange(k, device=probs.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:

@@ -57,7 +57,9 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         device: str = "auto",
         seed: int = 0,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        for name, value in list(locals().items()):  # scikit-learn wants each argument kept exactly as it came
+            if value is not self:
+                setattr(self, name, value)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. `y` is ignored."""
@@ -94,7 +96,7 @@ def _positions(covariates: Any, table: Table) -> list[int]:
     if isinstance(covariates, slice):
         ends = [covariates.start, covariates.stop]
         start, stop = (_position(end, table) if isinstance(end, str) else end for end in ends)
-        stop = stop + 1 if isinstance(covariates.stop, str) else stop  # type: ignore[operator]
+        stop = stop + 1 if isinstance(covariates.stop, str) else stop
         chosen = list(range(table.width)[start : stop : covariates.step])
     elif (given := np.atleast_1d(covariates)).dtype == bool:
         if len(given) != table.width:
