@@ -17,7 +17,7 @@ def masks(responses, covariates, n_folds=5, seed=0):
     tables = [as_table(responses, "responses"), as_table(covariates, "covariates")]
     data = prepare(tables, torch.device("cpu"), standardize=True).data
     folds = [Fold(data, index, n_folds, seed) for index in range(n_folds)]
-    return [[fold.held_out(part, slice(None)).numpy() for part in (0, 1)] for fold in folds]
+    return [[fold.kept(part, slice(None)).numpy() == 0 for part in (0, 1)] for fold in folds]
 
 
 @pytest.mark.parametrize("fractional", [False, True])

@@ -1,0 +1,110 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from samples import survey
+
+import torchgom
+from torchgom import GoM, InputError
+from torchgom.fitted.storage import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+METHODS = {"spectral": {"alpha": [0, 0.5]}, "bayes": {"alpha": 0.5}, "jml": {}}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return GoM(3, [0, 0.5], n_folds=3, seed=4).fit(*survey())
+
+
+@pytest.fixture
+def path(model, tmp_path):
+    model.save(tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+def test_a_saved_model_comes_back_whole(model, path):
+    loaded = torchgom.load(path)
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), atol=0, rtol=0)
+    assert (loaded.alpha, loaded.alpha_, loaded.n_folds, loaded.seed) == ([0, 0.5], model.alpha_, 3, 4)
+    assert loaded.diagnostics() == model.diagnostics()
+    assert torch.equal(loaded.transform(*survey(seed=1)), model.transform(*survey(seed=1)))
+    for name, frame in model.to_frames().items():
+        pd.testing.assert_frame_equal(loaded.to_frames()[name], frame)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_model_to_share_holds_nothing_of_its_subjects(model, path):
+    model.save(path, memberships=False)
+    shared = torchgom.load(path)
+    assert b"00017" not in path.read_bytes()
+    assert all(len(model.memberships_) not in value.shape for value in load_file(path).values())
+    assert torch.equal(shared.transform(*survey()), model.transform(*survey()))
+    assert list(shared.to_frames()) == ["item_probs", "covariate_means"]
+    with pytest.raises(InputError, match="saved without its training subjects"):
+        _ = shared.memberships_
+
+
+def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
+    before = path.read_bytes()
+
+    def fill_the_disk(self, data):
+        with self.open("wb") as file:
+            file.write(data[:100])
+        raise OSError("no space left")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    with pytest.raises(OSError, match="no space"):
+        model.save(path, memberships=False)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def rewrite(path, change, version=FORMAT_VERSION):
+    tensors = {name: value.clone() for name, value in load_file(path).items()}
+    save_file(change(tensors), path, {"format": "torchgom", "format_version": str(version)})
+
+
+DAMAGE = {
+    "truncated": (lambda path: path.write_bytes(path.read_bytes()[:-50]), "truncated"),
+    "empty": (lambda path: path.write_bytes(b""), "truncated"),
+    "a pickle": (lambda path: torch.save({"a": 1}, path), "not a torchgom model"),
+    "foreign": (lambda path: save_file({"weight": torch.ones(2)}, path), "not a torchgom model"),
+    "absent": (lambda path: path.unlink(), "no model file"),
+    "newer": (lambda path: rewrite(path, dict, FORMAT_VERSION + 1), "Upgrade torchgom"),
+    "incomplete": (lambda path: rewrite(path, lambda t: {k: v for k, v in t.items() if "weights" not in k}), "lacks"),
+    "bad header": (lambda path: rewrite(path, lambda t: t | {"_header": t["_header"][:40].clone()}), "corrupt"),
+}
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_a_damaged_or_foreign_file_is_refused(kind, path):
+    damage, message = DAMAGE[kind]
+    damage(path)
+    with pytest.raises(InputError, match=message):
+        torchgom.load(path)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("method", METHODS)
+def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, version):
+    """The fixtures are never made again: they stand for the files that users hold."""
+    folder = FIXTURES / f"format{version}"
+    with safe_open(folder / f"{method}.safetensors", "pt") as file:
+        assert file.metadata()["format_version"] == str(version)
+    model, wanted = (
+        torchgom.load(folder / f"{method}.safetensors"),
+        json.loads((folder / "expected.json").read_text())[method],
+    )
+    new = pd.read_csv(folder / "new.csv", index_col=0)
+    np.testing.assert_allclose(model.transform(new, new).cpu(), wanted["scores"], atol=1e-6)
+    np.testing.assert_allclose(model.memberships_[:3].cpu(), wanted["memberships"], atol=1e-6)
+    assert model.to_frames()["memberships"].index[0] == "00000"
+    assert (model.alpha_, model.diagnostics()["identifiable"]) == (wanted["alpha"], wanted["identifiable"])
+    if method == "bayes":
+        np.testing.assert_allclose(model.membership_intervals()[0][:3].cpu(), wanted["lower"], atol=1e-6)
