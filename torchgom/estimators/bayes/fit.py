@@ -1,0 +1,117 @@
+"""The empirical-Bayes iteration."""
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import warn
+from torchgom._progress import progress
+from torchgom.data.observations import Observations
+from torchgom.estimators.bayes.covariates import CovariateUpdate, initial_noise
+from torchgom.estimators.bayes.geometry import GeometryStep, geometry_step
+from torchgom.estimators.bayes.items import ItemUpdate, initial_probs
+from torchgom.estimators.bayes.posterior import Belief, Parameters, Posterior
+from torchgom.estimators.bayes.sums import expect, visit
+from torchgom.estimators.bayes.tempering import Tempering
+from torchgom.estimators.bayes.uncertainty import standard_deviations
+from torchgom.estimators.estimate import Estimate
+
+MAX_ITERATIONS = 500
+TOLERANCE = 1e-4
+"""The fit has converged when memberships move less than this in an iteration, on average."""
+_LONGEST_STEP = 0.15
+
+
+def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
+    """Learn Θ, M, the prior and the noise from `start`, and return the posterior mean memberships."""
+    subjects, items, dtype = data.subjects, data.responses.groups, data.responses.matrix.dtype
+    noise, least_noise = initial_noise(data, start)
+    parameters = last = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)
+    beliefs = Belief(*(part.clone() for part in Posterior(parameters, items, dtype).prior(subjects.n)))
+    tempering, pace = Tempering(), _Pace()
+    for iteration in progress(range(1, MAX_ITERATIONS + 1), "Refining"):
+        posterior = Posterior(parameters, items, dtype)
+        sums = expect(data, posterior, beliefs, sweeps=6 if iteration == 1 else 2)
+        movement = float(sums["movement"]) / subjects.total
+        converged = iteration > 1 and movement < TOLERANCE
+        by_item = ItemUpdate(sums, posterior, eps)
+        by_covariate = None if data.covariates is None else CovariateUpdate(sums, posterior)
+        slope = by_item.transform_slope() + (0 if by_covariate is None else by_covariate.transform_slope())
+        geometry = geometry_step(sums, slope, by_item.stiffness(), parameters.concentration)
+        if tempering.review(data, posterior, beliefs, iteration, converged):
+            parameters = parameters._replace(covariate_weight=noise.new_tensor(tempering.weight))
+            converged, pace = False, _Pace()
+            continue
+        if converged:
+            break
+        length, momentum = pace.choose(geometry)
+        transform = length * geometry.transform
+        changes = by_item.changes(transform, momentum * (parameters.item_probs - last.item_probs))
+        if by_covariate is not None:
+            coast = momentum * (parameters.covariate_means - last.covariate_means)
+            changes |= by_covariate.changes(transform, coast, least_noise)
+        growth = (length * geometry.log_concentration).exp() * (
+            parameters.concentration / last.concentration
+        ) ** momentum
+        changes["concentration"] = (parameters.concentration * growth).clamp(*geometry.bounds)
+        last, parameters = parameters, parameters._replace(**changes)
+    if not converged:
+        warn(f'method="bayes" had not converged after {iteration} iterations. The data may support fewer profiles.')
+
+    memberships, spread = _score_again(data, Posterior(parameters, items, dtype), beliefs, geometry.uncertainty)
+    return Estimate(
+        memberships,
+        parameters.item_probs,
+        parameters.covariate_means,
+        state=parameters._asdict(),
+        per_subject={"membership_sd": spread},
+        facts={
+            "iterations": iteration,
+            "converged": converged,
+            "concentration": parameters.concentration.tolist(),
+            "covariate_weight": tempering.weight,
+        },
+    )
+
+
+class _Pace:
+    """Step control: shorter steps in the geometry when it turns back, and momentum while it holds its course."""
+
+    def __init__(self) -> None:
+        self.share, self.straight = 1.0, 0
+        self.previous: Tensor | None = None
+
+    def choose(self, geometry: GeometryStep) -> tuple[float, float]:
+        """The share of the Newton step to take, and the share of the last step to repeat."""
+        direction = torch.cat([geometry.transform.flatten(), geometry.log_concentration / 4])
+        if self.previous is not None:
+            agreement = float(torch.cosine_similarity(direction, self.previous, dim=0, eps=1e-12))
+            self.share = max(0.02, self.share / 2) if agreement < 0 else min(1.0, self.share * 1.2)
+            self.straight = self.straight + 1 if agreement > 0.8 else 0
+        self.previous = direction
+        length = self.share * min(0.8, _LONGEST_STEP / max(float(direction.abs().max()), 1e-12))
+        return length, min(0.8, max(0.0, (self.straight - 2) / (self.straight + 2)))
+
+
+def _initial(item_probs: Tensor, covariate_means: Tensor, noise: Tensor) -> Parameters:
+    k = item_probs.shape[1]
+    return Parameters(
+        item_probs=item_probs,
+        item_weights=item_probs.new_ones(len(item_probs)),
+        item_restraint=item_probs.new_zeros(k, k),
+        concentration=item_probs.new_ones(k),
+        covariate_means=covariate_means,
+        covariate_noise=noise,
+        covariate_dof=noise.new_tensor(10.0),
+        covariate_weight=noise.new_ones(()),
+        covariate_restraint=noise.new_zeros(k, k),
+    )
+
+
+def _score_again(data: Observations, posterior: Posterior, beliefs: Belief, geometry: Tensor) -> tuple[Tensor, Tensor]:
+    """Memberships (K, N) as `score` gives them, so that the two agree, and their standard deviations (N, K)."""
+    n, k = beliefs.mean.shape
+    memberships, spread = (data.subjects.empty(*shape, dtype=posterior.dtype) for shape in ((k, n), (n, k)))
+    for rows, evidence, _ in visit(data, posterior, beliefs):
+        belief = posterior.infer(evidence)
+        memberships[:, rows], spread[rows] = belief.memberships().T, standard_deviations(belief, geometry)
+    return memberships, spread

@@ -1,0 +1,63 @@
+"""Where the simplex's vertices lie, and the prior's concentration, which are learned together.
+
+Replacing Θ and M by Θ(I + E) and M(I + E), where E's columns sum to 0, changes the likelihood only through the prior on
+π. EM crawls along that ridge, so it gets a Newton step of its own in the K² + K numbers (E, log a), with the outer
+products of the subjects' scores for curvature.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom.estimators.bayes.sums import Sums
+
+_MOST = 20.0
+_GAMMA_SHAPE = 2.0
+"""The profiles' typical concentration has a gamma prior with this shape and mean 1."""
+_OWN_SD = 0.15
+"""The scale of the heavy-tailed prior on their differences in log a: they stay near equal unless the data insist."""
+_DAMPING = 20.0
+
+
+class GeometryStep(NamedTuple):
+    transform: Tensor
+    """(K, K): E."""
+    log_concentration: Tensor
+    """(K,)"""
+    bounds: tuple[float, float]
+    """The range that the concentration has to stay in."""
+    uncertainty: Tensor
+    """(K, K, K): the covariance of each row of E."""
+
+
+def geometry_step(sums: Sums, transform_slope: Tensor, stiffness: Tensor, concentration: Tensor) -> GeometryStep:
+    """The Newton step. `stiffness` (K², K²) is the curvature in E that comes from the prior on Θ and its floor."""
+    k = len(concentration)
+    identity = torch.eye(k, device=stiffness.device, dtype=stiffness.dtype)
+    centring, log_a = identity - 1 / k, concentration.log()
+    own, typical = k / (k * _OWN_SD**2 + (centring @ log_a).square().sum()), log_a.mean().exp()
+    prior_slope = _GAMMA_SHAPE * (1 - typical) / k - own * centring @ log_a
+    prior_information = _GAMMA_SHAPE * typical / k**2 + own * centring
+    slope = torch.cat([transform_slope.flatten(), sums["shape_slope"] + prior_slope])
+    damped = stiffness + _DAMPING * torch.kron(identity, identity)
+    information = sums["geometry_information"] + torch.block_diag(damped, prior_information)
+
+    # A concentration that the step would carry out of its range is held where it is.
+    least, wanted = _least_concentration(sums), torch.linalg.solve(information, slope)[-k:]
+    held = ((concentration <= 1.02 * least) & (wanted < 0)) | ((concentration >= _MOST) & (wanted > 0))
+    covariance = torch.linalg.inv(information + torch.block_diag(0 * stiffness, 1e12 * held.double().diag()))
+    step = covariance @ slope
+    rows = torch.einsum("ka,albm,kb->klm", centring, covariance[:-k, :-k].reshape(k, k, k, k), centring)
+    return GeometryStep(centring @ step[:-k].view(k, k), step[-k:], (least, _MOST), rows)
+
+
+def _least_concentration(sums: Sums) -> float:
+    """A floor that rises with the share of the memberships' variance that the data leave open.
+
+    Under a small a, a wide posterior has a mode at each face that it reaches. EP's one Gaussian is then too sure of
+    itself, which would drive a lower still.
+    """
+    totals = sums["moments"].sum(0)
+    variance = sums["moments"].trace() - totals @ totals / totals.sum().clamp(min=1e-12)
+    return min(0.3, 0.1 + 2 * float(sums["spread"].trace() / variance.clamp(min=1e-12)))

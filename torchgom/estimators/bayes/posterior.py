@@ -1,0 +1,180 @@
+"""Each subject's posterior, by expectation propagation (EP).
+
+The model: π ~ Dirichlet(a); an item takes level l with probability θ_l·π; covariates are Mπ plus Student-t noise whose
+scale is shared within a subject. The covariates' log likelihood counts `covariate_weight` times. The posterior is
+approximated by a Gaussian on the simplex's plane, with one factor for each answer and each coordinate of the prior.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom.data.observations import Groups
+from torchgom.estimators.bayes.dirichlet import DirichletFactors
+from torchgom.estimators.levels import level_counts, level_probs
+
+_SWEEPS = 12
+_DAMPING = 0.8
+_LEAST_PRECISION = 0.1
+_MOST_RELIABILITY = 10.0
+
+
+class Parameters(NamedTuple):
+    """What the subjects share. The field names are the keys of the saved state."""
+
+    item_probs: Tensor
+    """(D, K)"""
+    item_weights: Tensor
+    """(D,): how many draws a response is worth; 1 unless responses are fractions."""
+    concentration: Tensor
+    """(K,)"""
+    covariate_means: Tensor
+    """(W, K)"""
+    covariate_noise: Tensor
+    """(W,): the scale of each covariate's noise."""
+    covariate_dof: Tensor
+    """(): the degrees of freedom of that noise."""
+    covariate_weight: Tensor
+    """(): in (0, 1]."""
+    item_restraint: Tensor
+    """(K, K): A, where each answer adds Aπ to the slope of the log likelihood (an Onsager correction).
+
+    Θ leans towards the subjects it was fitted to, which without this would spread them too widely.
+    """
+    covariate_restraint: Tensor
+    """(K, K): the same for M and each covariate value."""
+
+
+class Belief(NamedTuple):
+    """Gaussian posteriors for B subjects, and the factors exp(shift·π - precision·π²/2) that stand for the prior."""
+
+    mean: Tensor
+    covariance: Tensor
+    shift: Tensor
+    precision: Tensor
+
+    def memberships(self) -> Tensor:
+        """The mean, which leaves the simplex only before EP has settled."""
+        inside = self.mean.clamp(min=1e-9)
+        return inside / inside.sum(1, keepdim=True)
+
+    def cavity(self) -> tuple[Tensor, Tensor]:
+        """Each coordinate's mean in standard deviations, and its inverse standard deviation, without its own factor."""
+        total = 1 / self.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-20)
+        rest = (total - self.precision).clamp(min=_LEAST_PRECISION / 2).sqrt()
+        return (self.mean * total - self.shift) / rest, rest
+
+
+class Evidence(NamedTuple):
+    """B subjects' data, with zeros in the gaps: counts by level, covariates in noise units, and which were seen."""
+
+    counts: Tensor
+    measures: Tensor
+    seen: Tensor
+
+
+class Posterior:
+    """The EP updates under fixed parameters. Work over columns is in `dtype`, K×K algebra in the parameters'."""
+
+    def __init__(self, parameters: Parameters, items: Groups, dtype: torch.dtype) -> None:
+        self.parameters, self.items, self.dtype = parameters, items, dtype
+        self.factors = DirichletFactors(parameters.concentration)
+        self.centre = parameters.covariate_means.mean(1)
+        self.probs = level_probs(parameters.item_probs).to(dtype)
+        loadings = (parameters.covariate_means - self.centre[:, None]) / parameters.covariate_noise[:, None]
+        self.loadings = loadings.to(dtype)
+        # Only contrasts between profiles act on the plane, and leaving out the rest saves float32's digits.
+        self.contrasts = self.probs - self.probs.mean(1, keepdim=True)
+        self.contrast_squares, self.loading_squares = outer(self.contrasts), outer(self.loadings)
+        n_profiles = len(parameters.concentration)
+        self.identity = torch.eye(n_profiles, device=loadings.device, dtype=loadings.dtype)
+        self.plane = self.identity[:, :-1] - self.identity[:, -1:]
+
+    def evidence(self, responses: Tensor, covariates: Tensor | None) -> Evidence:
+        counts = level_counts(responses, self.items) * self.parameters.item_weights.to(self.dtype).repeat(2)
+        if covariates is None:
+            nothing = responses.new_zeros(responses.shape[0], len(self.centre))
+            return Evidence(counts, nothing, nothing)
+        seen = ~covariates.isnan()
+        centre, noise = self.centre.to(self.dtype), self.parameters.covariate_noise.to(self.dtype)
+        return Evidence(counts, (torch.where(seen, covariates, centre) - centre) / noise, seen.to(self.dtype))
+
+    def prior(self, n: int) -> Belief:
+        """Where EP starts: the prior's mean, with factors of about its spread."""
+        concentration = self.parameters.concentration
+        mean = (concentration / concentration.sum()).expand(n, -1)
+        precision = (concentration.sum() + 1) / mean
+        return Belief(mean, mean.new_zeros(n, *self.identity.shape), precision * mean, precision)
+
+    def answers(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each level's probability p: the mean and variance, and the mean had that answer been left out.
+
+        A factor p turns N(μ, v) into mean μ + v/μ and variance v - v²/μ². Solving for μ means that no factor is stored.
+        """
+        fitted = mean.to(self.dtype) @ self.probs.T
+        variance = covariance.flatten(1).to(self.dtype) @ self.contrast_squares.T
+        square = fitted * fitted
+        root = torch.add(square, variance, alpha=-8).maximum(0.04 * square).sqrt()
+        return fitted, variance, torch.lerp(fitted, root, 0.25)
+
+    def residuals(self, evidence: Evidence, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The covariates' residuals and expected squared residuals (B, W), and each subject's relative precision."""
+        residual = (evidence.measures - mean.to(self.dtype) @ self.loadings.T) * evidence.seen
+        squares = residual * residual + covariance.flatten(1).to(self.dtype) @ self.loading_squares.T * evidence.seen
+        dof = self.parameters.covariate_dof.to(self.dtype)
+        reliability = (dof + evidence.seen.sum(1, keepdim=True)) / (dof + squares.sum(1, keepdim=True))
+        return residual, squares, reliability.clamp(max=_MOST_RELIABILITY)
+
+    def covariate_factor(self, evidence: Evidence, residual: Tensor, reliability: Tensor) -> tuple[Tensor, Tensor]:
+        """Slope (B, K) and precision (B, K²) of the covariates' log likelihood at the mean."""
+        weight = reliability * self.parameters.covariate_weight.to(self.dtype)
+        return weight * (residual @ self.loadings), weight * (evidence.seen @ self.loading_squares)
+
+    def sweep(self, evidence: Evidence, belief: Belief) -> Belief:
+        """Renew the data's factors, and then the prior's."""
+        mean = belief.memberships()
+        fitted, _, left_out = self.answers(mean, belief.covariance)
+        ratio = evidence.counts / left_out
+        slope, precision = ratio @ self.contrasts, (ratio / (2 * left_out - fitted)) @ self.contrast_squares
+        slope = slope + evidence.counts.sum(1, keepdim=True) * (mean @ self.parameters.item_restraint.T)
+        if len(self.centre):
+            residual, _, reliability = self.residuals(evidence, mean, belief.covariance)
+            more_slope, more_precision = self.covariate_factor(evidence, residual, reliability)
+            slope, precision = slope + more_slope, precision + more_precision
+            trust = self.parameters.covariate_weight * reliability * evidence.seen.sum(1, keepdim=True)
+            slope = slope + trust * (mean @ self.parameters.covariate_restraint.T)
+        precision = precision.to(mean.dtype).unflatten(1, self.identity.shape)
+
+        def combined(shift: Tensor, diagonal: Tensor) -> Belief:
+            total = self.plane.T @ (precision + diagonal[..., None] * self.identity) @ self.plane
+            covariance = self.plane @ torch.linalg.inv_ex(total).inverse @ self.plane.T
+            step = (covariance * (slope + shift - diagonal * mean)[:, None]).sum(2)
+            return Belief(mean + step, covariance, shift, diagonal)
+
+        z, scale = combined(belief.shift, belief.precision).cavity()
+        shift, diagonal = self.factors.sites(z)
+        return combined(
+            torch.lerp(belief.shift, shift * scale, _DAMPING),
+            torch.lerp(belief.precision, diagonal * scale * scale + _LEAST_PRECISION, _DAMPING),
+        )
+
+    def infer(self, evidence: Evidence) -> Belief:
+        """A fixed number of sweeps from the prior."""
+        belief = self.prior(evidence.counts.shape[0])
+        for _ in range(_SWEEPS):
+            belief = self.sweep(evidence, belief)
+        return belief
+
+
+def outer(rows: Tensor) -> Tensor:
+    """(n, K) to (n, K²): each row's product with itself."""
+    return (rows[:, :, None] * rows[:, None]).flatten(1)
+
+
+def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    """Posterior mean memberships (B, K) from responses (B, D) and covariates (B, W), with NaN for gaps."""
+    precise = torch.float32 if responses.device.type == "mps" else torch.float64
+    posterior = Posterior(Parameters(*(state[name].to(precise) for name in Parameters._fields)), items, responses.dtype)
+    return posterior.infer(posterior.evidence(responses, covariates)).memberships().to(responses.dtype)

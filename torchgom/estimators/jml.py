@@ -1,0 +1,127 @@
+"""Joint maximum likelihood: Π and Θ that maximise the likelihood of the responses, by over-relaxed EM."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import warn
+from torchgom._progress import progress
+from torchgom.data.observations import Groups, Observations
+from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.levels import item_totals, level_counts, level_probs
+from torchgom.estimators.probabilities import as_probabilities
+
+MAX_ITERATIONS = 2000
+TOLERANCE = 1e-7
+"""The fit has converged when an iteration adds less than this to the log likelihood of an average answer."""
+_LEAST = 1e-6
+"""No probability or membership goes below this, since EM cannot bring one back from 0."""
+_SCORING_STEPS = 14
+
+
+class _Point(NamedTuple):
+    memberships: Tensor
+    """(N, K)"""
+    item_probs: Tensor
+
+
+def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
+    """Climb from `start`. The covariates play no part in the likelihood; M is their regression on the result."""
+    items, eps = data.responses.groups, max(eps, _LEAST)
+    memberships = start.memberships.T.nan_to_num() + 0.02
+    point = _Point(memberships / memberships.sum(1, keepdim=True), as_probabilities(start.item_probs.T, items, eps).T)
+    likelihood, n_answers, plain = _em_step(data, point, eps)
+    history, reach, converged = [likelihood], 1.0, False
+    for _ in progress(range(MAX_ITERATIONS), "Maximising the likelihood"):
+        trial = plain if reach == 1 else _beyond(point, plain, reach, items, eps)
+        likelihood, _, following = _em_step(data, trial, eps)
+        gain = likelihood - history[-1]
+        if gain >= 0:
+            point, plain = trial, following
+            history.append(likelihood)
+        small = not gain > TOLERANCE * n_answers
+        if small and reach == 1:
+            converged = True
+            break
+        reach = 1.0 if small else reach * 1.5
+    if not converged:
+        warn(f"method='jml' had not converged after {MAX_ITERATIONS} iterations. The data may support fewer profiles.")
+    return Estimate(
+        point.memberships.T.contiguous(),
+        point.item_probs,
+        (means := _regress(data, point.memberships)),
+        state={"item_probs": point.item_probs, "covariate_means": means},
+        facts={"iterations": len(history) - 1, "converged": converged, "log_likelihood": history},
+    )
+
+
+def _em_step(data: Observations, point: _Point, eps: float) -> tuple[float, float, _Point]:
+    """The log likelihood at `point`, the number of answers, and where EM goes next."""
+    subjects, items = data.subjects, data.responses.groups
+    probs = level_probs(point.item_probs).to(point.memberships.dtype)
+    memberships = torch.empty_like(point.memberships)
+    totals, expected = subjects.zeros(2), subjects.zeros(*probs.shape)
+    for rows in subjects.chunks(len(probs)):
+        counts, current = level_counts(data.responses.matrix.block(rows), items), point.memberships[rows]
+        fitted = current @ probs.T
+        ratio = counts / fitted
+        by_subject = [(counts * fitted.log()).sum(1, dtype=torch.float64), counts.sum(1).double()]
+        totals += subjects.weigh(torch.stack(by_subject), rows).sum(1)
+        expected += (subjects.weigh(current.T, rows) @ ratio).T
+        shares = current * (ratio @ probs) + _LEAST**2
+        memberships[rows] = shares / shares.sum(1, keepdim=True)
+    expected = subjects.all_sum(expected) * probs
+    answers = item_totals(expected, items)
+    item_probs = torch.where(answers > 0, expected[: len(answers)] / answers, point.item_probs)
+    likelihood, n_answers = subjects.all_sum(totals).tolist()
+    return likelihood, n_answers, _Point(memberships, as_probabilities(item_probs.T, items, eps).T)
+
+
+def _beyond(old: _Point, new: _Point, reach: float, items: Groups, eps: float) -> _Point:
+    """Go `reach` times as far as EM did, on the log scale."""
+    memberships = torch.lerp(old.memberships.log(), new.memberships.log(), reach).softmax(1).clamp(min=_LEAST)
+    memberships = memberships / memberships.sum(1, keepdim=True)
+    probs = torch.lerp(old.item_probs.logit(), new.item_probs.logit(), reach).sigmoid()
+    return _Point(memberships, as_probabilities(probs.T, items, eps).T)
+
+
+def _regress(data: Observations, memberships: Tensor) -> Tensor:
+    """M (W, K) by weighted least squares of each covariate's observed values on the memberships."""
+    subjects, k = data.subjects, memberships.shape[1]
+    if data.covariates is None:
+        return subjects.zeros(0, k)
+    sums = subjects.zeros(data.covariates.matrix.n_cols, k, k + 1)
+    for rows in subjects.chunks(sum(part.matrix.n_cols for part in data.parts) + k * k):
+        block, current = data.covariates.matrix.block(rows).double(), memberships[rows].double()
+        answered = ~data.responses.matrix.block(rows).isnan().all(1)
+        seen = subjects.weigh((~block.isnan().T & answered).double(), rows)
+        sums[..., :k] += (seen @ (current[:, :, None] * current[:, None]).flatten(1)).unflatten(1, (k, k))
+        sums[..., k] += (seen * block.T.nan_to_num()) @ current
+    sums = subjects.all_sum(sums)
+    return (torch.linalg.pinv(sums[..., :k], hermitian=True) @ sums[..., k:])[..., 0]
+
+
+def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    """The most likely memberships (B, K) given Θ and responses (B, D), by a primal-dual interior-point method.
+
+    Covariates are ignored. With n answers, the maximiser over π ≥ 0 of the log likelihood minus n Σπ sums to 1.
+    """
+    precise = torch.float32 if responses.device.type == "mps" else torch.float64
+    probs, counts = level_probs(state["item_probs"]), level_counts(responses, items)
+    counts = counts / counts.sum(1, keepdim=True).clamp(min=1e-6)
+    k = probs.shape[1]
+    squares = (probs[:, :, None] * probs[:, None]).flatten(1)
+    memberships = responses.new_ones(responses.shape[0], k, dtype=precise) / k
+    slack = torch.ones_like(memberships) / 2
+    for _ in range(_SCORING_STEPS):
+        fitted = memberships.to(probs.dtype) @ probs.T
+        ratio = counts / fitted
+        barrier = (0.1 * (memberships * slack).mean(1, keepdim=True)).clamp(min=_LEAST) / memberships
+        curvature = ((ratio / fitted) @ squares).to(precise).unflatten(1, (k, k)) + (slack / memberships).diag_embed()
+        step = (torch.linalg.inv_ex(curvature).inverse * ((ratio @ probs) - 1 + barrier)[:, None]).sum(2) / memberships
+        slack_step = barrier / slack - 1 - step
+        length = 0.99 / torch.maximum(-step, -slack_step).amax(1, keepdim=True).clamp(min=0.99)
+        memberships, slack = memberships * (1 + length * step), slack * (1 + length * slack_step)
+    return (memberships / memberships.sum(1, keepdim=True)).to(responses.dtype)
