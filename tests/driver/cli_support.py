@@ -83,14 +83,14 @@ def run(command, *, draw=False):
     return Ended(status, out.getvalue(), err.getvalue())
 
 
-def spawn(command, ranks=1, *, kill_at_move=None):
-    """Run in `ranks` real processes, started as a cluster's launcher would. Returns how each ended."""
+def spawn(command, ranks=1, *, by="LOCAL_RANK", kill_at_move=None):
+    """Run in `ranks` real processes, told apart `by` a variable as on a cluster. Returns how each ended."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torchgom.driver.cli", "torch._dynamo", "torch.utils.tensorboard", "pytest"])
     shared = LOOPBACK | {"MASTER_PORT": str(free_port()), "PYTHONPATH": str(Path(__file__).parent)}
-    places = [shared | ({"LOCAL_RANK": str(rank)} if ranks > 1 else {}) for rank in range(ranks)]
+    places = [shared | ({by: str(rank)} if ranks > 1 else {}) for rank in range(ranks)]
     command += _without_bars(command)
-    processes = [context.Process(target=_process, args=(command, place, kill_at_move)) for place in places]
+    processes = [context.Process(target=_process, args=(command, *x, kill_at_move)) for x in enumerate(places)]
     for process in processes:
         process.start()
     try:
@@ -113,12 +113,11 @@ def _without_bars(command):
     return " --trainer.enable_progress_bar false" if command.startswith(("fit", "predict")) else ""
 
 
-def _process(command, environment, kill_at_move):
+def _process(command, rank, environment, kill_at_move):
     os.environ.update(environment)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number, stream in ((1, "out"), (2, "err")):
-        name = f"{environment.get('LOCAL_RANK', 0)}.{stream}"
-        os.dup2(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), number)
+        os.dup2(os.open(f"{rank}.{stream}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), number)
     sys.modules["__main__"].__spec__ = importlib.util.find_spec("torchgom.__main__")  # what Lightning starts again
     if kill_at_move:
 

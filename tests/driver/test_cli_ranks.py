@@ -54,11 +54,13 @@ def test_three_uneven_ranks_give_the_answer_of_one():
     pd.testing.assert_frame_equal(table("one/bootstrap.csv"), table("three/bootstrap.csv"), atol=1e-4)
 
 
-def test_the_ranks_intervals_and_row_numbers_are_joined():
+def test_two_nodes_intervals_and_row_numbers_are_joined():
     np.save("m.npy", survey().filter(like="q").to_numpy(float))
     command = "fit --data.path m.npy --model.n_profiles 2 --model.method bayes"
     run(f"{command} --out one").succeeded()
-    spawn(f"{command} --trainer.devices 2 --out two", ranks=2)[0].succeeded()
+    first, second = spawn(f"{command} --trainer.num_nodes 2 --out two", ranks=2, by="NODE_RANK")
+    assert "Results" in first.succeeded().out
+    assert (second.status, second.out, second.err) == (0, "", "")
     pd.testing.assert_frame_equal(*(table(f"{out}/membership_intervals.csv") for out in ("one", "two")), atol=1e-3)
 
 

@@ -26,19 +26,14 @@ class LostProcessError(RuntimeError):
     """A process died, or could not be reached."""
 
 
-def is_first_rank() -> bool:
-    """Read from the launcher's variables, since a mistake may come before there is a process group."""
-    ranks = (os.environ.get(name) for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"))
-    return next(filter(None, ranks), "0") == "0"
-
-
 def let_first_rank_speak() -> None:
     """Wait for the first rank to report a failure, whereupon the launcher ends this process.
 
     A launcher ends every rank when one exits, so leaving at once could cut that report short. A rank that outlives
     the wait has failed alone, or is on another node, and should speak for itself.
     """
-    if not is_first_rank():
+    ranks = (os.environ.get(name) for name in ("RANK", "LOCAL_RANK", "SLURM_PROCID"))  # there may be no group yet
+    if next(filter(None, ranks), "0") != "0":
         time.sleep(_COURTESY_SECONDS)
 
 

@@ -118,7 +118,7 @@ class GoMTrainer(Trainer):
         model_path
             The model.safetensors of a fit. It names the columns to read.
         """
-        if not processes.is_first_rank():
+        if not self.is_global_zero:
             return
         path = Path(out).expanduser()
         predicting.check_destination(path, overwrite, [Path(model_path).expanduser(), *datamodule.files])
@@ -130,7 +130,7 @@ class GoMTrainer(Trainer):
 
     @contextmanager
     def _console(self) -> Iterator[Console]:
-        console = Console(processes.is_first_rank())
+        console = Console(self.is_global_zero)
         with recording(console.notes, quiet=True), progress_bars(self._shows_bars):
             yield console
 
