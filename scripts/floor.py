@@ -10,8 +10,7 @@ def posterior_mean(
     covariate_means: np.ndarray,
     noise: float,
     concentration: float,
-    *,
-    steps: int = 12_000,
+    steps: int,
     seed: int = 0,
 ) -> np.ndarray:
     """Metropolis sampling for binary items, all subjects at once. Returns (N, K).

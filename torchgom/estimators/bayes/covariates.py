@@ -32,18 +32,21 @@ def initial_noise(data: Observations, start: Estimate) -> tuple[Tensor, Tensor]:
 class CovariateUpdate:
     """The regression of each covariate, in noise units, on the memberships."""
 
-    def __init__(self, sums: Sums, posterior: Posterior) -> None:
+    def __init__(self, sums: Sums, posterior: Posterior, iteration: int) -> None:
         self.sums, self.old = sums, posterior.parameters
         self.loadings, self.information = posterior.loadings.double(), sums["covariate_information"]
         centring = posterior.identity - 1 / len(posterior.identity)
         target = sums["covariate_slope"][..., None] + self.information @ self.loadings[..., None]
-        # Differences between profiles are shrunk by one learned amount, by MacKay's evidence update.
-        shrinkage = target.new_ones(())
+        # Differences between profiles are shrunk by one learned amount, by MacKay's evidence update. Its limit
+        # is lifted gradually: after a poor start, useful covariates look useless, and means shrunk to nothing stay so.
+        typical = (self.information * centring).sum() / (len(target) * centring.trace())
+        most = 1e-6 + typical * (iteration / 20) ** 2
+        shrinkage = most.clamp(max=1)
         for _ in range(4):
             inverse = torch.linalg.inv(self.information + shrinkage * centring + 1e-9 * posterior.identity)
             new = (inverse @ target)[..., 0]
             determined = (len(new) * centring.trace() - shrinkage * (inverse * centring).sum()).relu()
-            shrinkage = (determined / (new @ centring).square().sum().clamp(min=1e-12)).clamp(1e-6, 1e6)
+            shrinkage = (determined / (new @ centring).square().sum().clamp(min=1e-12)).clamp(min=1e-6).minimum(most)
         self.own_step = new - self.loadings
         self.force = (self.information @ self.own_step[..., None])[..., 0]
         self.pull = -self.loadings.T @ (sums["covariate_slope"] - self.force)
@@ -52,15 +55,15 @@ class CovariateUpdate:
         """(K, K): the slope in the geometry's E."""
         return self.old.covariate_weight * self.loadings.T @ self.force
 
-    def changes(self, transform: Tensor, coast: Tensor, least_noise: Tensor) -> dict[str, Tensor]:
-        """New values of the covariates' parameters, given the geometry's step and the momentum's."""
+    def changes(self, transform: Tensor, least_noise: Tensor) -> dict[str, Tensor]:
+        """New values of the covariates' parameters, given the geometry's step."""
         sums, noise = self.sums, self.old.covariate_noise
         saved = (self.own_step * (2 * sums["covariate_slope"] - self.force)).sum(1)
         variance = (sums["covariate_squares"] - saved + 1).clamp(min=1e-6) / (sums["covariate_trust"] + 1)
         size, square = sums["tails"][1:] / sums["tails"][0].clamp(min=1e-12)
         step = self.own_step + self.loadings @ transform
         return {
-            "covariate_means": self.old.covariate_means + step * noise[:, None] + coast,
+            "covariate_means": self.old.covariate_means + step * noise[:, None],
             "covariate_noise": (noise * variance.sqrt()).maximum(least_noise),
             "covariate_restraint": self.pull @ torch.linalg.pinv(sums["covariate_exposure"], hermitian=True),
             # The log of a t distribution's scale has variance trigamma(dof / 2), about 2 / (dof - 1).

@@ -16,7 +16,7 @@ from torchgom.estimators.bayes.uncertainty import standard_deviations
 from torchgom.estimators.estimate import Estimate
 
 MAX_ITERATIONS = 500
-TOLERANCE = 1e-4
+TOLERANCE = 2e-4
 """The fit has converged when memberships move less than this in an iteration, on average."""
 _LONGEST_STEP = 0.15
 
@@ -25,35 +25,32 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
     """Learn Θ, M, the prior and the noise from `start`, and return the posterior mean memberships."""
     subjects, items, dtype = data.subjects, data.responses.groups, data.responses.matrix.dtype
     noise, least_noise = initial_noise(data, start)
-    parameters = last = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)
+    parameters = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)
     beliefs = Belief(*(part.clone() for part in Posterior(parameters, items, dtype).prior(subjects.n)))
-    tempering, pace = Tempering(), _Pace()
+    tempering, pace, rounds = Tempering(), _Pace(), 2
     for iteration in progress(range(1, MAX_ITERATIONS + 1), "Refining"):
         posterior = Posterior(parameters, items, dtype)
-        sums = expect(data, posterior, beliefs, sweeps=6 if iteration == 1 else 2)
+        sums = expect(data, posterior, beliefs, rounds)
         movement = float(sums["movement"]) / subjects.total
         converged = iteration > 1 and movement < TOLERANCE
         by_item = ItemUpdate(sums, posterior, eps)
-        by_covariate = None if data.covariates is None else CovariateUpdate(sums, posterior)
+        by_covariate = None if data.covariates is None else CovariateUpdate(sums, posterior, iteration)
         slope = by_item.transform_slope() + (0 if by_covariate is None else by_covariate.transform_slope())
         geometry = geometry_step(sums, slope, by_item.stiffness(), parameters.concentration)
         if tempering.review(data, posterior, beliefs, iteration, converged):
             parameters = parameters._replace(covariate_weight=noise.new_tensor(tempering.weight))
-            converged, pace = False, _Pace()
+            converged, pace, rounds = False, _Pace(), 2
             continue
         if converged:
             break
-        length, momentum = pace.choose(geometry)
-        transform = length * geometry.transform
-        changes = by_item.changes(transform, momentum * (parameters.item_probs - last.item_probs))
+        length = pace.choose(geometry)
+        changes = by_item.changes(length * geometry.transform)
         if by_covariate is not None:
-            coast = momentum * (parameters.covariate_means - last.covariate_means)
-            changes |= by_covariate.changes(transform, coast, least_noise)
-        growth = (length * geometry.log_concentration).exp() * (
-            parameters.concentration / last.concentration
-        ) ** momentum
-        changes["concentration"] = (parameters.concentration * growth).clamp(*geometry.bounds)
-        last, parameters = parameters, parameters._replace(**changes)
+            changes |= by_covariate.changes(length * geometry.transform, least_noise)
+        concentration = (parameters.concentration * (length * geometry.log_concentration).exp()).clamp(*geometry.bounds)
+        # Beliefs that lag behind a new prior would ask for more of the same change, so give them time to follow.
+        rounds = 1 + min(3, int((concentration / parameters.concentration).log().abs().max() / _LONGEST_STEP))
+        parameters = parameters._replace(**changes, concentration=concentration)
     if not converged:
         warn(f'method="bayes" had not converged after {iteration} iterations. The data may support fewer profiles.')
 
@@ -74,22 +71,19 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
 
 
 class _Pace:
-    """Step control: shorter steps in the geometry when it turns back, and momentum while it holds its course."""
+    """Step control for the geometry: half as far each time it turns back, and further again while it does not."""
 
     def __init__(self) -> None:
-        self.share, self.straight = 1.0, 0
+        self.share = 1.0
         self.previous: Tensor | None = None
 
-    def choose(self, geometry: GeometryStep) -> tuple[float, float]:
-        """The share of the Newton step to take, and the share of the last step to repeat."""
+    def choose(self, geometry: GeometryStep) -> float:
+        """The share of the Newton step to take."""
         direction = torch.cat([geometry.transform.flatten(), geometry.log_concentration / 4])
         if self.previous is not None:
-            agreement = float(torch.cosine_similarity(direction, self.previous, dim=0, eps=1e-12))
-            self.share = max(0.02, self.share / 2) if agreement < 0 else min(1.0, self.share * 1.2)
-            self.straight = self.straight + 1 if agreement > 0.8 else 0
+            self.share = max(0.02, self.share / 2) if direction @ self.previous < 0 else min(1.0, self.share * 1.2)
         self.previous = direction
-        length = self.share * min(0.8, _LONGEST_STEP / max(float(direction.abs().max()), 1e-12))
-        return length, min(0.8, max(0.0, (self.straight - 2) / (self.straight + 2)))
+        return self.share * min(0.8, _LONGEST_STEP / max(float(direction.abs().max()), 1e-12))
 
 
 def _initial(item_probs: Tensor, covariate_means: Tensor, noise: Tensor) -> Parameters:

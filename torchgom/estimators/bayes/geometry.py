@@ -60,4 +60,4 @@ def _least_concentration(sums: Sums) -> float:
     """
     totals = sums["moments"].sum(0)
     variance = sums["moments"].trace() - totals @ totals / totals.sum().clamp(min=1e-12)
-    return min(0.3, 0.1 + 2 * float(sums["spread"].trace() / variance.clamp(min=1e-12)))
+    return min(0.5, 0.1 + 2 * float(sums["spread"].trace() / variance.clamp(min=1e-12)))

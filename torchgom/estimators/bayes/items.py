@@ -62,10 +62,10 @@ class ItemUpdate:
         left = self.information - self.information @ self.inverse @ self.information
         return (outer(self.contrasts).T @ left.flatten(1)).view(k, k, k, k).transpose(1, 2).reshape(k * k, k * k)
 
-    def changes(self, transform: Tensor, coast: Tensor) -> dict[str, Tensor]:
-        """New values of the items' parameters, given the geometry's step and the momentum's."""
+    def changes(self, transform: Tensor) -> dict[str, Tensor]:
+        """New values of the items' parameters, given the geometry's step."""
         carried = self._solve((self.information @ (self.contrasts @ transform)[..., None])[..., 0])
-        step = self.own_step + carried + torch.cat([coast, -coast]) * self.real
+        step = self.own_step + carried
         # Shorten an item's step so that no level loses most of its room.
         loss = item_totals((-step / self.room).relu().amax(1, keepdim=True) ** 8, self.items) ** (1 / 8)
         changes = {"item_probs": self.old.item_probs + step[: len(loss)] * 0.8 / loss.clamp(min=0.8)}

@@ -15,8 +15,9 @@ from torchgom.data.observations import Groups
 from torchgom.estimators.bayes.dirichlet import DirichletFactors
 from torchgom.estimators.levels import level_counts, level_probs
 
-_SWEEPS = 12
-_DAMPING = 0.8
+_ROUNDS = 5
+_DAMPING = (0.95, 0.5)
+"""How far the prior's factors move, in turn. They are renewed together: long steps alone can cycle, short ones lag."""
 _LEAST_PRECISION = 0.1
 _MOST_RELIABILITY = 10.0
 
@@ -116,7 +117,7 @@ class Posterior:
         fitted = mean.to(self.dtype) @ self.probs.T
         variance = covariance.flatten(1).to(self.dtype) @ self.contrast_squares.T
         square = fitted * fitted
-        root = torch.add(square, variance, alpha=-8).maximum(0.04 * square).sqrt()
+        root = torch.add(square, variance, alpha=-8).maximum(0.04 * square).sqrt()  # no exact root once p is that vague
         return fitted, variance, torch.lerp(fitted, root, 0.25)
 
     def residuals(self, evidence: Evidence, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,7 +133,7 @@ class Posterior:
         weight = reliability * self.parameters.covariate_weight.to(self.dtype)
         return weight * (residual @ self.loadings), weight * (evidence.seen @ self.loading_squares)
 
-    def sweep(self, evidence: Evidence, belief: Belief) -> Belief:
+    def _sweep(self, evidence: Evidence, belief: Belief, damping: float) -> Belief:
         """Renew the data's factors, and then the prior's."""
         mean = belief.memberships()
         fitted, _, left_out = self.answers(mean, belief.covariance)
@@ -148,23 +149,23 @@ class Posterior:
         precision = precision.to(mean.dtype).unflatten(1, self.identity.shape)
 
         def combined(shift: Tensor, diagonal: Tensor) -> Belief:
-            total = self.plane.T @ (precision + diagonal[..., None] * self.identity) @ self.plane
-            covariance = self.plane @ torch.linalg.inv_ex(total).inverse @ self.plane.T
+            total = ((precision + diagonal[..., None] * self.identity) @ self.plane).mT.contiguous() @ self.plane
+            covariance = (torch.linalg.inv_ex(total).inverse @ self.plane.T).mT.contiguous() @ self.plane.T
             step = (covariance * (slope + shift - diagonal * mean)[:, None]).sum(2)
             return Belief(mean + step, covariance, shift, diagonal)
 
         z, scale = combined(belief.shift, belief.precision).cavity()
         shift, diagonal = self.factors.sites(z)
         return combined(
-            torch.lerp(belief.shift, shift * scale, _DAMPING),
-            torch.lerp(belief.precision, diagonal * scale * scale + _LEAST_PRECISION, _DAMPING),
+            torch.lerp(belief.shift, shift * scale, damping),
+            torch.lerp(belief.precision, diagonal * scale * scale + _LEAST_PRECISION, damping),
         )
 
-    def infer(self, evidence: Evidence) -> Belief:
-        """A fixed number of sweeps from the prior."""
-        belief = self.prior(evidence.counts.shape[0])
-        for _ in range(_SWEEPS):
-            belief = self.sweep(evidence, belief)
+    def infer(self, evidence: Evidence, belief: Belief | None = None, rounds: int = _ROUNDS) -> Belief:
+        """Improve `belief`, or start from the prior. A round is two sweeps."""
+        belief = self.prior(evidence.counts.shape[0]) if belief is None else belief
+        for damping in _DAMPING * rounds:
+            belief = self._sweep(evidence, belief, damping)
         return belief
 
 

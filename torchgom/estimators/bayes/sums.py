@@ -21,13 +21,12 @@ def visit(data: Observations, posterior: Posterior, beliefs: Belief) -> Iterator
         yield rows, evidence, Belief(*(whole[rows] for whole in beliefs))
 
 
-def expect(data: Observations, posterior: Posterior, beliefs: Belief, sweeps: int) -> Sums:
+def expect(data: Observations, posterior: Posterior, beliefs: Belief, rounds: int) -> Sums:
     """Update `beliefs` in place, and return weighted sums over all subjects, in float64."""
     subjects, sums = data.subjects, Sums()
     for rows, evidence, belief in visit(data, posterior, beliefs):
         before = belief.mean
-        for _ in range(sweeps):
-            belief = posterior.sweep(evidence, belief)
+        belief = posterior.infer(evidence, belief, rounds)
         weights = subjects.weigh(torch.ones_like(before[:, 0]), rows)[:, None]
         terms = dict(_terms(posterior, evidence, belief, weights, data.responses.fractional))
         terms["movement"] = (weights * (belief.mean - before).abs()).mean(1).sum()
