@@ -9,6 +9,7 @@ from torchgom import GoM, metrics, simulate
 from torchgom.data.preparation import prepare
 from torchgom.data.table import as_table
 from torchgom.estimators import subspace
+from torchgom.selection import grid
 from torchgom.selection.folds import Fold
 
 
@@ -87,14 +88,27 @@ def test_the_chosen_alpha_is_nearly_the_best_in_hindsight(noise):
     assert chosen < 1.1 * best
 
 
+def test_noise_covariates_do_not_win_by_washing_out_a_short_test():
+    for seed in range(3):
+        model = GoM(3).fit(*arrays(200, 20, 10, 3, noise=100, seed=seed))
+        assert model.alpha_ < 0.3
+
+
+def test_a_false_dip_before_a_cliff_does_not_beat_zero():
+    alphas = [0, *np.geomspace(0.01, 100, 20).tolist()]
+    curve = grid.one_pass(alphas, [[0.399] + [0.4] * 15 + [0.6] * 5])
+    assert min(curve.smoothed) < 0.399
+    assert curve.best == 0
+
+
 def test_a_linear_grid_is_searched_as_given_and_smoothed_on_its_own_scale():
     from skmisc.loess import loess
 
-    grid = np.linspace(0, 2, 11)
-    model = GoM(3, grid).fit(*arrays(200, 30, 10, 3))
-    fit = loess(grid, model.cv_.mae.mean(0).numpy(), span=0.75, degree=2)
+    alphas = np.linspace(0, 2, 11)
+    model = GoM(3, alphas).fit(*arrays(200, 30, 10, 3))
+    fit = loess(alphas, model.cv_.mae.mean(0).numpy(), span=0.75, degree=2)
     fit.fit()
-    np.testing.assert_array_equal(model.cv_.alphas, grid)
+    np.testing.assert_array_equal(model.cv_.alphas, alphas)
     np.testing.assert_allclose(model.cv_.smoothed, fit.outputs.fitted_values, atol=1e-9)
 
 
