@@ -10,7 +10,7 @@ from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic
 from torchgom.data.batches import unbatched
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
-from torchgom.fitted.buffers import below, pack, unpack
+from torchgom.fitted.buffers import below
 from torchgom.fitted.refitting import prepare_like
 from torchgom.fitted.scoring import Scorer
 from torchgom.linalg.matching import match_columns
@@ -89,7 +89,7 @@ class MembershipLayer(nn.Module):
         with exact_arithmetic():
             model = _anonymous(self._base, device)
             if not self._fitted:
-                self._base.load_state_dict(_without_subjects(model.fit(responses, covariates)))
+                self._base.load_state_dict(model.fit(responses, covariates)._tensors(subjects=False))
                 self._allocate()
                 return self
             before, dtype = _signature(model, responses, covariates)[:, self._order.to(device)], self._scorer.dtype
@@ -97,7 +97,7 @@ class MembershipLayer(nn.Module):
                 settings = replace(model._settings(), n_profiles=model.n_profiles_)
                 model._complete(Fitting(prepare_like(model._scorer, responses, covariates), settings), notes)
             self._order.copy_(match_columns(_signature(model, responses, covariates), before))
-            self._base.load_state_dict(_without_subjects(model.to(dtype)))
+            self._base.load_state_dict(model.to(dtype)._tensors(subjects=False))
         return self
 
     @property
@@ -161,16 +161,11 @@ def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:
         raise InputError(f"Each subject's memberships must sum to 1, and these do not. {remedy}")
 
 
-def _without_subjects(model: GoM) -> dict[str, Tensor]:
-    """Its warnings are left out too, since they may quote a subject's values."""
-    return model._tensors(False) | {"_header": pack(unpack(model._header) | {"notes": []})}
-
-
 def _anonymous(model: GoM, device: torch.device) -> GoM:
     """A copy, fitted or not, that knows nothing of any one subject."""
     copy = GoM(**vars(model._settings()), device=model.device).to(device)
     if hasattr(model, "_scorer"):
-        copy.load_state_dict(_without_subjects(model))
+        copy.load_state_dict(model._tensors(subjects=False))
     return copy
 
 

@@ -19,7 +19,7 @@ from torchgom.estimators.settings import Settings
 from torchgom.fitted import diagnostics, storage
 from torchgom.fitted.buffers import CrossValidation, Tensors, below, unpack
 from torchgom.fitted.scoring import Scorer
-from torchgom.fitted.state import OF_SUBJECTS, fitted_tensors
+from torchgom.fitted.state import fitted_tensors, without_subjects
 from torchgom.selection.fitting import Fitting, Outcome, answering
 from torchgom.selection.held_out import held_out_errors
 
@@ -240,7 +240,7 @@ class GoM(nn.Module):
     def _tensors(self, subjects: bool) -> dict[str, Tensor]:
         """The `state_dict` of a fitted model, with or without what concerns its training subjects."""
         tensors = {"_header": self._header, **self.state_dict()}
-        return {name: value for name, value in tensors.items() if subjects or not name.startswith(OF_SUBJECTS)}
+        return tensors if subjects else without_subjects(tensors)
 
     def _complete(self, fitting: Fitting, notes: list[str]) -> Self:
         for step in progress(range(fitting.n_steps), "Cross-validating alpha"):

@@ -5,11 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgom.fitted.buffers import pack
+from torchgom.fitted.buffers import pack, unpack
 from torchgom.selection.fitting import Fitting, Outcome
 
 OF_SUBJECTS = ("memberships_", "pure_subjects_", "_ids", "_per_subject.")
 """How the names begin of the tensors that concern the training subjects."""
+
+
+def without_subjects(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The fit's warnings go too, since they may quote a subject's values."""
+    kept = {name: value for name, value in tensors.items() if not name.startswith(OF_SUBJECTS)}
+    return kept | {"_header": pack(unpack(tensors["_header"]) | {"notes": []})}
 
 
 def fitted_tensors(fitting: Fitting, outcome: Outcome, about: dict[str, Any]) -> dict[str, Tensor]:
