@@ -57,7 +57,7 @@ def fit(truth: Any, method: str) -> torchgom.GoM:
 
 def floor(options: argparse.Namespace) -> Iterator[Row]:
     """Membership MAE against that of the posterior mean under the true parameters (N=500, J=50, W=25)."""
-    for name, design in FLOOR_DESIGNS.items():
+    for name, design in ({"K=3": {}} if options.quick else FLOOR_DESIGNS).items():
         errors = []
         for truth in draws(design, options):
             known = (truth.responses, truth.covariates, truth.item_probs, truth.covariate_means)
@@ -81,7 +81,7 @@ def floor(options: argparse.Namespace) -> Iterator[Row]:
 
 def designs(options: argparse.Namespace) -> Iterator[Row]:
     """MAE of Π and Θ by method."""
-    for name in ("N=200, K=3", "useless covariates") if options.quick else DESIGNS:
+    for name in ["N=200, K=3"] if options.quick else DESIGNS:
         errors = []
         for truth in draws(DESIGNS[name], options):
             row = {}

@@ -13,8 +13,8 @@ from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
 from torchgom.estimators.probabilities import as_probabilities
 
-MAX_ITERATIONS = 2000
-TOLERANCE = 1e-7
+MAX_ITERATIONS = 5000
+TOLERANCE = 2e-7
 """The fit has converged when an iteration adds less than this to the log likelihood of an average answer."""
 _LEAST = 1e-6
 """No probability or membership goes below this, since EM cannot bring one back from 0."""
@@ -33,8 +33,10 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
     memberships = start.memberships.T.nan_to_num() + 0.02
     point = _Point(memberships / memberships.sum(1, keepdim=True), as_probabilities(start.item_probs.T, items, eps).T)
     likelihood, n_answers, plain = _em_step(data, point, eps)
-    history, reach, converged = [likelihood], 1.0, False
+    history, reach, stalled, converged = [likelihood], 1.0, False, False
     for _ in progress(range(MAX_ITERATIONS), "Maximising the likelihood"):
+        if stalled:
+            plain = _settle(data, point)
         trial = plain if reach == 1 else _beyond(point, plain, reach, items, eps)
         likelihood, _, following = _em_step(data, trial, eps)
         gain = likelihood - history[-1]
@@ -42,16 +44,17 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
             point, plain = trial, following
             history.append(likelihood)
         small = not gain > TOLERANCE * n_answers
-        if small and reach == 1:
+        if small and stalled:
             converged = True
             break
-        reach = 1.0 if small else reach * 1.5
+        stalled, reach = small and reach == 1, 1.0 if small else reach * 1.5
     if not converged:
-        warn(f"method='jml' had not converged after {MAX_ITERATIONS} iterations. The data may support fewer profiles.")
+        warn(f'method="jml" had not converged after {MAX_ITERATIONS} iterations. The data may support fewer profiles.')
+    means = _regress(data, point.memberships)
     return Estimate(
         point.memberships.T.contiguous(),
         point.item_probs,
-        (means := _regress(data, point.memberships)),
+        means,
         state={"item_probs": point.item_probs, "covariate_means": means},
         facts={"iterations": len(history) - 1, "converged": converged, "log_likelihood": history},
     )
@@ -85,6 +88,18 @@ def _beyond(old: _Point, new: _Point, reach: float, items: Groups, eps: float) -
     memberships = memberships / memberships.sum(1, keepdim=True)
     probs = torch.lerp(old.item_probs.logit(), new.item_probs.logit(), reach).sigmoid()
     return _Point(memberships, as_probabilities(probs.T, items, eps).T)
+
+
+def _settle(data: Observations, point: _Point) -> _Point:
+    """Give each subject their best memberships under this Θ. EM is slow to raise a membership that is nearly 0."""
+    items, memberships = data.responses.groups, torch.empty_like(point.memberships)
+    probs = point.item_probs.to(memberships.dtype)
+    for rows in data.subjects.chunks(2 * len(probs) + probs.shape[1] ** 2):
+        block, old = data.responses.matrix.block(rows), point.memberships[rows]
+        new = score({"item_probs": probs}, items, block, None)
+        odds = (new @ level_probs(probs).T) / (old @ level_probs(probs).T)
+        memberships[rows] = torch.where((level_counts(block, items) * odds.log()).sum(1, keepdim=True) > 0, new, old)
+    return _Point(memberships, point.item_probs)
 
 
 def _regress(data: Observations, memberships: Tensor) -> Tensor:

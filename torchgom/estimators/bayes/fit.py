@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom._messages import warn
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
 from torchgom.data.observations import Observations
 from torchgom.estimators.bayes.covariates import CovariateUpdate, initial_noise
@@ -15,6 +15,8 @@ from torchgom.estimators.bayes.tempering import Tempering
 from torchgom.estimators.bayes.uncertainty import standard_deviations
 from torchgom.estimators.estimate import Estimate
 
+MAX_PROFILES = 40
+"""The geometry's step solves for K² unknowns at once."""
 MAX_ITERATIONS = 500
 TOLERANCE = 2e-4
 """The fit has converged when memberships move less than this in an iteration, on average."""
@@ -23,6 +25,8 @@ _LONGEST_STEP = 0.15
 
 def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
     """Learn Θ, M, the prior and the noise from `start`, and return the posterior mean memberships."""
+    if (k := start.item_probs.shape[1]) > MAX_PROFILES:
+        raise InputError(f'method="bayes" takes at most {MAX_PROFILES} profiles; got {k}. Use method="spectral".')
     subjects, items, dtype = data.subjects, data.responses.groups, data.responses.matrix.dtype
     noise, least_noise = initial_noise(data, start)
     parameters = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)

@@ -11,7 +11,7 @@ from torchgom.data.observations import Observations
 from torchgom.estimators.bayes.posterior import Belief, Posterior
 from torchgom.estimators.bayes.sums import visit
 
-_WEIGHTS = (1.0, 0.3, 0.1, 0.02)
+_WEIGHTS: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
 _REVIEWS = (5, 15, 30, 60, 120, 240)
 """The iterations at which the weight is reviewed. A weight below 1 is reviewed again when the fit settles."""
 _STANDARD_ERRORS = 2.0

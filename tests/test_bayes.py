@@ -1,0 +1,234 @@
+"""The empirical-Bayes refinement."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import quad
+
+import torchgom
+from torchgom import GoM, GoMWarning, InputError, simulate
+from torchgom.data.observations import Groups, Observations, Part
+from torchgom.estimators import bayes
+from torchgom.estimators.bayes.dirichlet import DirichletFactors
+from torchgom.estimators.estimate import Estimate
+from torchgom.linalg import subjects
+from torchgom.linalg.matrix import DataMatrix
+from torchgom.metrics import align, mae
+
+ROOT = Path(__file__).parents[1]
+
+
+def fit(responses, covariates, k=3, alpha=0.5, weights=None, **options):
+    return GoM(k, alpha, method="bayes", **options).fit(responses, covariates, sample_weight=weights)
+
+
+@cache
+def fitted(**design):
+    truth = simulate(**design, dtype=torch.float64)
+    return truth, fit(truth.responses, truth.covariates, truth.memberships.shape[1])
+
+
+def awkward(n=150):
+    """Three-level items, gaps and W < K."""
+    return simulate(n, 30, 2, n_levels=3, missing=0.2, seed=3, dtype=torch.float64)
+
+
+def true_state(truth, concentration):
+    def tensor(value):
+        return torch.tensor(value, dtype=torch.float64)
+
+    return {
+        "item_probs": truth.item_probs,
+        "item_weights": tensor([1] * len(truth.item_probs)),
+        "item_restraint": tensor(np.zeros((3, 3))),
+        "concentration": tensor([concentration] * 3),
+        "covariate_means": truth.covariate_means,
+        "covariate_noise": tensor([0.5] * len(truth.covariate_means)),
+        "covariate_dof": tensor(1e9),
+        "covariate_weight": tensor(1),
+        "covariate_restraint": tensor(np.zeros((3, 3))),
+    }
+
+
+def exact_means(truth, concentration, draws=20_000):
+    """Posterior means under the true parameters, by weighting draws from the prior."""
+    points = torch.from_numpy(np.random.default_rng(0).dirichlet([concentration] * 3, draws))
+    probs, means = points @ truth.item_probs.T, points @ truth.covariate_means.T
+    answers = truth.responses.nan_to_num() @ probs.log().T + (1 - truth.responses).nan_to_num() @ (1 - probs).log().T
+    measures = truth.covariates.nan_to_num() @ means.T - (~truth.covariates.isnan()).double() @ means.T**2 / 2
+    return (answers + measures / 0.5**2).softmax(1) @ points
+
+
+@pytest.mark.parametrize("a", [0.1, 1.5, 19.5])
+@pytest.mark.parametrize("z", [-6.0, -0.3, 2.2, 9.0])
+def test_the_table_of_prior_moments_matches_integration(a, z):
+    def integral(power, weight="alg"):
+        def smooth(x):
+            return x ** (a // 1 + power) * np.exp(z * x - x * x / 2)
+
+        return quad(smooth, 0, 25, weight=weight, wvar=(a % 1 - 1, 0), epsabs=0)[0]
+
+    mass = integral(0)
+    mean, mean_log = integral(1) / mass, integral(0, "alg-loga") / mass
+    factors = DirichletFactors(torch.tensor([a], dtype=torch.float64))
+    found = torch.cat(factors.derivatives(torch.tensor([z], dtype=torch.float64)))
+    assert found.tolist() == pytest.approx([mean - z, 1 - integral(2) / mass + mean**2, mean_log], abs=2e-3)
+
+
+@pytest.mark.parametrize(("concentration", "gap"), [(0.2, 0.01), (1.0, 0.003), (3.0, 0.003)])
+def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(concentration, gap):
+    truth = simulate(100, 40, 10, concentration=concentration, missing=0.1, dtype=torch.float64)
+    items = Groups(torch.arange(40), 40)
+    scores = bayes.score(true_state(truth, concentration), items, truth.responses, truth.covariates)
+    assert mae(scores, exact_means(truth, concentration), match=False) < gap
+
+
+def test_scores_have_exact_gradients_and_none_for_gaps():
+    truth = simulate(3, 6, 3, missing=0.2, dtype=torch.float64)
+    state, items = true_state(truth, 0.7), Groups(torch.arange(6), 6)
+    inputs = truth.responses.requires_grad_(), truth.covariates.requires_grad_()
+    assert torch.autograd.gradcheck(lambda *data: bayes.score(state, items, *data), inputs)
+    for data, slope in zip(
+        inputs, torch.autograd.grad(bayes.score(state, items, *inputs)[:, 0].sum(), inputs), strict=True
+    ):
+        assert torch.equal(slope == 0, data.isnan())
+
+
+@pytest.mark.parametrize(("concentration", "ratio"), [(1.0, 1.1), (0.2, 1.2), (3.0, 1.2)])
+def test_the_error_is_near_the_floor_and_the_concentration_is_learned(concentration, ratio):
+    runs = [fitted(concentration=concentration, seed=seed) for seed in range(5)]
+    floor = sum(mae(exact_means(truth, concentration, 4000), truth.memberships) for truth, _ in runs)
+    assert sum(mae(model.memberships_, truth.memberships) for truth, model in runs) < ratio * floor
+    learned = [model.diagnostics()["convergence"]["concentration"] for _, model in runs]
+    assert np.mean(learned) == pytest.approx(concentration, rel=0.25)
+
+
+@pytest.mark.parametrize("concentration", [1.0, 0.2, 3.0])
+def test_intervals_hold_the_truth_as_often_as_they_claim(concentration):
+    inside = []
+    for truth, model in (fitted(concentration=concentration, seed=seed) for seed in range(5)):
+        order = align(model.memberships_, truth.memberships)
+        lower, upper = model.membership_intervals(0.9)
+        assert bool(((lower >= 0) & (lower <= model.memberships_) & (model.memberships_ <= upper) & (upper <= 1)).all())
+        inside.append((lower[:, order] <= truth.memberships) & (truth.memberships <= upper[:, order]))
+    assert 0.85 < torch.cat(inside).double().mean() < 0.95
+
+
+def test_a_higher_level_gives_intervals_around_those_of_a_lower_one():
+    model = fitted(concentration=0.2, seed=0)[1]
+    narrow, wide = model.membership_intervals(0.5), model.membership_intervals(0.99)
+    assert bool(((wide[0] <= narrow[0]) & (narrow[1] <= wide[1])).all())
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"n_profiles": 8},
+        {"n_subjects": 100, "n_items": 1000, "n_covariates": 500, "n_profiles": 4, "noise": 1, "heteroskedasticity": 8},
+        {"n_levels": 4, "missing": 0.3, "n_covariates": 2},
+    ],
+    ids=["eight profiles", "wide and heteroskedastic", "levels, gaps and few covariates"],
+)
+def test_it_improves_on_its_start(design):
+    truth, model = fitted(**design)
+    start = GoM(model.n_profiles_, 0.5).fit(truth.responses, truth.covariates)
+    assert mae(model.memberships_, truth.memberships) < 0.9 * mae(start.memberships_, truth.memberships)
+    assert mae(model.item_probs_, truth.item_probs) < mae(start.item_probs_, truth.item_probs)
+
+
+@pytest.mark.parametrize("shared", [0.0, 3.0], ids=["pure noise", "a factor of their own"])
+def test_covariates_unrelated_to_the_profiles_do_no_harm(shared):
+    truth, rng = simulate(n_covariates=0), np.random.default_rng(1)
+    covariates = rng.standard_normal((500, 10)) + shared * rng.standard_normal((500, 1))
+    model, without = fit(truth.responses, covariates, alpha=0), fit(truth.responses, None, alpha=0)
+    assert mae(model.memberships_, truth.memberships) < 1.05 * mae(without.memberships_, truth.memberships)
+
+
+def test_fractions_count_for_as_many_draws_as_they_are_worth():
+    truth = simulate(300, 30, 0)
+    shares = np.random.default_rng(0).binomial(50, (truth.memberships @ truth.item_probs.T).numpy()) / 50
+    start = GoM(3).fit(shares)
+    assert mae(fit(shares, None, alpha=0).memberships_, truth.memberships) < mae(start.memberships_, truth.memberships)
+
+
+@pytest.mark.parametrize("eps", [0.0, 0.1])
+def test_probabilities_keep_their_floor_and_sum_to_one(eps):
+    truth = awkward()
+    probs = fit(truth.responses, truth.covariates, eps=eps).item_probs_
+    assert probs.min() >= eps
+    torch.testing.assert_close(probs.view(30, 3, 3).sum(1), torch.ones(30, 3, dtype=torch.float64))
+
+
+def test_training_rows_are_scored_as_they_were_fitted():
+    truth = awkward()
+    model = fit(truth.responses, truth.covariates)
+    torch.testing.assert_close(model.transform(truth.responses, truth.covariates), model.memberships_)
+
+
+def test_a_weight_acts_as_repeated_rows_whatever_the_order_and_the_chunks(monkeypatch):
+    truth, rng = awkward(), np.random.default_rng(0)
+    counts = rng.integers(0, 3, 150)
+    rows = rng.permutation(np.repeat(np.arange(150), counts))
+    weighted = fit(truth.responses, truth.covariates, weights=counts)
+    monkeypatch.setitem(subjects.CELLS, "cpu", 12_000)
+    repeated = fit(truth.responses[rows], truth.covariates[rows])
+    torch.testing.assert_close(repeated.memberships_, weighted.memberships_[rows], atol=1e-5, rtol=0)
+    assert bool(weighted.memberships_.isfinite().all())
+
+
+def test_the_covariates_units_do_not_matter():
+    truth = simulate(200, 30, 4, dtype=torch.float64)
+    rows = subjects.Subjects(200, torch.device("cpu"))
+
+    def refined(change):
+        tensors = truth.responses, change(truth.covariates)
+        parts = [
+            Part(DataMatrix.of(part, rows), Groups(torch.arange(part.shape[1]), part.shape[1]), False)
+            for part in tensors
+        ]
+        start = Estimate(truth.memberships.T, truth.item_probs, change(truth.covariate_means.T).T)
+        return bayes.refine(Observations.of(parts), start, 1e-3).memberships
+
+    scale = torch.tensor([1e-3, 1, 50, 1e4], dtype=torch.float64)
+    torch.testing.assert_close(refined(lambda values: (values + 100) * scale), refined(lambda values: values))
+
+
+def test_running_out_of_iterations_warns(monkeypatch):
+    monkeypatch.setattr("torchgom.estimators.bayes.fit.MAX_ITERATIONS", 2)
+    truth = simulate(100, 20, 5)
+    with pytest.warns(GoMWarning, match="had not converged after 2 iterations"):
+        model = fit(truth.responses, truth.covariates)
+    assert not model.diagnostics()["converged"]
+
+
+def test_too_many_profiles_are_refused():
+    truth = simulate(200, 60, 0)
+    with pytest.raises(InputError, match="at most 40 profiles; got 41"):
+        fit(truth.responses, None, k=41, alpha=0)
+
+
+def test_held_out_timss_answers_are_predicted_well(real_data):
+    table = torchgom.read_table(real_data / "timss2011" / "students.csv")
+    responses = table.filter(regex="^m0").to_numpy(float)
+    covariates = table[["bsbgher", "bsbgsbs", "bsbgslm", "bsbgsvm", "bsbgscm", "bsbgeml", "bsbm16h", "bcbg05c"]]
+    folds, errors = np.random.default_rng(0).integers(5, size=responses.shape), []
+    for fold in range(5):
+        model = fit(np.where(folds == fold, np.nan, responses), covariates)
+        errors.append(((model.memberships_ @ model.item_probs_.T).numpy() - responses)[folds == fold])
+    assert np.mean(np.concatenate(errors) ** 2) < 0.161
+
+
+def test_the_accuracy_benchmark_runs():
+    command = [sys.executable, ROOT / "scripts" / "benchmark_accuracy.py", "floor", "designs", "coverage", "--quick"]
+    output = subprocess.run(
+        command, capture_output=True, text=True, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
+    )
+    for row in ("| K=3 |", "| N=200, K=3 |", "| design | coverage | width |"):
+        assert row in output.stdout
+    assert "nan" not in output.stdout
