@@ -39,7 +39,7 @@ def advice(facts: dict[str, Any], method: str) -> list[str]:
         found.append("The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid.")
     if facts["alpha_capped"]:
         found.append(
-            "At no alpha did the spectral fit predict better than plain item means, so the lowest error is no sign that "
-            "the covariates help. A smaller alpha was used, which weighs a covariate no more than an item."
+            "At no alpha did the spectral fit predict better than plain item means, so the lowest error is no sign "
+            "that the covariates help. A smaller alpha was used, which weighs a covariate no more than an item."
         )
     return found
