@@ -85,7 +85,7 @@ def designs(options: argparse.Namespace) -> Iterator[Row]:
         errors = []
         for truth in draws(DESIGNS[name], options):
             row = {}
-            for method in ("spectral", "bayes", "jml"):
+            for method in options.methods:
                 model = fit(truth, method)
                 order = align(model.memberships_, truth.memberships)
                 row[f"Π {method}"] = mae(model.memberships_[:, order], truth.memberships, match=False)
@@ -135,18 +135,18 @@ def latent_classes(codes: np.ndarray, k: int, starts: int, measurement: str = "c
 
 
 def predictions(
-    codes: np.ndarray, sizes: np.ndarray, covariates: pd.DataFrame | None, k: int, starts: int
+    codes: np.ndarray, sizes: np.ndarray, covariates: pd.DataFrame | None, k: int, options: argparse.Namespace
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each model's probabilities (N, J, most levels) for all answers, from `codes` (N, J) with NaN where held out."""
     levels = np.arange(sizes.max())
     counts = (codes[..., None] == levels).sum(0)
     yield "item means", np.broadcast_to(counts / counts.sum(1, keepdims=True), (*codes.shape, len(levels)))
-    mixture = latent_classes(codes, k, starts)
+    mixture = latent_classes(codes, k, options.starts)
     probs = mixture.predict_proba(codes) @ mixture.get_parameters()["measurement"]["pis"]
     probs = probs.reshape(*codes.shape, -1)
     yield "StepMix", np.pad(probs, [(0, 0), (0, 0), (0, len(levels) - probs.shape[2])])
     responses = pd.DataFrame({f"q{j}": pd.Categorical(codes[:, j], range(size)) for j, size in enumerate(sizes)})
-    for method in ("spectral", "jml", "bayes"):
+    for method in options.methods:
         model = torchgom.GoM(k, method=method).fit(responses, covariates)
         columns = (model.memberships_ @ model.item_probs_.T).cpu().numpy()
         probs = np.zeros((*codes.shape, len(levels)))
@@ -166,7 +166,7 @@ def brier(options: argparse.Namespace) -> Iterator[Row]:
         for fold in range(1 if options.quick else 5):
             held, training = folds == fold, np.where((folds == fold) | (codes < 0), np.nan, codes)
             answers = codes[held][:, None] == np.arange(sizes.max())
-            found = dict(predictions(training, sizes, covariates, k, 1 if options.quick else options.starts))
+            found = dict(predictions(training, sizes, covariates, k, options))
             for model, probs in found.items():
                 # A subject with nothing left to go on is given the item means by every model.
                 probs = np.where(np.isnan(probs[held]), found["item means"][held], probs[held])
@@ -200,6 +200,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--data", type=Path, help="the folder of real data sets, for brier")
+    methods = ["spectral", "bayes", "jml"]
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods[:2], help="for designs and brier")
     parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--seed", type=int, default=100, help="of the first replicate, and of the folds")
     parser.add_argument("--starts", type=int, default=3, help="StepMix's random starts in brier")
@@ -208,7 +210,7 @@ def main() -> None:
     if "brier" in options.benchmarks and not (options.data and options.data.is_dir()):
         parser.error("brier needs --data, a folder that holds timss2011/ and surveys/")
     if options.quick:
-        options.replicates = 1
+        options.replicates = options.starts = 1
     warnings.filterwarnings("ignore", message="(?!.*converge)", category=torchgom.GoMWarning)
     for name in options.benchmarks:
         print(f"\n{BENCHMARKS[name].__doc__}\n")
