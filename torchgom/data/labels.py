@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
@@ -97,5 +98,5 @@ def undeclared_codes(levels: list[Label]) -> list[Label]:
         high = number if high < number <= high + 1 or (number == high + 2 < 9) else high
     for number in reversed(numbers):
         low = number if number == low - 1 else low
-    evenly_spaced = len({after - before for before, after in zip(numbers, numbers[1:], strict=False)}) == 1
+    evenly_spaced = len({after - before for before, after in pairwise(numbers)}) == 1
     return found + [number for number in numbers if not (low <= number <= high or evenly_spaced)]

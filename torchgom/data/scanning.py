@@ -1,5 +1,6 @@
 """Passes over a matrix of numbers that complete its codebook: ranges, levels, moments and suspect values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchgom.data.codebook import MAX_LEVELS, Columns
 from torchgom.data.encoder import Encoder, Unseen
 from torchgom.data.labels import Label, is_missing_code, undeclared_codes
 from torchgom.data.table import Table, view
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.subjects import Subjects, gather
 
 
@@ -64,16 +65,24 @@ def ranges(matrix: DataMatrix, columns: Columns, *, check_whole: bool) -> Ranges
     subjects = matrix.subjects
     found = subjects.zeros(4, matrix.n_cols) - torch.inf
     for _, block in matrix.blocks():
-        low, high = block.amin(0), block.amax(0)
+        low, high = _by_column(torch.amin, block), _by_column(torch.amax, block)
         gaps = low.isnan()
         if bool(gaps.any()):
-            low = block.nan_to_num(torch.inf, torch.inf, -torch.inf).amin(0)
-            high = block.nan_to_num(-torch.inf, torch.inf, -torch.inf).amax(0)
-        fraction = block.frac().abs().nan_to_num(0).amax(0) if check_whole else low.new_ones(len(low))
+            low = _by_column(torch.amin, block.nan_to_num(torch.inf, torch.inf, -torch.inf))
+            high = _by_column(torch.amax, block.nan_to_num(-torch.inf, torch.inf, -torch.inf))
+        fraction = _by_column(torch.amax, block.frac().abs_().nan_to_num_(0)) if check_whole else low.new_ones(len(low))
         found = found.maximum(torch.stack([-low, high, gaps.to(low.dtype), fraction]))
     least, high, gaps, fraction = subjects.all_max(found)
     columns.refuse_infinities(((least == torch.inf) | (high == torch.inf)).nonzero()[:, 0].tolist())
     return Ranges(-least, high, gaps > 0, fraction <= 0)
+
+
+def _by_column(extreme: Callable[[Tensor, int], Tensor], block: Tensor) -> Tensor:
+    """Reduce over rows. Only long rows are vectorised, so short ones are first laid end to end, 64 at a time."""
+    whole, width = len(block) // 64 * 64, block.shape[1]
+    if whole and width < 1024 and block.is_contiguous():
+        block = torch.cat([extreme(block[:whole].view(-1, 64 * width), 0).view(64, width), block[whole:]])
+    return extreme(block, 0)
 
 
 def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tensor) -> None:
@@ -97,8 +106,8 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
         seen = torch.cat([seen, cells]).unique()
         if int((seen // span).bincount().max()) > MAX_LEVELS + 1:
             break
-    cells = np.unique(np.concatenate(gather(seen[seen % span < span - 1].cpu().numpy(), subjects.sharded)))
-    by_column = np.split(cells % span, np.searchsorted(cells // span, np.arange(1, len(places))))
+    everywhere = np.unique(np.concatenate(gather(seen[seen % span < span - 1].cpu().numpy(), subjects.sharded)))
+    by_column = np.split(everywhere % span, np.searchsorted(everywhere // span, np.arange(1, len(places))))
     for column, least, offsets in zip(places.tolist(), low.tolist(), by_column, strict=True):
         columns.refuse_many_levels(column, len(offsets), subjects.n_total)
         columns.levels[column] = (offsets + int(least)).tolist()
@@ -107,14 +116,14 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
 def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
     subjects = matrix.subjects
-    first = matrix.block(slice(0, min(subjects.n, 4096))).nanmean(0).double()  # near the mean, to spare precision
+    first = next(matrix.blocks())[1].nanmean(0).double()  # near the mean, to spare precision
     origin = subjects.all_max(first.nan_to_num(-torch.inf)).nan_to_num(0, 0, 0).to(matrix.dtype)
     sums = subjects.zeros(3, matrix.n_cols)
     for rows, block in matrix.blocks():
         weights = subjects.weigh(block.new_ones(len(block)), rows)
         block = block - origin
         if gaps:
-            sums[0] += weights @ (~block.isnan()).to(block.dtype)
+            sums[0] += weights @ observed(block)
             block = block.nan_to_num_(0)
         sums[1] += weights @ block
         sums[2] += weights @ block.square_()

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgom._messages import InputError, listing
 
 MAX_COLUMNS = 5_000_000
-_TORCH_KINDS = {np.dtype(name) for name in "? i1 u1 i2 i4 i8 f2 f4 f8".split()}
+_TORCH_KINDS = {np.dtype(name) for name in ("?", "i1", "u1", "i2", "i4", "i8", "f2", "f4", "f8")}
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def view(array: np.ndarray) -> Tensor | np.ndarray:
 
 def _as_array(value: Any, role: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     if isinstance(value, np.ndarray):
         return np.asarray(value)
     if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):

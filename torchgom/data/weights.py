@@ -30,7 +30,7 @@ def weighted(subjects: Subjects, sample_weight: Any, responses: Table, dtype: to
 
 
 def _checked(sample_weight: Any, responses: Table) -> Tensor:
-    given = sample_weight.detach().double().cpu() if isinstance(sample_weight, Tensor) else sample_weight
+    given: Any = sample_weight.detach().double().cpu() if isinstance(sample_weight, Tensor) else sample_weight
     try:
         values = given.to_numpy(float, na_value=np.nan) if is_pandas(given) else np.asarray(given).astype(float)
     except (TypeError, ValueError) as error:
@@ -44,6 +44,6 @@ def _checked(sample_weight: Any, responses: Table) -> Tensor:
     if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
         raise InputError(
             f"sample_weight must be finite and not negative, but {len(bad):,} weights are missing, infinite or "
-            f"negative, first {values[bad[0]]} in row {bad[0]} (counting from 0). Use 0 to keep a subject out of the fit."
+            f"negative, first {values[bad[0]]} in row {bad[0]} (counting from 0). Use 0 to leave a subject out."
         )
     return torch.from_numpy(values)

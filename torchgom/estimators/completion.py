@@ -15,7 +15,7 @@ from torchgom._progress import progress
 from torchgom.data.observations import Observations
 from torchgom.data.scanning import moments
 from torchgom.linalg.gram import Gram
-from torchgom.linalg.matrix import DataMatrix, spans
+from torchgom.linalg.matrix import DataMatrix, observed, spans
 
 MAX_ITERATIONS = 500
 _LOADING_VARIANCE = 0.03
@@ -44,16 +44,15 @@ class FactorModel:
 
     def posterior(self, rows: Tensor, n_responses: int) -> tuple[Tensor, Tensor]:
         """The mean (B, r) and covariance (B, r, r) of the factors."""
-        seen, rank = ~rows.isnan(), self.loadings.shape[1]
+        seen, rank = observed(rows), self.loadings.shape[1]
         weights = seen * self.precision
         if n_responses < len(self.mean):
-            weights = torch.where(seen[:, :n_responses].any(1, keepdim=True), weights, seen * self.fallback_precision)
+            silent = 1 - seen[:, :n_responses].amax(1, keepdim=True)
+            weights = torch.addcmul(weights, silent, seen * (self.fallback_precision - self.precision))
         pairs = (self.loadings[:, :, None] * self.loadings[:, None]).flatten(1)
-        information = (weights @ pairs).unflatten(1, (rank, rank)) + torch.eye(
-            rank, dtype=rows.dtype, device=rows.device
-        )
-        covariance = torch.linalg.inv_ex(information).inverse
-        pull = (weights * (torch.where(seen, rows, 0) - self.mean)) @ self.loadings
+        prior = torch.eye(rank, dtype=rows.dtype, device=rows.device)
+        covariance = torch.linalg.inv_ex((pairs.T @ weights.T).T.unflatten(1, (rank, rank)) + prior).inverse
+        pull = (self.loadings.T @ (weights * (rows.nan_to_num(0) - self.mean)).T).T
         return (covariance * pull[:, None]).sum(-1), covariance
 
     def fill(self, rows: Tensor, n_responses: int) -> Tensor:
@@ -77,7 +76,7 @@ def expected(data: Observations, model: FactorModel) -> list[DataMatrix]:
 
 def filled(matrix: DataMatrix, values: DataMatrix) -> DataMatrix:
     """`matrix` with `values` in its gaps."""
-    return matrix.map(lambda block, rows: torch.where(block.isnan(), values.block(rows), block))
+    return matrix.map(lambda block, rows: block.nan_to_num(0).addcmul_(1 - observed(block), values.block(rows)))
 
 
 def complete(data: Observations, model: FactorModel | None) -> list[DataMatrix]:
@@ -151,7 +150,7 @@ def _regression(responses: DataMatrix, target: DataMatrix, model: FactorModel) -
             block = target.block(rows)
         weights = subjects.weigh(block.new_ones(len(block)), rows)
         second, values = second.flatten(1) * weights[:, None], block.nan_to_num(0)
-        by_column[:, : size * size] += (second.T @ (~block.isnan()).to(block.dtype)).T
+        by_column[:, : size * size] += (second.T @ observed(block)).T
         by_column[:, size * size : -1] += ((first.T * weights) @ values).T
         by_column[:, -1] += weights @ values.square_()
         overall += second.sum(0)

@@ -11,7 +11,7 @@ from torchgom.estimators.completion import FactorModel
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.probabilities import as_probabilities
 from torchgom.estimators.subspace import Basis, Subspace
-from torchgom.linalg.simplex import find_vertices, onto_simplex, project_to_simplex
+from torchgom.linalg.simplex import find_vertices, onto_simplex, project_to_simplex, squared_lengths
 from torchgom.linalg.subjects import Subjects
 
 
@@ -56,7 +56,7 @@ def estimate(subspace: Subspace, alpha: float, items: Groups, eps: float) -> Est
     found = corners(basis, subjects)
     order = found.overlap[0].sum(1).argsort(descending=True, stable=True)
     profiles, inverse = found.profiles[0, order], found.inverse[0][:, order]
-    leverage = subjects.largest(torch.linalg.vector_norm(basis.vectors[0], dim=0)).square()
+    leverage = subjects.largest(squared_lengths(basis.vectors))
     diagonals = subspace.denoised.diagonals
     facts = {
         "pure_subjects": found.pure_subjects[0, order].tolist(),

@@ -37,13 +37,16 @@ class Basis:
 class Subspace:
     """HeteroPCA on each of the complete matrices `parts`: the responses, then any covariates."""
 
-    def __init__(self, parts: Sequence[DataMatrix], k: int, steps: int | None, known: Denoised | None = None) -> None:
+    def __init__(
+        self, parts: Sequence[DataMatrix], k: int, steps: int | None, known: Denoised | None = None, tol: float = 0.0
+    ) -> None:
         self.parts, self.k, self.subjects = parts, k, parts[0].subjects
+        self.widths = [part.n_cols for part in parts]
         self.gram = gram = Gram(parts, None if known is None else known.columns)
         self.part_grams = [gram] if len(parts) == 1 and known is None else [gram.part(p) for p in range(len(parts))]
         if known is None:
             untouched = Diagonal(self.subjects.zeros(1, dtype=gram.dtype).expand(self.subjects.n))
-            found = [untouched if steps is None else noise_diagonal(part, k, steps) for part in self.part_grams]
+            found = [untouched if steps is None else noise_diagonal(part, k, steps, tol) for part in self.part_grams]
             known = Denoised(found, gram.columns)
         self.denoised = known
         self.removed = torch.stack([diagonal.removed for diagonal in known.diagonals])
@@ -59,10 +62,13 @@ class Subspace:
         values = gram.eigenpairs(self.removed[[part]], count, tol=1e-3).values[0, :count].tolist()
         return values + [0.0] * (self.k + 1 - count)
 
+    def balance(self, alphas: Sequence[float]) -> Tensor:
+        """(B, parts): each part's weight at each α."""
+        weights = [[1.0, alpha][: len(self.parts)] for alpha in alphas]
+        return torch.tensor(weights, dtype=torch.float64, device=self.subjects.device)
+
     def basis(self, alphas: Sequence[float], tol: float = 0.0) -> Basis:
-        k, subjects = self.k, self.subjects
-        balance = torch.tensor([[1.0, alpha] for alpha in alphas], dtype=torch.float64, device=subjects.device)
-        balance = balance[:, : len(self.parts)]
+        k, subjects, balance = self.k, self.subjects, self.balance(alphas)
         pairs = self.gram.eigenpairs(self.removed, k, balance, tol=tol)
         values, vectors = pairs.values, pairs.vectors
         sums = self.gram.sums(vectors) if pairs.sums is None else pairs.sums
@@ -76,10 +82,10 @@ class Subspace:
         for index in doubtful.nonzero()[:, 0].tolist():
             vectors[index] *= present[index, :, None]
             sums[index] *= present[index, :, None]
-            self._add_constant(basis, index, balance[index], exact=not bool(present[index, -1]))
+            self._add_constant(basis, index, exact=not bool(present[index, -1]))
         return basis
 
-    def _add_constant(self, basis: Basis, index: int, balance: Tensor, exact: bool) -> None:
+    def _add_constant(self, basis: Basis, index: int, exact: bool) -> None:
         """Where the signal has rank K - 1 and the constant vector lies outside it, make that the K-th vector.
 
         This is the second identifiable case of Theorem 1. With noise, the constant always lies a little outside, so
@@ -92,10 +98,9 @@ class Subspace:
         if exact:
             wanted = outside > torch.finfo(vectors.dtype).eps ** 0.5
         else:
-            widths = balance.new_tensor([part.n_cols for part in self.parts])
             direction = inside @ basis.weights[index, :-1]
             lengths = torch.stack([direction[place].square().sum() for place in spans(self.parts)])
-            noise = float((subjects.mean(self.removed) / widths) @ lengths)
+            noise = float((subjects.mean(self.removed) / inside.new_tensor(self.widths)) @ lengths)
             wanted = 0 < 4 * noise < outside < 0.5
         if wanted:
             length = (outside * subjects.total) ** 0.5

@@ -28,7 +28,7 @@ class ColumnSolver:
         rank = (self.levels > 20 * torch.finfo(self.dtype).eps * self.levels[:, :1]).sum(1)
         self.size = min(size, int(rank.min()))
         # Vector j is u = (A axes xⱼ) / (1 + (d - mean d) / shiftⱼ), with x in `coordinates`.
-        self.shifts = self.levels[:, : self.size]
+        self.shifts = self.levels[:, : self.size].clone()
         start = torch.eye(self.size, len(columns), dtype=torch.float64, device=columns.device)
         self.coordinates = start / self.shifts.sqrt()[..., None]
 
@@ -45,13 +45,18 @@ class ColumnSolver:
         centres = self.subjects.mean(diagonals)
         offsets = self.subjects.only_counted(diagonals - centres.to(self.dtype)[:, None])
         centre = (self.balance @ centres)[:, None]
-        least_shift = 1.2 * self.balance @ self.subjects.largest(-offsets).double()
+        below, above = (self.balance @ self.subjects.largest(side).double() for side in (-offsets, offsets))
+        least_shift = 1.2 * below
         if bool((self.levels[:, k - 1] <= least_shift).all()):
             return None
 
         size, levels = self.size, self.levels[:, None]
+        if size > k:  # by Weyl's inequality nothing can overtake across a gap this wide, so no guards are needed
+            following = self.levels[:, k]
+            clear = 20 * (below + above) < following.minimum(self.levels[:, k - 1] - following)
+            size = k if bool(clear.all()) else size
         block = self.subjects.empty(len(levels), size, self.subjects.n, dtype=self.dtype)
-        x, shifts, best = self.coordinates, self._guarded(self.shifts, k, least_shift), None
+        x, shifts, best = self.coordinates[:, :size], self._guarded(self.shifts[:, :size], k, least_shift), None
         for count in range(MAX_PASSES):
             sums, overlap = self._pass(x @ self.axes.mT, offsets, shifts, block)
             z = sums @ self.axes
@@ -74,7 +79,8 @@ class ColumnSolver:
             if bool((done | stalled).all()):
                 break
         if bool(done.all()):
-            self.coordinates, self.shifts = x, shifts
+            self.coordinates[:, :size], self.shifts[:, :size] = x, shifts
+        values = torch.cat([values, self.levels[:, size : self.size]], dim=1)
         return values - centre, rotation[:, :k].to(self.dtype) @ block, rotation[:, :k] @ sums, done
 
     @staticmethod

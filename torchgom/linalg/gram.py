@@ -28,7 +28,7 @@ class Eigenpairs:
     """Leading eigenpairs of B problems."""
 
     values: Tensor
-    """(B, k + 1), descending. The last is a lower bound on the first eigenvalue that was not asked for."""
+    """(B, k + 1), descending. The last is only an estimate of the first eigenvalue that was not asked for."""
     vectors: Tensor
     """(B, k, N), orthonormal in the subjects' inner product."""
     sums: Tensor | None
@@ -65,20 +65,8 @@ class Gram:
         values = torch.linalg.eigvalsh(scale[:, None] * small * scale).flip(0)
         return bool((values[rank:] <= 10 * torch.finfo(self.dtype).eps * values[0]).all())
 
-    def eigenpairs(
-        self,
-        diagonals: Tensor,
-        k: int,
-        balance: Tensor | None = None,
-        *,
-        tol: float = 0.0,
-        diagonal_scale: float = torch.inf,
-    ) -> Eigenpairs:
-        """The k algebraically largest eigenpairs for each row of `balance` (B, parts); `diagonals` is (parts, N).
-
-        Vectors that only serve to impute a diagonal of size `diagonal_scale` reach the estimate with their error
-        scaled by diagonal_scale / λ, and are solved that much less tightly.
-        """
+    def eigenpairs(self, diagonals: Tensor, k: int, balance: Tensor | None = None, *, tol: float = 0.0) -> Eigenpairs:
+        """The k algebraically largest eigenpairs for each row of `balance` (B, parts); `diagonals` is (parts, N)."""
         subjects = self.subjects
         if balance is None:
             balance = subjects.zeros(1, len(self.parts)) + 1
@@ -86,7 +74,7 @@ class Gram:
 
         def allowed(values: Tensor) -> Tensor:
             sizes = values[..., :k].abs()
-            return tol * (sizes / diagonal_scale).clamp(1, 300) * sizes + 4 * eps * sizes[..., :1] + 1e-300
+            return tol * sizes + 4 * eps * sizes[..., :1] + 1e-300
 
         values = subjects.zeros(len(balance), k + 1)
         quick = self._by_columns(balance, k + GUARDS)

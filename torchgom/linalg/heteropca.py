@@ -24,17 +24,19 @@ class Diagonal:
     """Whether every eigensolve converged."""
 
 
-def noise_diagonal(gram: Gram, rank: int, steps: int) -> Diagonal:
+def noise_diagonal(gram: Gram, rank: int, steps: int, tol: float = 0.0) -> Diagonal:
     """Zero the diagonal, then replace it up to `steps` times by that of the best approximation of this rank."""
     (matrix,), subjects = gram.parts, gram.subjects
     if gram.rank_at_most(rank):  # there is no residual to estimate noise from
         return Diagonal(subjects.zeros(subjects.n, dtype=gram.dtype))
     own = 1 if subjects.own_weights is None else subjects.own_weights
     removed = own * matrix.row_norms
-    tol, typical = tolerance(gram.dtype), float(subjects.mean(removed))
+    # These eigenvectors reach the estimate only through the diagonal, which scales their error by a row's leverage.
+    tol = max(tol, tolerance(gram.dtype))
+    loose = min(0.02, tol * min(1e4, max(1.0, subjects.n_total / (10 * rank))))
     taken, change, converged = 0, 0.0, True
     for _ in progress(range(steps), "HeteroPCA"):
-        pairs = gram.eigenpairs(removed[None], rank, diagonal_scale=typical)
+        pairs = gram.eigenpairs(removed[None], rank, tol=loose)
         values, squares = pairs.values[0], pairs.vectors[0].square_()
         updated = own * (matrix.row_norms - values[:rank].to(gram.dtype) @ squares)
         move, leverage = subjects.largest(torch.stack([(updated - removed).abs(), own * squares.sum(0)])).tolist()

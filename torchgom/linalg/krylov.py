@@ -102,7 +102,7 @@ class KrylovSolver:
             if self.explicit:
                 images[new] = subjects.weigh(vectors) @ part.row_gram
             else:
-                images[new] = part.times(part.sum_over_subjects(vectors))
+                part.times(part.sum_over_subjects(vectors), out=images[new])
 
     def _whitened(self, vectors: Tensor, gram: Tensor, scale: Tensor, least: float) -> Tensor:
         lengths, axes = torch.linalg.eigh(gram)

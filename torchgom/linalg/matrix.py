@@ -56,10 +56,10 @@ class DataMatrix:
             whole[rows] = block
         return DataMatrix.of(whole, self.subjects)
 
-    def times(self, vectors: Tensor) -> Tensor:
+    def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
         """V Aᵀ: (b, D) to (b, N)."""
         vectors = vectors.to(self.dtype)
-        result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype)
+        result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype) if out is None else out
         for rows, block in self.blocks():
             result[:, rows] = vectors @ block.T
         return result
@@ -91,6 +91,11 @@ class DataMatrix:
                 gram[rows, earlier] = product = block @ self.block(earlier).T
                 gram[earlier, rows] = product.T
         return gram
+
+
+def observed(block: Tensor) -> Tensor:
+    """1 where there is a value and 0 where there is NaN. On a CPU, going through booleans is ten times slower."""
+    return block.detach().clone().eq_(block.detach())
 
 
 def tall_product(vectors: Tensor, block: Tensor) -> Tensor:

@@ -11,13 +11,18 @@ _NETWORK_LIMIT = 10
 """Up to this many coordinates, sorting by pairwise minima and maxima of whole rows beats `torch.sort`."""
 
 
+def squared_lengths(points: Tensor) -> Tensor:
+    """(B, K, N) to (B, N), with no temporary as large as the points."""
+    lengths = points[:, 0].square()
+    for axis in range(1, points.shape[1]):
+        lengths.addcmul_(points[:, axis], points[:, axis])
+    return lengths
+
+
 def find_vertices(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tensor]:
     """Successive projection on (B, K, N) points: global positions (B, count) and coordinates (B, count, K)."""
     batch, dims, _ = points.shape
-    lengths = points[:, 0].square()
-    for axis in range(1, dims):
-        lengths.addcmul_(points[:, axis], points[:, axis])
-    lengths = subjects.only_counted(lengths, -torch.inf)
+    lengths = subjects.only_counted(squared_lengths(points), -torch.inf)
     problems = torch.arange(batch, device=points.device)
     found, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
     for step in range(count):

@@ -68,7 +68,9 @@ class SparseMatrix(DataMatrix):
     def from_scipy(csr: Any, subjects: Subjects, dtype: torch.dtype) -> "SparseMatrix":
         def lines(matrix: Any) -> Compressed:
             # torch shares memory only with arrays that it could write to.
-            pieces = (np.require(piece, requirements="CW") for piece in (matrix.indptr, matrix.indices, matrix.data))
+            pieces = (
+                np.require(piece, requirements=["C", "W"]) for piece in (matrix.indptr, matrix.indices, matrix.data)
+            )
             offsets, indices, values = (torch.from_numpy(piece).to(subjects.device) for piece in pieces)
             return Compressed(offsets.to(indices.dtype), indices, values.to(dtype))
 
@@ -84,8 +86,9 @@ class SparseMatrix(DataMatrix):
     def resident(self) -> DataMatrix:
         return self
 
-    def times(self, vectors: Tensor) -> Tensor:
-        return self.by_row.times(vectors.T).T.contiguous()
+    def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
+        product = self.by_row.times(vectors.T).T
+        return product.contiguous() if out is None else out.copy_(product)
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
         return self.subjects.all_sum(self.by_column.times(self.subjects.weigh(vectors).T).T.double())

@@ -32,10 +32,11 @@ def together(work: Callable[[], T], sharded: bool) -> T:
     try:
         result = work()
     except InputError as error:
-        problem = f"On rank {dist.get_rank()}: {error}"
-    for message in gather(problem, sharded):
+        problem = str(error)
+    problems = gather(problem, sharded)
+    for rank, message in enumerate(problems):
         if message is not None:
-            raise InputError(message)
+            raise InputError(message if len(set(problems)) == 1 else f"On rank {rank}: {message}")
     return result
 
 

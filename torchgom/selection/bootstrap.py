@@ -54,7 +54,8 @@ def bootstrap(data: Observations, fitted: Tensor, alpha: float, settings: Settin
         )
     if failures:
         warn(
-            f"{len(failures)} of {n_replicates} bootstrap replicates failed and are left out, the first because {failures[0]}."
+            f"{len(failures)} of {n_replicates} bootstrap replicates failed and are left out, "
+            f"the first because {failures[0]}."
         )
     return Spread(((squares - total.square() / kept) / (kept - 1)).clamp(min=0).sqrt(), kept, len(failures))
 

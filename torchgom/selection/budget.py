@@ -13,10 +13,10 @@ from torchgom.linalg.gram import GUARDS
 
 
 def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings) -> int:
-    """About the least that a fit holds beside its input: a few vectors for each profile, of length N and of length D."""
+    """About the least that a fit holds beside its input: a few vectors of length N and D for each profile."""
     vectors = 2 * k + GUARDS + 8
     if settings.alpha == "auto" or isinstance(settings.alpha, list):
-        vectors += 2 * settings.n_folds
+        vectors += 2 * settings.n_folds + 4 * k
     if settings.method == "bayes":
         vectors += 4 * k
     return n * vectors * itemsize + 8 * width * 6 * (k + GUARDS)
@@ -48,6 +48,6 @@ def check_memory(tables: list[Table], settings: Settings, device: torch.device) 
     if needed > 1 << 24 and needed > (free := free_bytes(device)):
         raise InputError(
             f"Fitting {k} profiles to {n:,} subjects needs about {needed / 1e9:,.2f} GB of memory on {device} beside "
-            f"the data, and {max(free, 0) / 1e9:,.2f} GB is free. Use float32 input or fewer profiles, shard the subjects "
-            "over more machines or devices, or fit a sample and transform the rest."
+            f"the data, and {max(free, 0) / 1e9:,.2f} GB is free. Use float32 input or fewer profiles, shard "
+            "the subjects over more machines or devices, or fit a sample and transform the rest."
         )

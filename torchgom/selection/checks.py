@@ -57,7 +57,8 @@ def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Esti
         why = "the vertices are ill conditioned" if condition > WORST_CONDITION else "the last ones lie in the noise"
         remedy = f"try n_profiles={supported}" if supported > 1 else "these subjects do not differ enough to fit one"
         warn(
-            f"The model is not identifiable with {k} profiles: {why}. The data support K = {max(supported, 1)}; {remedy}."
+            f"The model is not identifiable with {k} profiles: {why}. "
+            f"The data support K = {max(supported, 1)}; {remedy}."
         )
 
     shares = subjects.mean(memberships).tolist()
@@ -91,5 +92,6 @@ def _warn_of_outlying_vertices(prepared: Prepared, pure_subjects: list[int], sha
             warn(
                 f"Profile {profile + 1} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
                 f"counting from 0) has an extreme value of {encoder.columns.name(column)!r}, {distance:.0f} standard "
-                "deviations from the mean. Correct it, declare it in missing_values, or clip or log-transform the column."
+                "deviations from the mean. Correct it, declare it in missing_values, "
+                "or clip or log-transform the column."
             )

@@ -91,7 +91,8 @@ class Fitting:
 
         facts = found.facts | self.k_facts | checks.examine(self.prepared, data.subjects, start, found, alpha)
         facts |= {"n_subjects": data.subjects.n_total, "weighted": self.prepared.data.subjects.weights is not None}
-        facts |= {"alpha_at_edge": bool(curve and curve.at_edge), "held_out": None}
+        facts |= {"alpha_at_edge": bool(curve and curve.at_edge), "alpha_capped": bool(curve and curve.capped)}
+        facts["held_out"] = None
         if moments is not None and (encoder := self.prepared.covariates):
             ends = encoder.in_own_units(torch.stack([0 * moments[1], moments[1].sqrt()], dim=1))
             facts["covariate_sds"] = (ends[:, 1] - ends[:, 0]).tolist()

@@ -1,5 +1,6 @@
 """Folds of entries, and the error on the entries that a fold holds out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from torchgom.data.observations import Observations
 from torchgom.estimators import completion
 from torchgom.estimators.completion import FactorModel
 from torchgom.linalg import hashing
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.matrix import DataMatrix, observed
 
 
 class Fold:
@@ -26,15 +27,18 @@ class Fold:
         # Adding the shift, with wrap-around, moves this fold's hashes to the bottom of the int32 range.
         self._shift, self._limit = (-first + 2**31) % 2**32 - 2**31, after - first - 2**31
 
-    def held_out(self, part: int, row: Tensor | slice, column: Tensor | slice = slice(None)) -> Tensor:
+    def kept(self, part: int, row: Tensor | slice, column: Tensor | slice = slice(None)) -> Tensor:
+        """1 for the entries that train and 0 for those held out, in the data's dtype."""
         keys = self._rows[row, None] if isinstance(row, slice) else self._rows[row]
-        return (keys * self._columns[part][column]).add_(self._shift) < self._limit
+        hashed = (keys * self._columns[part][column]).add_(self._shift)
+        return hashed.ge_(self._limit).to(self.data.responses.matrix.dtype)
 
     def hidden(self) -> Observations:
         """The data with the held-out entries missing."""
 
         def hide(p: int, matrix: DataMatrix) -> DataMatrix:
-            return matrix.map(lambda block, rows: block.masked_fill(self.held_out(p, rows), torch.nan)).resident()
+            # Dividing the mask by itself turns its zeros into NaN.
+            return matrix.map(lambda block, rows: (mask := self.kept(p, rows)).div_(mask).mul_(block)).resident()
 
         return Observations.of([replace(x, matrix=hide(p, x.matrix), gaps=True) for p, x in enumerate(self.data.parts)])
 
@@ -42,9 +46,7 @@ class Fold:
         """The paper's training matrices: held-out entries zero, the rest rescaled, gaps filled from the rest alone."""
 
         def thinned(p: int, matrix: DataMatrix) -> DataMatrix:
-            return matrix.scaled(
-                lambda row, column: (~self.held_out(p, row, column)).to(matrix.dtype).div_(self.kept_share)
-            )
+            return matrix.scaled(lambda row, column: self.kept(p, row, column).mul_(1 / self.kept_share))
 
         parts = [thinned(p, part.matrix) for p, part in enumerate(self.data.parts)]
         if factors is not None:
@@ -52,29 +54,30 @@ class Fold:
             parts = [completion.filled(thin, values) if part.gaps else thin for part, thin, values in triples]
         return [part.resident() for part in parts]
 
-    def errors(self, memberships: Tensor, probs: Tensor, *, brier: bool = False) -> Tensor:
-        """MAE, or Brier score, of ΠΘᵀ on the held-out responses: Π is (B, K, N), Θᵀ is (B, K, D), the result (B,).
+    def errors(self, memberships: Callable[[slice], Tensor], probs: Tensor, *, brier: bool = False) -> Tensor:
+        """MAE, or Brier score, of ΠΘᵀ on the held-out responses, for B fits at once.
 
+        `memberships` gives (B, K, n) for a range of rows, and `probs` is Θᵀ, (B, K, D).
         Each answer counts once. A wrong guess shows in two of an answer's indicators, so those count a half each.
         """
         responses, subjects = self.data.responses, self.data.subjects
         matrix, sizes = responses.matrix, responses.groups.sizes()
         linear = not (brier or responses.fractional)  # for a 0/1 answer r, |r - p| = r + (1 - 2r) p
-        flat, own_probs = memberships.flatten(0, 1), probs.to(matrix.dtype)
-        slopes = subjects.zeros(len(flat) if linear else len(probs), matrix.n_cols)
+        own_probs = probs.to(matrix.dtype)
+        slopes = subjects.zeros(len(probs) * (probs.shape[1] if linear else 1), matrix.n_cols)
         counts = subjects.zeros(2, matrix.n_cols)
         for rows in subjects.chunks(matrix.n_cols, least=64):
-            block, held = matrix.block(rows), self.held_out(0, rows)
+            block, mask = matrix.block(rows), self.kept(0, rows).eq_(0)
             if responses.gaps:
-                held, block = held & ~block.isnan(), block.nan_to_num(0)
-            weights, mask = subjects.weigh(block.new_ones(len(block)), rows), held.to(block.dtype)
+                mask, block = mask.mul_(observed(block)), block.nan_to_num(0)
+            weights = subjects.weigh(block.new_ones(len(block)), rows)
             counts[0] += weights @ mask
             if linear:
                 ones = mask * block
                 counts[1] += weights @ ones
-                slopes += subjects.weigh(flat[:, rows], rows) @ mask.sub_(ones, alpha=2)
+                slopes += subjects.weigh(memberships(rows).flatten(0, 1), rows) @ mask.sub_(ones, alpha=2)
             else:
-                for b, (shares, profile) in enumerate(zip(memberships[..., rows], own_probs, strict=True)):
+                for b, (shares, profile) in enumerate(zip(memberships(rows), own_probs, strict=True)):
                     misfit = torch.addmm(block, shares.T, profile, alpha=-1).mul_(mask)
                     slopes[b] += weights @ (misfit.square_() if brier else misfit.abs_())
         by_column = (slopes.view(probs.shape) * probs).sum(1) + counts[1] if linear else slopes

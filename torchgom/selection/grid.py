@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,15 @@ class Curve:
     best: float
     at_edge: bool
     """Whether a better α may lie beyond the grid."""
+    capped: bool = False
+    """Whether the minimum was passed over for a smaller α."""
+
+    def at_most(self, ceiling: float) -> "Curve":
+        """The best α up to `ceiling`."""
+        if self.best <= ceiling:
+            return self
+        allowed = [(error, alpha) for error, alpha in zip(self.smoothed, self.alphas, strict=True) if alpha <= ceiling]
+        return replace(self, best=min(allowed)[1], at_edge=False, capped=True)
 
 
 def coarse_grid(subspace: Subspace) -> list[float]:
@@ -75,9 +84,14 @@ def _unevenness(x: np.ndarray) -> float:
     return float(steps.std() / steps.mean())
 
 
+def _unless_zero_is_better(best: float, alphas: list[float], errors: np.ndarray) -> float:
+    """The error leaps where the covariates' noise takes over, and LOESS answers a leap with a false dip before it."""
+    return 0.0 if 0 in alphas and errors[alphas.index(0)] < errors[alphas.index(best)] else best
+
+
 def one_pass(alphas: list[float], mae: list[list[float]]) -> Curve:
     smoothed = smooth(alphas, mae)
-    best = alphas[int(smoothed.argmin())]
+    best = _unless_zero_is_better(alphas[int(smoothed.argmin())], alphas, np.mean(mae, axis=0))
     return Curve(
         alphas, mae, smoothed.tolist(), best, len(alphas) > 1 and best > 0 and best in (min(alphas), max(alphas))
     )
@@ -92,6 +106,7 @@ def two_passes(coarse: list[float], first: list[list[float]], fine: list[float],
     alphas, smoothed = np.array(coarse + fine), np.concatenate([rough, close])
     order = alphas.argsort()
     best = 0.0 if rough[0] < close.min() else fine[int(close.argmin())]
+    best = _unless_zero_is_better(best, coarse + fine, np.hstack([first, second]).mean(0))
     at_edge = best > 0 and any(math.isclose(best, end) for end in (alphas[1:].min(), alphas.max()))
     return Curve(
         alphas[order].tolist(), np.hstack([first, second])[:, order].tolist(), smoothed[order].tolist(), best, at_edge

@@ -8,6 +8,7 @@ from torchgom.estimators.methods import Problem, refine
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.subspace import Subspace
 from torchgom.selection.folds import Fold
+from torchgom.selection.sweep import TOLERANCE
 
 
 def held_out_errors(data: Observations, k: int, alpha: float, settings: Settings) -> dict[str, float]:
@@ -17,12 +18,13 @@ def held_out_errors(data: Observations, k: int, alpha: float, settings: Settings
     """
     if not alpha and settings.method != "bayes":
         data = data.without_covariates()
-    fold, subjects, responses = Fold(data, 0, settings.n_folds, settings.seed), data.subjects, data.responses
+    fold, responses = Fold(data, 0, settings.n_folds, settings.seed), data.responses
     with recording([], quiet=True):  # warnings about a trial fit would mislead
         if settings.method == "spectral":
             gaps = any(part.gaps for part in data.parts)
             parts = fold.training(completion.learn(fold.hidden(), k - 1, tol=1e-3) if gaps else None)
-            found = spectral.estimate(Subspace(parts, k, settings.steps), alpha, responses.groups, settings.eps)
+            subspace = Subspace(parts, k, settings.steps, tol=TOLERANCE)
+            found = spectral.estimate(subspace, alpha, responses.groups, settings.eps)
         else:
             hidden = fold.hidden()
             found = refine(hidden, Problem(hidden, k, settings).spectral(alpha), settings)
@@ -30,8 +32,8 @@ def held_out_errors(data: Observations, k: int, alpha: float, settings: Settings
         Fold(data.without_covariates(), 0, settings.n_folds, settings.seed).hidden().responses.matrix, True
     )[1]
     guesses = {
-        "": (found.memberships[None], found.item_probs.T[None]),
-        "item_means_": (subjects.zeros(1, 1, subjects.n, dtype=responses.matrix.dtype) + 1, means[None, None]),
+        "": (lambda rows: found.memberships[None, :, rows], found.item_probs.T[None]),
+        "item_means_": (lambda rows: found.memberships.new_ones(1, 1, rows.stop - rows.start), means[None, None]),
     }
     return {
         name + score: float(fold.errors(*guess, brier=score == "brier"))

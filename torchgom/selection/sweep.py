@@ -2,15 +2,21 @@
 
 import math
 
+import torch
+from torch import Tensor
+
 from torchgom._messages import InputError
+from torchgom.data.scanning import moments
 from torchgom.estimators import completion, spectral
 from torchgom.estimators.completion import FactorModel
 from torchgom.estimators.methods import Problem
 from torchgom.estimators.probabilities import as_probabilities
 from torchgom.estimators.subspace import Denoised, Subspace
 from torchgom.linalg.gram import GUARDS
+from torchgom.linalg.simplex import onto_simplex
 from torchgom.selection import grid
 from torchgom.selection.folds import Fold
+from torchgom.selection.narrowing import Narrowed, narrowed
 
 TOLERANCE = 2e-4
 """Eigenvectors this exact move a fold's error by far less than the folds differ."""
@@ -42,7 +48,24 @@ class Sweep:
         folds = self.settings.n_folds
         if not self.automatic:
             return grid.one_pass(self.first_grid, self.finished)
-        return grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
+        curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
+        return curve.at_most(self._ceiling(min(curve.smoothed)))
+
+    def _ceiling(self, least_error: float) -> float:
+        """The largest α to accept.
+
+        On a short test, pure-noise covariates lower the error by washing the memberships out toward the item means.
+        So if no α beats those means, α is held to the ratio of the variances, which weighs all columns alike.
+        """
+        responses, covariates = self.problem.data.parts
+        if responses.fractional:
+            return math.inf
+        count, mean, variance = moments(responses.matrix, responses.gaps)
+        sizes = responses.groups.sizes()
+        of_means = (count * 2 * mean * (1 - mean) / sizes.clamp(max=2)).sum() / (count / sizes).sum()
+        if least_error < float(of_means):
+            return math.inf
+        return float(variance.mean() / moments(covariates.matrix, covariates.gaps)[2].mean())
 
     def _score(self, index: int, alphas: list[float], step: int) -> list[float]:
         data, k, settings = self.problem.data, self.problem.k, self.settings
@@ -54,8 +77,8 @@ class Sweep:
         errors: dict[float, float] = {}
         if factors is not None and 0 in alphas:  # at α = 0 covariates must not fill gaps either
             alone = fold.training(factors.ignoring_covariates(data.responses.matrix.n_cols))[:1]
-            errors |= self._errors(fold, Subspace(alone, k, settings.steps), [0.0])
-        subspace = Subspace(fold.training(factors), k, settings.steps, known)
+            errors |= self._errors(fold, Subspace(alone, k, settings.steps, tol=TOLERANCE / 4), [0.0])
+        subspace = Subspace(fold.training(factors), k, settings.steps, known, TOLERANCE / 4)
         subspace.forget_parts()
         if step + settings.n_folds < self.n_steps:
             self._learned[index] = factors, subspace.denoised
@@ -65,15 +88,49 @@ class Sweep:
         return [errors[alpha] for alpha in alphas]
 
     def _errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> dict[float, float]:
-        subjects, responses = subspace.subjects, self.problem.data.responses
-        n_cols, width = responses.matrix.n_cols, sum(part.n_cols for part in subspace.parts)
-        cells = (subspace.k + GUARDS) * (subjects.largest_shard + 4 * width)
-        cells += 0 if subspace.gram.columns is None else 4 * width**2
-        n_batches = math.ceil(len(alphas) / max(1, _BATCH_CELLS.get(subjects.device.type, 1 << 23) // cells))
-        errors = []
-        for at in range(n_batches):
-            batch = alphas[len(alphas) * at // n_batches : len(alphas) * (at + 1) // n_batches]
-            found = spectral.corners(subspace.basis(batch, TOLERANCE), subjects)
-            probs = as_probabilities(found.profiles[..., :n_cols], responses.groups, self.settings.eps)
-            errors.append(fold.errors(found.memberships, probs))
-        return dict(zip(alphas, (error for batch in errors for error in batch.tolist()), strict=True))
+        if not alphas:
+            return {}
+        if narrow := narrowed(subspace, alphas):
+            errors = self._narrow_errors(fold, narrow, alphas)
+        else:
+            errors = torch.cat([self._batch_errors(fold, subspace, batch) for batch in _batches(subspace, alphas)])
+        return dict(zip(alphas, errors.tolist(), strict=True))
+
+    def _batch_errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> Tensor:
+        found = spectral.corners(subspace.basis(alphas, TOLERANCE), subspace.subjects)
+        probs = self._probs(found.profiles[..., : subspace.parts[0].n_cols])
+        return fold.errors(lambda rows: found.memberships[..., rows], probs)
+
+    def _narrow_errors(self, fold: Fold, narrow: Narrowed, alphas: list[float]) -> Tensor:
+        """Keep only each α's small matrices, and score them all in one pass."""
+
+        def solve(batch: list[float]) -> tuple[Tensor, Tensor, Tensor]:
+            basis = narrow.subspace.basis(batch, TOLERANCE)
+            found = spectral.corners(basis, narrow.subspace.subjects)
+            profiles = found.profiles[..., : len(narrow.response_axes)] @ narrow.response_axes
+            return (
+                found.inverse.mT @ narrow.linear_map(basis, batch),
+                found.inverse.mT @ basis.bias[..., None],
+                profiles,
+            )
+
+        weights, bias, profiles = map(torch.cat, zip(*map(solve, _batches(narrow.subspace, alphas)), strict=True))
+        weights, bias = weights.to(narrow.coordinates.dtype), bias.to(narrow.coordinates.dtype)
+
+        def memberships(rows: slice) -> Tensor:
+            flat = torch.addmm(bias.flatten(0, 1), weights.flatten(0, 1), narrow.coordinates[:, rows])
+            return onto_simplex(flat.unflatten(0, bias.shape[:2]), 1)
+
+        return fold.errors(memberships, self._probs(profiles))
+
+    def _probs(self, profiles: Tensor) -> Tensor:
+        return as_probabilities(profiles, self.problem.data.responses.groups, self.settings.eps)
+
+
+def _batches(subspace: Subspace, alphas: list[float]) -> list[list[float]]:
+    """As many values of α at once as a fixed amount of memory allows."""
+    subjects, width = subspace.subjects, sum(part.n_cols for part in subspace.parts)
+    cells = (subspace.k + GUARDS) * (subjects.largest_shard + 4 * width)
+    cells += 0 if subspace.gram.columns is None else 4 * width**2
+    count = math.ceil(len(alphas) / max(1, _BATCH_CELLS.get(subjects.device.type, _BATCH_CELLS["cpu"]) // cells))
+    return [alphas[len(alphas) * at // count : len(alphas) * (at + 1) // count] for at in range(count)]
