@@ -119,6 +119,22 @@ def test_a_weight_of_two_is_a_repeated_row_and_zero_an_absent_one(shape, missing
     )
 
 
+def test_whole_weights_need_not_include_a_one():
+    responses, covariates = arrays(100, 20, 6, 3)
+    counts = np.arange(100) % 2 + 2
+    repeated = GoM(3, 1).fit(responses.repeat(counts, 0), covariates.repeat(counts, 0))
+    torch.testing.assert_close(GoM(3, 1).fit(responses, covariates, sample_weight=counts).item_probs_, repeated.item_probs_)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_value_of_weight_zero_does_no_harm():
+    responses, covariates = (part.astype(np.float32) for part in arrays(300, 40, 8, 3))
+    covariates[0, 0] = 1e7
+    model = GoM(3, 1).fit(responses, covariates, sample_weight=np.arange(300) > 0)
+    wanted = GoM(3, 1).fit(responses[1:], covariates[1:]).covariate_means_
+    torch.testing.assert_close(model.covariate_means_, wanted, atol=1e-3, rtol=0)
+
+
 def test_only_the_ratios_of_weights_matter():
     responses, covariates = arrays(150, 20, 6, 3)
     weights = pd.Series(np.random.default_rng(0).lognormal(size=150))

@@ -46,7 +46,7 @@ def test_levels_become_the_indicator_columns_of_the_reference():
 
 
 @pytest.mark.parametrize(
-    "levels", [("n", "y"), ("No", "Yes"), (False, True), ("FALSE", "TRUE"), (1, 2), ("0", "1"), ("wrong", "right")]
+    "levels", [("n", "y"), ("No", "Yes"), (False, True), ("FALSE", "TRUE"), (1, 2), ("0", "1"), ("wrong", "right"), ("nein", "ja"), ("Not mentioned", "Mentioned")]
 )
 def test_two_levels_are_a_binary_item(levels):
     responses, covariates = arrays(120, 15, 5, 3)
@@ -98,6 +98,26 @@ def test_declared_codes_are_missing_in_the_fit_and_in_new_data(fitted, by_column
     torch.testing.assert_close(model.transform(coded, measured), fitted.transform(responses, covariates))
 
 
+def test_a_fractional_code_is_found_in_float32_beside_float64():
+    responses, covariates = arrays(100, 20, 4, 3)
+    gaps = covariates.astype(np.float32)
+    gaps[:20, 0] = np.nan
+    model = GoM(3, 1).fit(responses, np.nan_to_num(gaps, nan=-99.9), missing_values=[pd.NA, -99.9])
+    assert_same_fit(model, GoM(3, 1).fit(responses, gaps))
+
+
+def test_a_code_that_first_appears_in_new_data_warns(fitted):
+    responses, covariates = survey()
+    with pytest.warns(GoMWarning, match="-999 in 'age'"):
+        fitted.transform(responses, covariates.assign(age=-999.0))
+
+
+def test_numbered_columns_are_matched_by_their_numbers():
+    frame = pd.DataFrame(arrays(100, 20, 0, 3)[0])
+    model = GoM(3).fit(frame)
+    assert torch.equal(model.transform(frame.iloc[:, ::-1]), model.transform(frame))
+
+
 def test_a_missing_code_is_not_confused_with_the_position_of_a_label():
     responses, covariates = survey()
     plain = GoM(3, 0.5).fit(responses.filter(regex="view|vote"), covariates[["age"]])
@@ -106,7 +126,7 @@ def test_a_missing_code_is_not_confused_with_the_position_of_a_label():
     )
 
 
-@pytest.mark.parametrize(("column", "code"), [("score0", 9), ("code0", -99), ("vote0", "?"), ("age", 999), ("age", -9)])
+@pytest.mark.parametrize(("column", "code"), [("score0", 9), ("code0", -99), ("vote0", "?"), ("age", 999), ("age", -9), ("vote0", 9)])
 def test_an_undeclared_code_warns(column, code):
     parts = [part.astype({column: object}) if column in part else part for part in survey()]
     for part in parts:
@@ -159,6 +179,9 @@ def test_nominal_codes_act_as_their_labels(fitted):
     ("values", "message"),
     [
         (lambda n: [f"note {at}" for at in range(n)], "looks like an id"),
+        (lambda n: [np.nan, 7, *range(7, n + 5)], "looks like an id"),
+        (lambda n: [f"{37 * at:05}" for at in range(n)], "looks like an id"),
+        (lambda n: [f"note {at}" if at % 3 == 0 else "none" for at in range(n)], "looks like an id"),
         (lambda n: np.arange(n) + 1000, "looks like an id"),
         (lambda n: [f"{at:05}" for at in range(n)], "looks like an id"),
         (lambda n: ["unsure", *(np.arange(n - 1) % 12 / 2)], "mixes numbers with text"),
@@ -171,7 +194,7 @@ def test_ids_and_free_text_are_refused_by_name(values, message):
         GoM(3, 1).fit(responses, covariates.assign(extra=values(len(responses))))
 
 
-@pytest.mark.parametrize(("n", "value"), [(300, 500), (5000, 40), (20_000, 60)])
+@pytest.mark.parametrize(("n", "value"), [(300, 500), (600, 25), (5000, 40), (20_000, 60)])
 def test_one_wild_covariate_value_is_named(n, value):
     responses, covariates = arrays(n, 30, 4, 3)
     covariates[17, 2] = value

@@ -71,6 +71,23 @@ def test_the_identifiable_case_of_rank_two_is_found_under_noise():
     assert metrics.mae(GoM(3).fit(responses).memberships_, memberships) < 0.05
 
 
+def test_the_case_of_rank_two_is_found_when_one_profile_is_the_sum_of_the_others():
+    memberships, probs = with_third_profile([1, 1], 800, 800)
+    responses = np.random.default_rng(0).random((800, 800)) < (memberships @ probs.T / 2).numpy()
+    assert metrics.mae(GoM(3).fit(responses).memberships_, memberships) < 0.1
+
+
+def test_profiles_that_lie_in_the_noise_warn():
+    memberships, probs = with_third_profile([0.5, 0.5], 20_000, 40)
+    rng = np.random.default_rng(0)
+    with pytest.warns(GoMWarning, match="try n_profiles=2"):
+        GoM(3).fit(rng.random((20_000, 40)) < (memberships @ probs.T).numpy())
+    with pytest.warns(GoMWarning, match="try n_profiles=3"):
+        GoM(6).fit(arrays(500, 50, 0, 3)[0])
+    with pytest.warns(GoMWarning, match="do not differ enough"):
+        GoM(3, 1).fit(rng.random((500, 50)) < 0.5, rng.normal(size=(500, 25)))
+
+
 def test_a_profile_between_two_others_is_not_identifiable():
     memberships, probs = with_third_profile([0.5, 0.5])
     with pytest.warns(GoMWarning, match="not identifiable.*n_profiles=2"):
@@ -161,5 +178,9 @@ def test_failed_replicates_are_counted_and_the_rest_kept(monkeypatch):
         table = model.bootstrap(responses, covariates, n_replicates=6)
     assert (table.n_replicates[0], table.n_failed[0], table.name[3]) == (4, 2, "vote0=y")
     assert table.se.notna().all()
+    with pytest.raises(InputError, match="fitted to 240 subjects"):
+        model.bootstrap(responses[:60], covariates[:60])
+    with pytest.raises(InputError, match="without sample_weight"):
+        model.bootstrap(responses, covariates, sample_weight=np.arange(240))
     with pytest.raises(InputError, match="level"):
         model.bootstrap(responses, covariates, level=90)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom.linalg.matching import match_columns
+from torchgom.linalg.matrix import as_floating
 
 __all__ = ["align", "mae", "two_to_infinity"]
 
@@ -35,12 +36,7 @@ def _errors(estimate: Any, truth: Any, match: bool) -> Tensor:
 
 
 def _pair(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
-    first, second = (
-        value.detach().double()
-        if isinstance(value, Tensor)
-        else torch.tensor(getattr(value, "values", value).copy(), dtype=torch.float64, device="cpu")
-        for value in (estimate, truth)
-    )
+    first, second = (as_floating(value).detach().double() for value in (estimate, truth))
     if first.ndim != 2 or first.shape != second.shape or not first.numel():
         raise InputError(
             "estimate and truth must be matrices of the same shape, with a column per profile; got "

@@ -204,11 +204,13 @@ class GoM(nn.Module):
 
         K and alpha stay as fitted. The table has a row for each parameter and profile.
         """
-        from torchgom.fitted.resampling import bootstrap_table
+        from torchgom.fitted.resampling import bootstrap_table, check_same_data
 
         check_level(level)
         with exact_arithmetic():
-            data, _ = answering(self._scorer.observations(responses, covariates, sample_weight, sharded))
+            data = self._scorer.observations(responses, covariates, sample_weight, sharded)
+            check_same_data(data, self._about["facts"])
+            data, _ = answering(data)
             fitted = (self.item_probs_, self.covariate_means_)
             settings = Settings(**self._about["settings"])
             return bootstrap_table(data, self._scorer, fitted, self.alpha_, settings, n_replicates, level)

@@ -78,8 +78,8 @@ class Columns:
             )
         return places
 
-    def refuse_many_levels(self, column: int, n_levels: int, n_answers: float) -> None:
-        if n_levels > MAX_LEVELS or (n_levels > 20 and n_levels > n_answers / 2):
+    def refuse_many_levels(self, column: int, n_levels: int, mostly_rare: bool) -> None:
+        if n_levels > MAX_LEVELS or (n_levels > 20 and mostly_rare):
             raise InputError(
                 f"The {self.kind} {self.name(column)!r} looks like an id, free text or a measurement: it has "
                 f"{n_levels:,} or more different values. Leave it out, or group its values: a column may have up to "

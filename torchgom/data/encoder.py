@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchgom._messages import InputError, listing, warn
 from torchgom.data.codebook import Columns
-from torchgom.data.labels import codes_of, key
+from torchgom.data.labels import codes_of, is_missing_code, key
 from torchgom.data.observations import Groups
 from torchgom.data.table import Table
 
@@ -28,7 +28,7 @@ class Encoder(nn.Module):
     def __init__(self, columns: Columns, device: torch.device) -> None:
         super().__init__()
         self.columns, self.width = columns, columns.width
-        self.bounded = columns.kind == "item" or bool(columns.levels)
+        self.bounded = columns.kind == "item" or bool(columns.levels or columns.ranks)
         sizes = torch.ones(columns.width, dtype=torch.long, device="cpu")
         sizes[list(columns.levels)] = sizes.new_tensor([len(columns.indicated(column)) for column in columns.levels])
         sizes[list(columns.set_aside)] = 0
@@ -47,6 +47,9 @@ class Encoder(nn.Module):
             else:
                 code[place] = code.new_tensor(codes[1:] if len(codes) == 2 else codes)
                 radius[place], other[place], is_indicator[place] = _SLACK, codes[0], True
+        for column, levels in columns.ranks.items():
+            low, high = min(codes_of(levels)), max(codes_of(levels))
+            code[starts[column]], radius[starts[column]] = (low + high) / 2, (high - low) / 2 + _SLACK
         self.scaled = columns.scales is not None
         if self.scaled:
             centre[:], scale[:] = centre.new_tensor(columns.centres), scale.new_tensor(columns.scales)
@@ -92,7 +95,12 @@ class Encoder(nn.Module):
             if unseen is not None:
                 self._note(values.reshape(-1, self.n_cols), ~(known | values.isnan()).reshape(-1, self.n_cols), unseen)
             values = torch.where(known, torch.where(self.is_indicator, hit.to(exact), values), torch.nan)
-        return ((values - centre) / scale if self.scaled else values).to(dtype)
+        if not self.scaled:
+            return values.to(dtype)
+        scaled = (values - centre) / scale
+        if unseen is not None:
+            self._warn_of_codes(values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > 10)
+        return scaled.to(dtype)
 
     def numbers(self, table: Table, unseen: Unseen) -> Table:
         """New data as numbers in the codebook's column order: by name if both have names, else by position."""
@@ -122,6 +130,15 @@ class Encoder(nn.Module):
         centre, scale = self.numbers_as_bits.view(torch.float64)[3:5, :, None]
         return means * scale + centre
 
+    def _warn_of_codes(self, values: Tensor, far: Tensor) -> None:
+        for place in far.any(0).nonzero()[:5, 0].tolist():
+            for code in filter(is_missing_code, values[far[:, place], place].unique().tolist()):
+                warn(
+                    f"{code:g} in {self.columns.name(int(self.source[place]))!r} lies far outside the fitted data, and "
+                    "is being used as a real value. If it means missing, replace it with NaN, or declare it in "
+                    "missing_values."
+                )
+
     def _note(self, values: Tensor, unknown: Tensor, unseen: Unseen) -> None:
         for place in unknown.any(0).nonzero()[:, 0].tolist():
             found = values.detach()[unknown[:, place], place].unique()[:20].tolist()
@@ -133,7 +150,9 @@ def _missing_codes(columns: Columns) -> Tensor:
     """(M, width), padded with NaN. Labelled columns have none: their missing answers never become numbers."""
 
     def numbers(labels: list) -> list[float]:
-        return [number for number in map(key, labels) if isinstance(number, float)]
+        exact = [number for number in map(key, labels) if isinstance(number, float)]
+        rounded = torch.tensor(exact, dtype=torch.float32, device="cpu").tolist()  # as a float32 column holds them
+        return list(dict.fromkeys(exact + rounded))
 
     shared, own = numbers(columns.missing_everywhere), {at: numbers(codes) for at, codes in columns.missing.items()}
     shape = (len(shared) + max(map(len, own.values()), default=0), columns.width)

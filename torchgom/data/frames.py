@@ -30,7 +30,8 @@ class _Seen:
     declared: list[Label] | None = None
     ordered: bool = False
     distinct_range: tuple[float, float] | None = None
-    """Its least and greatest value, if it holds whole numbers and none twice."""
+    """Its least and greatest value, if it holds whole numbers and hardly any twice."""
+    zero_padded: bool = False
 
 
 def learn_labels(table: Table, columns: Columns, nominal: set[int], sharded: bool) -> None:
@@ -55,12 +56,12 @@ def learn_labels(table: Table, columns: Columns, nominal: set[int], sharded: boo
             )
         else:
             levels = natural_order(_spellings(counts))
-        _refuse_text(columns, column, levels, counts.total(), bool(declared) or column in nominal)
+        _refuse_text(columns, column, levels, counts, bool(declared) or column in nominal)
         n_used = len(counts if declared else levels)
         if n_used < 2:
             columns.set_aside[column] = "constant" if n_used else "empty"
         elif columns.kind == "covariate" and views[0].ordered and column not in nominal:
-            if not all(isinstance(level, int | float) for level in levels):
+            if codes_of(levels) == levels or not all(isinstance(level, int | float) for level in levels):
                 columns.ranks[column] = levels
         else:
             columns.levels[column] = levels
@@ -125,15 +126,19 @@ def _look(series: pd.Series, columns: Columns, column: int, nominal: bool) -> _S
     numeric = all(isinstance(key(answer), float) and not is_truth(answer) for answer in counts)
     if numeric and not _is_number(series.dtype):
         distinct = _distinct_range(pd.to_numeric(series, errors="coerce"))
-    return _Seen(numeric, dict(counts.most_common(20 * MAX_LEVELS)), distinct_range=distinct)
+    padded = any(isinstance(answer, str) and re.match(r"0\d", answer) for answer in counts)
+    return _Seen(numeric, dict(counts.most_common(20 * MAX_LEVELS)), distinct_range=distinct, zero_padded=padded)
 
 
 def _distinct_range(series: pd.Series) -> tuple[float, float] | None:
-    if not _is_number(series.dtype) or series.empty or series.hasnans or not series.iloc[:1000].is_unique:
+    def nearly_distinct(values: pd.Series) -> bool:
+        return bool(len(values)) and values.nunique() >= 0.97 * len(values)
+
+    if not _is_number(series.dtype) or not nearly_distinct(series.iloc[:1000]):
         return None
-    values = series.to_numpy(float)
+    values = series.dropna().to_numpy(float)
     whole = bool(np.isfinite(values).all() and (values == values.round()).all())
-    return (values.min(), values.max()) if whole and series.is_unique else None
+    return (values.min(), values.max()) if whole and nearly_distinct(series) else None
 
 
 def _spellings(counts: Counter[Label]) -> list[Label]:
@@ -148,22 +153,23 @@ def _refuse_numeric_id(name: str, views: tuple[_Seen, ...], n: int) -> None:
     ranges = [seen.distinct_range for seen in views if seen.distinct_range]
     if len(ranges) == len(views) and n >= 20:
         span = max(high for _, high in ranges) - min(low for low, _ in ranges) + 1
-        if n <= span and (span <= 2 * n or _ID_NAME.search(name)):
+        if 0.9 * n <= span and (span <= 2 * n or _ID_NAME.search(name) or any(seen.zero_padded for seen in views)):
             raise InputError(
-                f"The covariate {name!r} looks like an id: every row has a different whole number. Leave it out, or "
+                f"The covariate {name!r} looks like an id: nearly every row has a different whole number. Leave it out, or "
                 "name it as the id column. If it is a measurement, change its unit so that it is not whole."
             )
 
 
-def _refuse_text(columns: Columns, column: int, levels: list[Label], n_answers: int, meant: bool) -> None:
+def _refuse_text(columns: Columns, column: int, levels: list[Label], counts: Counter[Label], meant: bool) -> None:
     name = f"The {columns.kind} {columns.name(column)!r}"
     words = [level for level in levels if not isinstance(key(level), float)]
-    if columns.kind == "covariate" and not meant and len(levels) - len(words) > max(4, 2 * len(words)):
+    if columns.kind == "covariate" and not meant and len(levels) - len(words) > 2 * max(1, len(words)):
         raise InputError(
             f"{name} mixes numbers with text: {listing(words)}. If that text means a missing value, declare it in "
             "missing_values; if the column holds categories, name it in nominal."
         )
-    columns.refuse_many_levels(column, len(levels), n_answers)
+    singles = sum(count == 1 for count in counts.values())
+    columns.refuse_many_levels(column, len(levels), singles > len(levels) / 2 or len(levels) > counts.total() / 2)
 
 
 def _numbers(

@@ -12,6 +12,7 @@ import numpy as np
 Label = str | int | float | bool
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_NEGATION = re.compile(r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)")
 _SCALES = [
     "n|no|nay|maybe|y|yes|yea",
     "f|t",
@@ -60,7 +61,10 @@ def natural_order(labels: Iterable[Label]) -> list[Label]:
     for scale in (text.split("|") for text in _SCALES):
         if keys <= set(scale):
             return sorted(labels, key=lambda label: scale.index(str(key(label))))
-    return sorted(labels, key=_sort_key)
+    labels.sort(key=_sort_key)
+    if len(labels) == 2 and _NEGATION.match(str(key(labels[1]))) and not _NEGATION.match(str(key(labels[0]))):
+        labels.reverse()
+    return labels
 
 
 def _sort_key(label: Label) -> tuple[list[tuple[int, float, str]], str]:
@@ -89,6 +93,8 @@ def undeclared_codes(levels: list[Label]) -> list[Label]:
     found = [level for level in levels if key(level) in words]
     numbers = sorted(level for level in levels if type(level) is int)
     usual = [number for number in numbers if not is_missing_code(float(number))]
+    if not usual and len(levels) - len(numbers) >= 2:  # codes among words
+        return found + list(numbers)
     if len(usual) < 2 and len(numbers) < 3:
         return found + [number for number in numbers if abs(number) > 9 and number not in usual]
     if not usual:

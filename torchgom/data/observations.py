@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchgom.linalg.matrix import DataMatrix
@@ -45,15 +44,6 @@ class Part:
     """Whether any process holds a NaN."""
     fractional: bool = False
     """Whether any response lies strictly between 0 and 1."""
-
-    @staticmethod
-    def of(matrix: DataMatrix, groups: Groups) -> "Part":
-        """Find the flags by reading the matrix."""
-        matrix, flags = matrix.resident(), matrix.subjects.zeros(2)
-        for _, block in matrix.blocks():
-            flags += torch.stack([block.isnan().any(), ((block > 0) & (block < 1)).any()])
-        gaps, fractional = (matrix.subjects.all_sum(flags) > 0).tolist()
-        return Part(matrix, groups, gaps, fractional)
 
 
 @dataclass(frozen=True)

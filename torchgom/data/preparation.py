@@ -14,7 +14,7 @@ from torchgom.data.codebook import Columns
 from torchgom.data.encoder import Encoder
 from torchgom.data.labels import Label, key, plain
 from torchgom.data.observations import Observations, Part
-from torchgom.data.table import Table, check_same_rows
+from torchgom.data.table import Table, check_same_rows, is_pandas
 from torchgom.data.weights import weighted
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects, gather, together
@@ -43,7 +43,7 @@ def prepare(
     sharded: bool = False,
 ) -> Prepared:
     """Check and encode the responses and, if there is a second table, the covariates."""
-    together(lambda: _check_shapes(tables), sharded)
+    together(lambda: check_shapes(tables), sharded)
     layouts = gather([(table.width, table.names, table.is_frame, table.is_sparse) for table in tables], sharded)
     if any(other != layouts[0] for other in layouts) or len(set(gather(sample_weight is None, sharded))) > 1:
         raise InputError("Every process must pass the same columns, in the same order and the same kind of container.")
@@ -54,9 +54,12 @@ def prepare(
         Columns(kind, table.width, table.names) for kind, table in zip(("item", "covariate"), tables, strict=False)
     ]
     _declare_missing(books, missing_values)
-    if _as_list(nominal) and len(books) < 2:
+    nominal = _as_list(nominal)
+    if any(isinstance(name, bool) for name in nominal):
+        raise InputError("nominal takes the names or positions of covariates, not a mask. Pass columns[mask].")
+    if nominal and len(books) < 2:
         raise InputError("nominal names covariates, but no covariates were given.")
-    categories = {_find(name, books[1:], "nominal")[0][1] for name in _as_list(nominal)}
+    categories = {_find(name, books[1:], "nominal")[0][1] for name in nominal}
 
     responses, items = _responses(tables[0], books[0], subjects, dtype)
     if len(tables) == 1:
@@ -66,7 +69,7 @@ def prepare(
     return Prepared(Observations(responses, covariates), items, encoder, moments, ids)
 
 
-def _check_shapes(tables: list[Table]) -> None:
+def check_shapes(tables: list[Table]) -> None:
     if not tables[0].n or not tables[0].width:
         raise InputError(f"responses is empty: it has {tables[0].n} rows and {tables[0].width} columns.")
     for table in tables[1:]:
@@ -94,8 +97,10 @@ def _find(name: object, books: list[Columns], option: str) -> list[tuple[Columns
 
 def _declare_missing(books: list[Columns], missing_values: Any) -> None:
     def codes(values: Any) -> list[Label]:
-        return [plain(value) for value in _as_list(values) if value is not None and value == value]
+        return [plain(value) for value in _as_list(values) if str(value) not in ("None", "nan", "<NA>", "NaT")]
 
+    if is_pandas(missing_values) and missing_values.index.dtype.kind not in "iu":
+        missing_values = missing_values.to_dict()
     if not isinstance(missing_values, Mapping):
         for book in books:
             book.missing_everywhere = codes(missing_values)
@@ -197,7 +202,7 @@ def _warn_of_wild_values(
     low, high = found.low[encoder.source], found.high[encoder.source]
     farthest = torch.where(high - mean > mean - low, high, low)
     share = (farthest - mean).square() / (variance * (count - 1))
-    wild = (share > 0.8) & (variance > 0) & (count >= 20) & _undecided(encoder.columns, found.gaps)[encoder.source]
+    wild = (share > 0.8) & (share < 1.001) & (variance > 0) & (count >= 20) & _undecided(encoder.columns, found.gaps)[encoder.source]
     for place in wild.nonzero()[:5, 0].tolist():
         warn(
             f"The covariate {encoder.columns.name(int(encoder.source[place]))!r} has an extreme value, "

@@ -61,6 +61,14 @@ def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
     return not outside, bool(fractional)
 
 
+def flags(matrix: DataMatrix) -> Tensor:
+    """Whether this process holds a gap, and whether it holds a value strictly between 0 and 1, as two counts."""
+    found = matrix.subjects.zeros(2)
+    for _, block in matrix.blocks():
+        found += torch.stack([block.isnan().any(), ((block > 0) & (block < 1)).any()])
+    return found
+
+
 def ranges(matrix: DataMatrix, columns: Columns, *, check_whole: bool) -> Ranges:
     subjects = matrix.subjects
     found = subjects.zeros(4, matrix.n_cols) - torch.inf
@@ -109,14 +117,17 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
     everywhere = np.unique(np.concatenate(gather(seen[seen % span < span - 1].cpu().numpy(), subjects.sharded)))
     by_column = np.split(everywhere % span, np.searchsorted(everywhere // span, np.arange(1, len(places))))
     for column, least, offsets in zip(places.tolist(), low.tolist(), by_column, strict=True):
-        columns.refuse_many_levels(column, len(offsets), subjects.n_total)
+        columns.refuse_many_levels(column, len(offsets), len(offsets) > subjects.n_total / 2)
         columns.levels[column] = (offsets + int(least)).tolist()
 
 
 def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
     subjects = matrix.subjects
-    first = next(matrix.blocks())[1].nanmean(0).double()  # near the mean, to spare precision
+    rows, block = next(matrix.blocks())
+    if subjects.weights is not None:
+        block = block[subjects.weights[rows] > 0]
+    first = block.nanmean(0).double()  # near the mean, to spare precision
     origin = subjects.all_max(first.nan_to_num(-torch.inf)).nan_to_num(0, 0, 0).to(matrix.dtype)
     sums = subjects.zeros(3, matrix.n_cols)
     for rows, block in matrix.blocks():
@@ -142,7 +153,7 @@ def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix
 
 def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:
     """Levels, and extreme values of numeric covariates, that look like codes for a missing answer."""
-    suspects: dict[int, list[Label]] = {at: undeclared_codes(levels) for at, levels in columns.levels.items()}
+    suspects: dict[int, list[Label]] = {at: undeclared_codes(levels) for at, levels in (columns.levels | columns.ranks).items()}
     if columns.kind == "covariate":
         ends = zip(found.low.tolist(), found.high.tolist(), strict=True)
         for column, (low, high) in enumerate(ends):
@@ -159,15 +170,18 @@ def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges
 
 
 def _isolated(matrix: DataMatrix, column: int, ends: list[float]) -> list[Label]:
-    """Those of a column's `ends` that lie far from its other values."""
+    """Those of a column's `ends` that lie far from its other values. Codes come in runs, such as 8 and 9."""
     subjects = matrix.subjects
     reach = subjects.zeros(2) - torch.inf
     for _, block in matrix.blocks():
         values = block[:, column]
         for end in ends:
-            values = torch.where((values - end).abs() <= 2 * (abs(end) > 90), torch.nan, values)
+            values = torch.where((values - end).abs() <= 1 + (abs(end) > 90), torch.nan, values)
         reach = reach.maximum(torch.stack([-values, values]).nan_to_num(-torch.inf).amax(1))
     least, high = subjects.all_max(reach).tolist()
-    spread = high + least
-    far = [end for end in ends if spread > 0 and max(end - high, -least - end) > max(2, 0.4 * spread)]
-    return [int(end) for end in far if not (-10 < end < 0 < least)]  # -1 is no code among other negative values
+    low, room = -least, max(2, 0.4 * (high + least))
+    if not high > low:
+        return []
+    # -1 is no code among other negative values, and any negative code stands out among positive ones.
+    far = [end for end in ends if end - 1 - high > room or (low - end - 1 > room and (low >= 0 or end < -9))]
+    return [int(end) for end in ends if end in far or (end < 0 and low >= 1 and end < -1) or (end == -1 and low >= 3)]

@@ -124,9 +124,7 @@ def _as_array(value: Any, role: str) -> np.ndarray:
     return np.asarray(value, dtype=object) if array.dtype.kind == "U" else array
 
 
-def _column_names(frame: Any, role: str) -> list[str] | None:
-    if list(frame.columns) == list(range(frame.shape[1])):
-        return None
+def _column_names(frame: Any, role: str) -> list[str]:
     names = frame.columns.to_flat_index().map(str)
     if names.has_duplicates:
         raise InputError(f"{role} repeats the column names {listing(names[names.duplicated()].unique())}. Rename them.")

@@ -10,9 +10,11 @@ from torchgom._messages import InputError
 from torchgom.data.table import Table, check_same_rows, is_pandas
 from torchgom.linalg.subjects import Subjects, together
 
+_MOST_REPEATS = 1000
+
 
 def weighted(subjects: Subjects, sample_weight: Any, responses: Table, dtype: torch.dtype) -> Subjects:
-    """Only the ratios of weights matter. If all are whole multiples of the smallest, they count repeated rows."""
+    """Only the ratios of weights matter. If they are those of small whole numbers, they count repeated rows."""
     if sample_weight is None:
         return subjects
     weights = together(lambda: _checked(sample_weight, responses), subjects.sharded).to(subjects.device)
@@ -20,11 +22,13 @@ def weighted(subjects: Subjects, sample_weight: Any, responses: Table, dtype: to
     if not bool(least.isfinite()):
         raise InputError("sample_weight is zero for every subject. Give at least some a positive weight.")
     ratios = weights / least
-    misfit, departure = subjects.all_max(torch.stack([ratios - ratios.round(), ratios - 1]).abs().amax(1)).tolist()
+    largest, departure = subjects.all_max(torch.stack([ratios, (ratios - 1).abs()]).amax(1)).tolist()
     if departure < 1e-9:
         return subjects
-    if misfit < 1e-6:
-        return subjects.weighted(ratios.round().to(dtype), None)
+    for smallest in range(1, 6) if largest <= _MOST_REPEATS else ():
+        counts = smallest * ratios
+        if float(subjects.all_max((counts - counts.round()).abs().amax())) < 1e-6 * largest:
+            return subjects.weighted(counts.round().to(dtype), None)
     total, counted = subjects.all_sum(torch.stack([weights.sum(), (weights > 0).sum()]))
     return subjects.times((weights * counted / total).to(dtype))
 

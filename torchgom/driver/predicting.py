@@ -23,6 +23,8 @@ def check_destination(out: Path, overwrite: bool, inputs: list[Path]) -> None:
         raise InputError(f"--out {out} is an input of this command. Name another file.")
     if out.exists() and not out.is_file():
         raise InputError(f"--out {out} is not an ordinary file. Name one, such as scores.csv.")
+    if out.suffix.lower() not in ("", ".csv", ".txt"):
+        raise InputError(f"--out {out} would hold CSV text. Name it {out.with_suffix('.csv')}.")
     if out.exists() and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or add --overwrite to replace it.")
     folder = next(parent for parent in out.absolute().parents if parent.exists())

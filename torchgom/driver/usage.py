@@ -25,6 +25,8 @@ def explain(complaint: str, command: str | None, flags: Sequence[str]) -> str:
         return f"{command} has no option {flag}. {nearest(flag, alike or flags)} {see}"
     if found := re.search(r"unrecognized arguments: (.*)", text):
         return f"{found[1]!r} follows no flag. Write a list as one quoted word, such as '[a,b]' or '[q*]'. {see}"
+    if found := re.search(r"argument (--\S+): expected one argument", text):
+        return f"{found[1]} needs a value. Write a list as one quoted word, such as '[-99,-98]'. {see}"
     if found := re.search(r"arguments are required: (.*)", text):
         absent = [f"--{key.removeprefix(f'{command}.')}" for key in found[1].split(", ")]
         return f"{command} needs {' and '.join(absent)}, on the command line or in a --config file. {see}"

@@ -172,7 +172,8 @@ def _em_step(responses: DataMatrix, model: FactorModel) -> FactorModel:
     precision = (design[:, 0, 0].sum() / errors.sum()).abs().clamp(max=1e4).expand(len(fitted))
     # Parameter expansion: rescaling the factors to mean 0 and covariance I saves most of EM's slow drift.
     centre = overall[0, 1:] / overall[0, 0]
-    root = torch.linalg.cholesky(overall[1:, 1:] / overall[0, 0] - centre.outer(centre))
+    spread, axes = torch.linalg.eigh(overall[1:, 1:] / overall[0, 0] - centre.outer(centre))
+    root = axes * spread.clamp(min=0).sqrt()
     return FactorModel(fitted[:, 0] + fitted[:, 1:] @ centre, fitted[:, 1:] @ root, precision, precision)
 
 

@@ -61,6 +61,7 @@ def estimate(subspace: Subspace, alpha: float, items: Groups, eps: float) -> Est
     facts = {
         "pure_subjects": found.pure_subjects[0, order].tolist(),
         "eigenvalues": basis.values[0].tolist(),
+        "noise_edge": subspace.noise_edge(alpha),
         "constant_added": bool(basis.bias.any()),
         "vertex_singular_values": torch.linalg.svdvals(found.vertices[0]).tolist(),
         "incoherence": float(leverage) * subjects.total / subspace.k,

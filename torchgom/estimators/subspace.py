@@ -67,6 +67,13 @@ class Subspace:
         weights = [[1.0, alpha][: len(self.parts)] for alpha in alphas]
         return torch.tensor(weights, dtype=torch.float64, device=self.subjects.device)
 
+    def noise_edge(self, alpha: float) -> float:
+        """About the largest eigenvalue that noise alone would give, from the variance that HeteroPCA removed."""
+        widths, n = self.subjects.zeros(1).new_tensor(self.widths), self.subjects.total
+        variances = self.balance([alpha])[0] * self.subjects.mean(self.removed) / widths
+        uneven = 1.2  # the noisiest column against the average one
+        return float(uneven * n * variances.max() + 2 * (n * widths @ variances.square()).sqrt())
+
     def basis(self, alphas: Sequence[float], tol: float = 0.0) -> Basis:
         k, subjects, balance = self.k, self.subjects, self.balance(alphas)
         pairs = self.gram.eigenpairs(self.removed, k, balance, tol=tol)
@@ -78,7 +85,7 @@ class Subspace:
         basis = Basis(values, vectors, sums, weights, subjects.zeros(len(alphas), k), pairs.converged)
 
         last, before = values[:, k - 1], values[:, k - 2]
-        doubtful = ~present[:, -1] | ((last < 1.5 * values[:, k]) & (before > 4 * last))
+        doubtful = ~present[:, -1] | ((last < 1.12 * values[:, k]) & (before > 1.3 * last))
         for index in doubtful.nonzero()[:, 0].tolist():
             vectors[index] *= present[index, :, None]
             sums[index] *= present[index, :, None]

@@ -1,17 +1,30 @@
 """Bootstrap results as a tidy table."""
 
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgom._messages import InputError
 from torchgom.data.observations import Observations
 from torchgom.estimators.settings import Settings
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.tables import labels, profile_names
 from torchgom.selection.bootstrap import bootstrap
+
+
+def check_same_data(data: Observations, facts: dict[str, Any]) -> None:
+    """Standard errors from other data would stand beside estimates that they do not describe."""
+    if data.subjects.n_total != facts["n_subjects"]:
+        raise InputError(
+            f"The model was fitted to {facts['n_subjects']:,} subjects, and these data have {data.subjects.n_total:,}. "
+            "Pass the data that were fitted."
+        )
+    if (data.subjects.weights is not None) != facts["weighted"]:
+        raise InputError(f"The model was fitted with{'' if facts['weighted'] else 'out'} sample_weight. Do the same here.")
 
 
 def bootstrap_table(

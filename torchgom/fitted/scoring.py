@@ -12,12 +12,13 @@ from torchgom._progress import progress
 from torchgom.data.batches import unbatched
 from torchgom.data.encoder import Encoder, Unseen, report_unseen
 from torchgom.data.observations import Observations, Part
-from torchgom.data.scanning import encoded
+from torchgom.data.preparation import check_shapes
+from torchgom.data.scanning import encoded, flags
 from torchgom.data.table import Table, as_table, check_same_rows, view
 from torchgom.data.weights import weighted
 from torchgom.estimators.methods import SCORERS
 from torchgom.fitted.buffers import Tensors
-from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.subjects import Subjects, together
 from torchgom.selection.fitting import warn_of_blank_rows
 
 _HALF = (torch.float16, torch.bfloat16)
@@ -58,6 +59,8 @@ class Scorer(nn.Module):
 
     def _encode(self, given: list[Any], dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         unseen = None if torch.compiler.is_compiling() else Unseen()
+        if not all(isinstance(value, Tensor) for value in given):
+            given = [_as_tensor(value) for value in given]
         if all(isinstance(value, Tensor) for value in given):
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
@@ -95,7 +98,7 @@ class Scorer(nn.Module):
         responses, covariates = unbatched(responses, covariates)
         given = self._given(responses, covariates)
         if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
-            raw = self._shaped([value if isinstance(value, Tensor) else view(value.copy()) for value in given])
+            raw = self._shaped([_as_tensor(value) for value in given])
             scores = self.transform(*(value.reshape(-1, value.shape[-1]) for value in raw))
             return scores.reshape(*responses.shape[:-1], scores.shape[-1])
         dtype, unseen = self._precision(responses, covariates), Unseen()
@@ -110,15 +113,24 @@ class Scorer(nn.Module):
     def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
         """Data read through the codebook, for refitting."""
         responses, covariates = unbatched(responses, covariates, sharded)
-        tables, dtype = self.tables(responses, covariates, {}), self._precision(responses, covariates)
-        subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
-        if self.has_covariates and len(tables) == 1:
-            raise InputError("The model was fitted with covariates. Pass them too.")
-        parts, unseen = [], Unseen()
-        for table, encoder in zip(tables, (self.items, self.covariates), strict=False):
-            assert encoder is not None
-            parts.append(Part.of(encoded(table, encoder, subjects, dtype, unseen), encoder.groups))
+        dtype, unseen = self._precision(responses, covariates), Unseen()
+
+        def read() -> tuple[list[Table], list[Tensor]]:
+            tables = self.tables(responses, covariates, unseen)
+            check_shapes(tables)
+            if self.has_covariates and len(tables) == 1:
+                raise InputError("The model was fitted with covariates. Pass them too.")
+            own = Subjects(tables[0].n, self.device)
+            return tables, [flags(encoded(*pair, own, dtype, unseen)) for pair in zip(tables, encoders, strict=True)]
+
+        encoders = [self.items, self.covariates] if self.covariates and self.has_covariates else [self.items]
+        tables, found = together(read, sharded)
         report_unseen(unseen)
+        subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
+        parts = []
+        for table, encoder, own in zip(tables, encoders, found, strict=True):
+            gaps, fractional = (subjects.all_sum(own) > 0).tolist()
+            parts.append(Part(encoded(table, encoder, subjects, dtype, {}).resident(), encoder.groups, gaps, fractional))
         return Observations.of(parts)
 
     def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:
@@ -170,6 +182,11 @@ class Scorer(nn.Module):
         if len(raw) == 1:
             return responses, responses.new_full((*responses.shape[:-1], self.covariates.n_cols), torch.nan)
         return responses, self.covariates(raw[1], dtype, unseen=unseen)
+
+
+def _as_tensor(value: Any) -> Any:
+    """A plain NumPy array that is not a matrix, as a tensor: only tensors may have other leading dimensions."""
+    return view(value.copy()) if type(value) is np.ndarray and value.ndim != 2 else value
 
 
 def _blank(responses: Tensor, covariates: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """HeteroPCA (Zhang, Cai and Wu; Algorithm 1 of Xu and Gu) as an iteration on the diagonal alone."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchgom._messages import InputError
 from torchgom._progress import progress
 from torchgom.linalg.gram import Gram, tolerance
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.matrix import DataMatrix, as_floating
 from torchgom.linalg.subjects import Subjects
 
 
@@ -68,12 +69,12 @@ def hetero_pca(data: Tensor, rank: int, *, steps: int = 10) -> tuple[Tensor, Ten
     noise : (N,)
         What was taken off the diagonal: an estimate of each row's total noise variance.
     """
-    data = data.detach() if isinstance(data, Tensor) else torch.tensor(data, device="cpu")
+    data = as_floating(data).detach()
     if data.ndim != 2 or data.layout != torch.strided or not bool(data.isfinite().all()):
         raise InputError(f"data must be a dense matrix of finite numbers; got shape {tuple(data.shape)}.")
-    if not isinstance(rank, int) or not 1 <= rank <= min(data.shape):
+    if not isinstance(rank, Integral) or not 1 <= rank <= min(data.shape):
         raise InputError(f"rank must be a whole number from 1 to {min(data.shape)}; got {rank!r}.")
-    if not isinstance(steps, int) or steps < 0:
+    if not isinstance(steps, Integral) or steps < 0:
         raise InputError(f"steps must be a whole number, 0 or more; got {steps!r}.")
     data = data if data.dtype == torch.float64 else data.float()
     gram = Gram([DataMatrix.of(data, Subjects(len(data), data.device))])

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,6 +93,12 @@ class DataMatrix:
                 gram[rows, earlier] = product = block @ self.block(earlier).T
                 gram[earlier, rows] = product.T
         return gram
+
+
+def as_floating(values: Any) -> Tensor:
+    """What a user passed to a building block, as a floating-point tensor."""
+    values = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
+    return values if values.is_floating_point() else values.float()
 
 
 def observed(block: Tensor) -> Tensor:

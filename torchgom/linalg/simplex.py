@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom._messages import InputError
+from torchgom.linalg.matrix import as_floating
 from torchgom.linalg.subjects import Subjects
 
 _NETWORK_LIMIT = 10
@@ -58,7 +59,7 @@ def successive_projection(points: Tensor, n_vertices: int | None = None) -> Tens
 
     Returns their indices in the order found: K of them, unless `n_vertices` is given.
     """
-    points = _floating(points).detach()
+    points = as_floating(points).detach()
     if points.ndim != 2 or not bool(points.isfinite().all()):
         raise InputError(f"points must be a matrix of finite numbers; got shape {tuple(points.shape)}.")
     count = points.shape[1] if n_vertices is None else n_vertices
@@ -69,7 +70,7 @@ def successive_projection(points: Tensor, n_vertices: int | None = None) -> Tens
 
 def project_to_simplex(points: Tensor, dim: int = -1) -> Tensor:
     """The nearest points whose coordinates along `dim` are non-negative and sum to 1. Differentiable."""
-    points = _floating(points)
+    points = as_floating(points)
     return onto_simplex(points - points.detach().amax(dim, keepdim=True), dim)
 
 
@@ -89,8 +90,3 @@ def onto_simplex(points: Tensor, dim: int) -> Tensor:
         total = total + coordinate
         threshold = threshold.maximum(total * (1 / count))
     return (points - threshold.unsqueeze(dim)).relu()
-
-
-def _floating(points: Tensor) -> Tensor:
-    points = points if isinstance(points, Tensor) else torch.tensor(points, device="cpu")
-    return points if points.is_floating_point() else points.float()

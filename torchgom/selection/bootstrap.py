@@ -1,6 +1,7 @@
 """The bootstrap over subjects. A resample is a set of Poisson weights, so no row is copied or moved."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class Spread:
 
 def bootstrap(data: Observations, fitted: Tensor, alpha: float, settings: Settings, n_replicates: int) -> Spread:
     """Refit to each resample. `fitted` is Θ above M, in the units of the fit; replicates are aligned with it."""
-    if not isinstance(n_replicates, int) or n_replicates < 2:
+    if not isinstance(n_replicates, Integral) or n_replicates < 2:
         raise InputError(f"n_replicates must be a whole number, 2 or more; got {n_replicates!r}.")
     units = torch.ones_like(fitted[:, :1])
     if data.covariates is not None:  # for the matching, a covariate should count about as much as an item
@@ -46,7 +47,7 @@ def bootstrap(data: Observations, fitted: Tensor, alpha: float, settings: Settin
         change = found[:, match_columns(found / units, fitted / units)] - fitted
         total, squares = total + change, squares + change.square()
 
-    kept = n_replicates - len(failures)
+    kept = int(n_replicates) - len(failures)
     if kept < 2:
         raise InputError(
             f"{len(failures)} of {n_replicates} bootstrap replicates failed, the first because {failures[0]}. "

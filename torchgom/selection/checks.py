@@ -13,7 +13,7 @@ from torchgom.linalg.subjects import Subjects
 
 WORST_CONDITION = 1e3
 _FAR_OUT = 6.0
-"""Standard deviations from the mean beyond which a pure subject's covariate is suspect."""
+"""Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
 
 
 def identifiability(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> dict[str, Any]:
@@ -31,15 +31,17 @@ def identifiability(item_probs: Tensor, covariate_means: Tensor, alpha: float, t
     }
 
 
-def supported_profiles(values: list[float], constant_added: bool, eps: float) -> int:
-    """How many of the first K of these K + 1 eigenvalues stand clear of rounding error and of a floor of noise."""
+def supported_profiles(values: list[float], noise_edge: float, constant_added: bool, eps: float) -> int:
+    """How many of the first K of these K + 1 eigenvalues stand clear of rounding error and of a plateau of noise."""
     k = len(values) - 1
     count = sum(value > 4 * eps * abs(values[0]) for value in values[:k])
     if constant_added:
         return min(k, count + 1)
-    for last in range(k - 1, 1, -1):  # a cliff, and nothing but a plateau behind it
-        if values[last - 1] > 2 * values[last] > 0 and values[last] < 1.1 ** (k - last) * values[k]:
-            return min(count, last)
+    for first in range(1, k):  # the first eigenvalue that may be noise, counting from 0
+        rise = (values[first] / values[k]) ** (1 / (k - first)) if min(values[first], values[k]) > 0 else math.inf
+        under_a_cliff = first > 1 and values[first - 1] > 2 * values[first]
+        if rise < 1.1 and (under_a_cliff or values[first] < noise_edge):
+            return min(count, first)
     return count
 
 
@@ -48,14 +50,15 @@ def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Esti
     facts, memberships = start.facts, found.memberships
     k, eps = len(memberships), torch.finfo(memberships.dtype).eps
     exact = identifiability(start.item_probs, start.covariate_means, alpha, eps**0.5)
-    supported = min(supported_profiles(facts["eigenvalues"], facts["constant_added"], eps), exact["affine_rank"])
+    clear = supported_profiles(facts["eigenvalues"], facts["noise_edge"], facts["constant_added"], eps)
+    supported = min(clear, exact["affine_rank"])
     sizes = facts["vertex_singular_values"]
     condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
     if condition > WORST_CONDITION:
         supported = min(supported, sum(size * WORST_CONDITION >= sizes[0] for size in sizes))
     if supported < k:
         why = "the vertices are ill conditioned" if condition > WORST_CONDITION else "the last ones lie in the noise"
-        remedy = f"try n_profiles={supported}" if supported > 1 else "these subjects do not differ enough to fit one"
+        remedy = f"try n_profiles={supported}" if supported > 1 else "these subjects do not differ enough, beyond noise, to have profiles"
         warn(
             f"The model is not identifiable with {k} profiles: {why}. "
             f"The data support K = {max(supported, 1)}; {remedy}."
@@ -88,7 +91,7 @@ def _warn_of_outlying_vertices(prepared: Prepared, pure_subjects: list[int], sha
     for profile, (distance, column) in enumerate(
         zip(distances.tolist(), encoder.source[columns].tolist(), strict=True)
     ):
-        if distance > _FAR_OUT and shares[profile] < 0.6 / len(shares):
+        if distance > _FAR_OUT * (1 if shares[profile] < 0.6 / len(shares) else 1.5):
             warn(
                 f"Profile {profile + 1} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
                 f"counting from 0) has an extreme value of {encoder.columns.name(column)!r}, {distance:.0f} standard "

@@ -49,6 +49,8 @@ class Fitting:
             self.k_facts = {"parallel_analysis": n_profiles.parallel_analysis(self.data, settings.seed)}
             self.k = self.k_facts["parallel_analysis"]["n_profiles"]
         self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
+        if prepared.covariates is None and settings.alpha not in ("auto", 0):
+            warn("alpha is the weight of the covariates, and none were given, so it has no effect.")
         self.most_profiles = self._check_k()
         self.problem = Problem(self.data, self.k, settings)
         searched = self.uses_alpha and not isinstance(settings.alpha, float)
