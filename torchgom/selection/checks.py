@@ -39,7 +39,7 @@ def supported_profiles(values: list[float], noise_edge: float, constant_added: b
         return min(k, count + 1)
     for first in range(1, k):  # the first eigenvalue that may be noise, counting from 0
         rise = (values[first] / values[k]) ** (1 / (k - first)) if min(values[first], values[k]) > 0 else math.inf
-        under_a_cliff = first > 1 and values[first - 1] > 2 * values[first]
+        under_a_cliff = first > 1 and values[first - 1] > (1.5 if rise < 1.02 else 2) * values[first]
         if rise < 1.1 and (under_a_cliff or values[first] < noise_edge):
             return min(count, first)
     return count
