@@ -128,3 +128,11 @@ def test_the_range_survives_narrow_matrices(shape):
 def test_the_seed_sets_the_folds():
     first, second = (GoM(3, [0, 1], seed=seed).fit(*arrays(100, 20, 5, 3)).cv_.mae for seed in (0, 1))
     assert (first != second).all()
+
+
+def test_the_refinement_starts_from_a_rough_search_and_loses_nothing_by_it():
+    data = simulate(400, 40, 20, 3, noise=1.0)
+    searched = GoM(3).fit(data.responses, data.covariates)
+    rough, careful = (GoM(3, a, method="bayes").fit(data.responses, data.covariates) for a in ("auto", searched.alpha_))
+    assert rough.cv_.mae.shape == (5, 6)
+    assert metrics.mae(rough.memberships_, careful.memberships_) < 0.005

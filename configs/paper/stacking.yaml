@@ -16,7 +16,6 @@ methods:
   Stacked SVD: {subspace: svd, alpha: 1}
   CoGoM: {}
   Bayes: {method: bayes}
-alpha_from: {Bayes: CoGoM}  # it would repeat the same search
 quick:
   replicates: 1
   simulate: {n_subjects: 100, n_items: 20, n_covariates: 10, n_profiles: 2, noise: 1.0}

@@ -20,6 +20,7 @@ from torchgom.selection.narrowing import Narrowed, narrowed
 
 TOLERANCE = 2e-4
 """Eigenvectors this exact move a fold's error by far less than the folds differ."""
+_ROUGH_TOLERANCE = 1e-2
 _BATCH_CELLS = {"cpu": 1 << 23, "cuda": 1 << 28}
 
 
@@ -30,8 +31,12 @@ class Sweep:
         self.problem, self.settings, self.finished = problem, problem.settings, finished
         given = self.settings.alpha
         self.automatic = not isinstance(given, list)
-        self.first_grid = given if isinstance(given, list) else grid.coarse_grid(problem.subspace(1.0))
-        self.n_steps = self.settings.n_folds * (1 + self.automatic)
+        # The refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
+        rough = self.automatic and self.settings.method == "bayes"
+        self.two_passes, self.tolerance = self.automatic and not rough, _ROUGH_TOLERANCE if rough else TOLERANCE
+        size = grid.ROUGH if rough else grid.COARSE
+        self.first_grid = given if isinstance(given, list) else grid.coarse_grid(problem.subspace(1.0), size)
+        self.n_steps = self.settings.n_folds * (1 + self.two_passes)
         self._learned: dict[int, tuple[FactorModel | None, Denoised]] = {}
 
     def alphas(self, step: int) -> list[float]:
@@ -46,10 +51,11 @@ class Sweep:
 
     def curve(self) -> grid.Curve:
         folds = self.settings.n_folds
-        if not self.automatic:
-            return grid.one_pass(self.first_grid, self.finished)
-        curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
-        return curve.at_most(self._ceiling(min(curve.smoothed)))
+        if self.two_passes:
+            curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
+        else:
+            curve = grid.one_pass(self.first_grid, self.finished)
+        return curve.at_most(self._ceiling(min(curve.smoothed))) if self.automatic else curve
 
     def _ceiling(self, least_error: float) -> float:
         """The largest α to accept.
@@ -77,8 +83,8 @@ class Sweep:
         errors: dict[float, float] = {}
         if factors is not None and 0 in alphas:  # at α = 0 covariates must not fill gaps either
             alone = fold.training(factors.ignoring_covariates(data.responses.matrix.n_cols))[:1]
-            errors |= self._errors(fold, Subspace(alone, k, settings.steps, tol=TOLERANCE / 4), [0.0])
-        subspace = Subspace(fold.training(factors), k, settings.steps, known, TOLERANCE / 4)
+            errors |= self._errors(fold, Subspace(alone, k, settings.steps, tol=self.tolerance / 4), [0.0])
+        subspace = Subspace(fold.training(factors), k, settings.steps, known, self.tolerance / 4)
         subspace.forget_parts()
         if step + settings.n_folds < self.n_steps:
             self._learned[index] = factors, subspace.denoised
@@ -97,7 +103,7 @@ class Sweep:
         return dict(zip(alphas, errors.tolist(), strict=True))
 
     def _batch_errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> Tensor:
-        found = spectral.corners(subspace.basis(alphas, TOLERANCE), subspace.subjects)
+        found = spectral.corners(subspace.basis(alphas, self.tolerance), subspace.subjects)
         probs = self._probs(found.profiles[..., : subspace.parts[0].n_cols])
         return fold.errors(lambda rows: found.memberships[..., rows], probs)
 
@@ -105,7 +111,7 @@ class Sweep:
         """Keep only each α's small matrices, and score them all in one pass."""
 
         def solve(batch: list[float]) -> tuple[Tensor, Tensor, Tensor]:
-            basis = narrow.subspace.basis(batch, TOLERANCE)
+            basis = narrow.subspace.basis(batch, self.tolerance)
             found = spectral.corners(basis, narrow.subspace.subjects)
             profiles = found.profiles[..., : len(narrow.response_axes)] @ narrow.response_axes
             return (
