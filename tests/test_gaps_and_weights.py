@@ -123,7 +123,9 @@ def test_whole_weights_need_not_include_a_one():
     responses, covariates = arrays(100, 20, 6, 3)
     counts = np.arange(100) % 2 + 2
     repeated = GoM(3, 1).fit(responses.repeat(counts, 0), covariates.repeat(counts, 0))
-    torch.testing.assert_close(GoM(3, 1).fit(responses, covariates, sample_weight=counts).item_probs_, repeated.item_probs_)
+    torch.testing.assert_close(
+        GoM(3, 1).fit(responses, covariates, sample_weight=counts).item_probs_, repeated.item_probs_
+    )
 
 
 @pytest.mark.filterwarnings("error")

@@ -46,7 +46,18 @@ def test_levels_become_the_indicator_columns_of_the_reference():
 
 
 @pytest.mark.parametrize(
-    "levels", [("n", "y"), ("No", "Yes"), (False, True), ("FALSE", "TRUE"), (1, 2), ("0", "1"), ("wrong", "right"), ("nein", "ja"), ("Not mentioned", "Mentioned")]
+    "levels",
+    [
+        ("n", "y"),
+        ("No", "Yes"),
+        (False, True),
+        ("FALSE", "TRUE"),
+        (1, 2),
+        ("0", "1"),
+        ("wrong", "right"),
+        ("nein", "ja"),
+        ("Not mentioned", "Mentioned"),
+    ],
 )
 def test_two_levels_are_a_binary_item(levels):
     responses, covariates = arrays(120, 15, 5, 3)
@@ -126,7 +137,9 @@ def test_a_missing_code_is_not_confused_with_the_position_of_a_label():
     )
 
 
-@pytest.mark.parametrize(("column", "code"), [("score0", 9), ("code0", -99), ("vote0", "?"), ("age", 999), ("age", -9), ("vote0", 9)])
+@pytest.mark.parametrize(
+    ("column", "code"), [("score0", 9), ("code0", -99), ("vote0", "?"), ("age", 999), ("age", -9), ("vote0", 9)]
+)
 def test_an_undeclared_code_warns(column, code):
     parts = [part.astype({column: object}) if column in part else part for part in survey()]
     for part in parts:

@@ -217,3 +217,10 @@ def test_real_surveys_load_with_no_preparation(real_data, name, fields, shape):
     if not name.endswith(".csv"):
         pytest.importorskip("pyreadstat")
     assert load(str(real_data / "surveys" / name), **fields).responses.shape == shape
+
+
+def test_a_nominal_column_that_is_not_a_covariate_is_told_from_a_misspelt_one():
+    with pytest.raises(InputError, match="'region', but the covariates do not"):
+        load(responses="q*", covariates="age", nominal="region")
+    with pytest.raises(InputError, match="no column 'regoin'.*region"):
+        load(responses="q*", covariates="region", nominal="regoin")

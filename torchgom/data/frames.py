@@ -155,8 +155,8 @@ def _refuse_numeric_id(name: str, views: tuple[_Seen, ...], n: int) -> None:
         span = max(high for _, high in ranges) - min(low for low, _ in ranges) + 1
         if 0.9 * n <= span and (span <= 2 * n or _ID_NAME.search(name) or any(seen.zero_padded for seen in views)):
             raise InputError(
-                f"The covariate {name!r} looks like an id: nearly every row has a different whole number. Leave it out, or "
-                "name it as the id column. If it is a measurement, change its unit so that it is not whole."
+                f"The covariate {name!r} looks like an id: nearly every row has a different whole number. Leave it "
+                "out, or name it as the id column. If it is a measurement, change its unit so that it is not whole."
             )
 
 

@@ -12,7 +12,9 @@ import numpy as np
 Label = str | int | float | bool
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-_NEGATION = re.compile(r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)")
+_NEGATION = re.compile(
+    r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)"
+)
 _SCALES = [
     "n|no|nay|maybe|y|yes|yea",
     "f|t",

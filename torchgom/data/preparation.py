@@ -202,7 +202,13 @@ def _warn_of_wild_values(
     low, high = found.low[encoder.source], found.high[encoder.source]
     farthest = torch.where(high - mean > mean - low, high, low)
     share = (farthest - mean).square() / (variance * (count - 1))
-    wild = (share > 0.8) & (share < 1.001) & (variance > 0) & (count >= 20) & _undecided(encoder.columns, found.gaps)[encoder.source]
+    wild = (
+        (share > 0.8)
+        & (share < 1.001)
+        & (variance > 0)
+        & (count >= 20)
+        & _undecided(encoder.columns, found.gaps)[encoder.source]
+    )
     for place in wild.nonzero()[:5, 0].tolist():
         warn(
             f"The covariate {encoder.columns.name(int(encoder.source[place]))!r} has an extreme value, "

@@ -153,7 +153,9 @@ def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix
 
 def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:
     """Levels, and extreme values of numeric covariates, that look like codes for a missing answer."""
-    suspects: dict[int, list[Label]] = {at: undeclared_codes(levels) for at, levels in (columns.levels | columns.ranks).items()}
+    suspects: dict[int, list[Label]] = {
+        at: undeclared_codes(levels) for at, levels in (columns.levels | columns.ranks).items()
+    }
     if columns.kind == "covariate":
         ends = zip(found.low.tolist(), found.high.tolist(), strict=True)
         for column, (low, high) in enumerate(ends):

@@ -103,12 +103,21 @@ def load_survey(
         weights=None if roles.weight_column is None else _weights(main, roles.weight_column, rows, ids),
         ids=ids,
         item_names=item_names,
-        nominal=used.select(source.nominal or [], "nominal"),
+        nominal=_nominal(source, used, known),
         missing_values=missing_codes(source.missing_values, used, known, value_labels),
         item_labels={new: main.labels[old] for old, new in renamed[: len(item_names)] if old in main.labels},
         description=_description(files, roles),
         covariate_names=names,
     )
+
+
+def _nominal(source: Source, used: Columns, known: Columns) -> list[str]:
+    """A column of the file that is not in the fit is a likelier slip than a misspelling, and has another remedy."""
+    try:
+        return used.select(source.nominal or [], "nominal")
+    except InputError:
+        idle = [name for name in known.select(source.nominal or [], "nominal") if used.get(name) is None]
+        raise InputError(f"nominal names {listing(idle)}, but the covariates do not. Add it to them.") from None
 
 
 def _open_main(source: Source) -> tuple[Source, Contents]:

@@ -24,7 +24,9 @@ def check_same_data(data: Observations, facts: dict[str, Any]) -> None:
             "Pass the data that were fitted."
         )
     if (data.subjects.weights is not None) != facts["weighted"]:
-        raise InputError(f"The model was fitted with{'' if facts['weighted'] else 'out'} sample_weight. Do the same here.")
+        raise InputError(
+            f"The model was fitted with{'' if facts['weighted'] else 'out'} sample_weight. Do the same here."
+        )
 
 
 def bootstrap_table(

@@ -130,7 +130,9 @@ class Scorer(nn.Module):
         parts = []
         for table, encoder, own in zip(tables, encoders, found, strict=True):
             gaps, fractional = (subjects.all_sum(own) > 0).tolist()
-            parts.append(Part(encoded(table, encoder, subjects, dtype, {}).resident(), encoder.groups, gaps, fractional))
+            parts.append(
+                Part(encoded(table, encoder, subjects, dtype, {}).resident(), encoder.groups, gaps, fractional)
+            )
         return Observations.of(parts)
 
     def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:

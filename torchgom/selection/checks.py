@@ -58,7 +58,11 @@ def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Esti
         supported = min(supported, sum(size * WORST_CONDITION >= sizes[0] for size in sizes))
     if supported < k:
         why = "the vertices are ill conditioned" if condition > WORST_CONDITION else "the last ones lie in the noise"
-        remedy = f"try n_profiles={supported}" if supported > 1 else "these subjects do not differ enough, beyond noise, to have profiles"
+        remedy = (
+            f"try n_profiles={supported}"
+            if supported > 1
+            else "these subjects do not differ enough, beyond noise, to have profiles"
+        )
         warn(
             f"The model is not identifiable with {k} profiles: {why}. "
             f"The data support K = {max(supported, 1)}; {remedy}."

@@ -1,8 +1,8 @@
 """A narrow stand-in for very tall data, so that a pass of the sweep reads the data twice, not twice for each α.
 
-With many subjects, HeteroPCA's diagonal is nearly constant beside the eigenvalues, so U(α) is the data times the leading
-eigenvectors of AᵀA. Over a whole grid of α those span a few dozen directions. The data's coordinates along them give
-the same eigenspaces, and the sweep runs on those.
+With many subjects, HeteroPCA's diagonal is nearly constant beside the eigenvalues, so U(α) is the data times the
+leading eigenvectors of AᵀA. Over a whole grid of α those span a few dozen directions. The data's coordinates along them
+give the same eigenspaces, and the sweep runs on those.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ class Narrowed:
     """(m_R, D): takes profiles back to the response columns."""
 
     def linear_map(self, basis: Basis, alphas: list[float]) -> Tensor:
-        """(B, K, m): with `basis.bias`, takes `coordinates` to U. A fitted row, unlike a new one, meets the diagonal."""
+        """(B, K, m): with `basis.bias`, takes `coordinates` to U. Unlike a new row, these meet the diagonal."""
         subspace = self.subspace
         values, diagonal = basis.values[:, :-1], subspace.balance(alphas) @ subspace.subjects.mean(subspace.removed)
         shrink = torch.where(basis.bias.any(1, keepdim=True), 1, values / (values + diagonal[:, None]))
