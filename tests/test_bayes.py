@@ -120,6 +120,17 @@ def test_intervals_hold_the_truth_as_often_as_they_claim(concentration):
     assert 0.85 < torch.cat(inside).double().mean() < 0.95
 
 
+def test_intervals_allow_for_the_faces_that_few_subjects_leave_open():
+    truth = simulate(40, 2000, 200, noise=0.05)
+    lower, upper = fit(truth.responses, truth.covariates).membership_intervals(0.9)
+    assert float((upper - lower).median()) > 3 / 40
+
+
+def test_eight_profiles_are_not_left_on_a_plateau():
+    truth = simulate(n_profiles=8, seed=103)
+    assert mae(fit(truth.responses, truth.covariates, 8, alpha=1).memberships_, truth.memberships) < 0.058
+
+
 def test_a_higher_level_gives_intervals_around_those_of_a_lower_one():
     model = fitted(concentration=0.2, seed=0)[1]
     narrow, wide = model.membership_intervals(0.5), model.membership_intervals(0.99)
@@ -171,17 +182,6 @@ def test_training_rows_are_scored_as_they_were_fitted():
     torch.testing.assert_close(model.transform(truth.responses, truth.covariates), model.memberships_)
 
 
-def test_a_weight_acts_as_repeated_rows_whatever_the_order_and_the_chunks(monkeypatch):
-    truth, rng = awkward(), np.random.default_rng(0)
-    counts = rng.integers(0, 3, 150)
-    rows = rng.permutation(np.repeat(np.arange(150), counts))
-    weighted = fit(truth.responses, truth.covariates, weights=counts)
-    monkeypatch.setitem(subjects.CELLS, "cpu", 12_000)
-    repeated = fit(truth.responses[rows], truth.covariates[rows])
-    torch.testing.assert_close(repeated.memberships_, weighted.memberships_[rows], atol=1e-5, rtol=0)
-    assert bool(weighted.memberships_.isfinite().all())
-
-
 def test_the_covariates_units_do_not_matter():
     truth = simulate(200, 30, 4, dtype=torch.float64)
     rows = subjects.Subjects(200, torch.device("cpu"))
@@ -207,10 +207,9 @@ def test_running_out_of_iterations_warns(monkeypatch):
     assert not model.diagnostics()["converged"]
 
 
-def test_too_many_profiles_are_refused():
-    truth = simulate(200, 60, 0)
+def test_too_many_profiles_are_refused_before_any_work():
     with pytest.raises(InputError, match="at most 40 profiles; got 41"):
-        fit(truth.responses, None, k=41, alpha=0)
+        GoM(41, method="bayes")
 
 
 def test_held_out_timss_answers_are_predicted_well(real_data):

@@ -55,7 +55,7 @@ def test_every_path_names_its_device(case, tmp_path):
         probs = model.predict_proba(responses, covariates)
         torchgom.metrics.mae(model(responses, covariates), model.memberships_)
         if case == "tall":
-            model.bootstrap(responses, covariates, n_replicates=2)
+            model.bootstrap(responses, covariates, n_replicates=2, sample_weight=weights)
         if case == "bayes":
             model.membership_intervals()
     assert probs.isfinite().all()

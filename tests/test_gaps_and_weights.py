@@ -7,6 +7,7 @@ from samples import arrays, booklets, survey
 
 from torchgom import GoM, GoMWarning, metrics, simulate
 from torchgom.estimators import completion
+from torchgom.linalg import subjects
 
 
 def test_a_booklet_design_is_nearly_as_good_as_its_floor():
@@ -117,6 +118,20 @@ def test_a_weight_of_two_is_a_repeated_row_and_zero_an_absent_one(shape, missing
     np.testing.assert_allclose(
         weighted.memberships_[~kept], repeated.transform(responses[~kept], covariates[~kept]), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("options", [{"method": "bayes", "alpha": 0.5}, {"method": "jml"}], ids=["bayes", "jml"])
+def test_the_likelihood_methods_repeat_a_weighted_row_whatever_the_order_and_the_chunks(options, monkeypatch):
+    n, rng = 120, np.random.default_rng(0)
+    responses, covariates = arrays(n, 30, 2, n_levels=3, missing=0.2, seed=3)
+    counts = rng.integers(0, 3, n)
+    rows = rng.permutation(np.repeat(np.arange(n), counts))
+    weighted = GoM(3, **options).fit(responses, covariates, sample_weight=counts)
+    monkeypatch.setitem(subjects.CELLS, "cpu", 16_000)
+    repeated = GoM(3, **options).fit(responses[rows], covariates[rows])
+    torch.testing.assert_close(repeated.memberships_, weighted.memberships_[rows], atol=1e-5, rtol=0)
+    torch.testing.assert_close(repeated.covariate_means_, weighted.covariate_means_, atol=1e-5, rtol=0)
+    assert bool(weighted.memberships_.isfinite().all())
 
 
 def test_whole_weights_need_not_include_a_one():

@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 from torchgom import GoM, GoMWarning, simulate
 from torchgom.data.observations import Groups
 from torchgom.estimators import jml
-from torchgom.linalg import subjects
 from torchgom.metrics import mae
 
 
@@ -91,18 +90,6 @@ def test_covariates_are_regressed_on_the_memberships_and_do_not_move_them():
     for column, means in zip(truth.covariates.T, model.covariate_means_, strict=True):
         seen = ~column.isnan()
         torch.testing.assert_close(means, torch.linalg.lstsq(model.memberships_[seen], column[seen]).solution)
-
-
-def test_a_weight_acts_as_repeated_rows_whatever_the_order_and_the_chunks(monkeypatch):
-    truth, rng = awkward(), np.random.default_rng(0)
-    counts = rng.integers(0, 3, 120)
-    rows = rng.permutation(np.repeat(np.arange(120), counts))
-    weighted = fit(truth.responses, truth.covariates, weights=counts)
-    monkeypatch.setitem(subjects.CELLS, "cpu", 16_000)
-    repeated = fit(truth.responses[rows], truth.covariates[rows])
-    torch.testing.assert_close(repeated.memberships_, weighted.memberships_[rows], atol=1e-5, rtol=0)
-    torch.testing.assert_close(repeated.covariate_means_, weighted.covariate_means_, atol=1e-5, rtol=0)
-    assert bool(weighted.memberships_.isfinite().all())
 
 
 def test_running_out_of_iterations_warns(monkeypatch):

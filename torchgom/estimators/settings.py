@@ -8,6 +8,8 @@ from typing import Any
 from torchgom._messages import InputError, listing
 
 MAX_PROFILES = 200
+MAX_BAYES_PROFILES = 40
+"""The refinement solves for K² unknowns at once."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Settings:
         vars(self).update(alpha=_alpha(self.alpha), eps=float(self.eps), standardize=bool(self.standardize))
         if self.method == "jml" and self.alpha not in ("auto", 0):
             raise InputError('method="jml" uses the responses alone, so alpha has no effect. Leave alpha out.')
+        if isinstance(self.n_profiles, int):
+            self.check_profiles(self.n_profiles)
+
+    def check_profiles(self, k: int) -> None:
+        if self.method == "bayes" and k > MAX_BAYES_PROFILES:
+            raise InputError(
+                f'method="bayes" takes at most {MAX_BAYES_PROFILES} profiles; got {k}. Use fewer, or method="spectral".'
+            )
 
     def _whole(self, name: str, least: int, most: int, otherwise: str = "") -> None:
         value = getattr(self, name)

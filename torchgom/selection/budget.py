@@ -17,9 +17,8 @@ def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings) 
     vectors = 2 * k + GUARDS + 8
     if settings.alpha == "auto" or isinstance(settings.alpha, list):
         vectors += 2 * settings.n_folds + 4 * k
-    if settings.method == "bayes":
-        vectors += 4 * k
-    return n * vectors * itemsize + 8 * width * 6 * (k + GUARDS)
+    beliefs = 8 * k * (k + 3) if settings.method == "bayes" else 0  # a Gaussian for each subject, in float64
+    return n * (vectors * itemsize + beliefs) + 8 * width * 6 * (k + GUARDS)
 
 
 def free_bytes(device: torch.device) -> int:

@@ -48,6 +48,7 @@ class Fitting:
         else:
             self.k_facts = {"parallel_analysis": n_profiles.parallel_analysis(self.data, settings.seed)}
             self.k = self.k_facts["parallel_analysis"]["n_profiles"]
+            settings.check_profiles(self.k)
         self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
         if prepared.covariates is None and settings.alpha not in ("auto", 0):
             warn("alpha is the weight of the covariates, and none were given, so it has no effect.")

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, warn
+from torchgom._messages import warn
 from torchgom._progress import progress
 from torchgom.data.observations import Observations
 from torchgom.estimators.bayes.covariates import CovariateUpdate, initial_noise
@@ -15,18 +15,14 @@ from torchgom.estimators.bayes.tempering import Tempering
 from torchgom.estimators.bayes.uncertainty import standard_deviations
 from torchgom.estimators.estimate import Estimate
 
-MAX_PROFILES = 40
-"""The geometry's step solves for K² unknowns at once."""
 MAX_ITERATIONS = 500
-TOLERANCE = 2e-4
-"""The fit has converged when memberships move less than this in an iteration, on average."""
+TOLERANCE = 6e-4
+"""The fit has converged when an average subject's memberships together move less than this in an iteration."""
 _LONGEST_STEP = 0.15
 
 
 def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
     """Learn Θ, M, the prior and the noise from `start`, and return the posterior mean memberships."""
-    if (k := start.item_probs.shape[1]) > MAX_PROFILES:
-        raise InputError(f'method="bayes" takes at most {MAX_PROFILES} profiles; got {k}. Use method="spectral".')
     subjects, items, dtype = data.subjects, data.responses.groups, data.responses.matrix.dtype
     noise, least_noise = initial_noise(data, start)
     parameters = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)
@@ -111,5 +107,6 @@ def _score_again(data: Observations, posterior: Posterior, beliefs: Belief, geom
     memberships, spread = (data.subjects.empty(*shape, dtype=posterior.dtype) for shape in ((k, n), (n, k)))
     for rows, evidence, _ in visit(data, posterior, beliefs):
         belief = posterior.infer(evidence)
-        memberships[:, rows], spread[rows] = belief.memberships().T, standard_deviations(belief, geometry)
+        memberships[:, rows] = belief.memberships().T
+        spread[rows] = standard_deviations(belief, geometry, data.subjects.total)
     return memberships, spread

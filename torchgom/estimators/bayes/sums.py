@@ -29,7 +29,7 @@ def expect(data: Observations, posterior: Posterior, beliefs: Belief, rounds: in
         belief = posterior.infer(evidence, belief, rounds)
         weights = subjects.weigh(torch.ones_like(before[:, 0]), rows)[:, None]
         terms = dict(_terms(posterior, evidence, belief, weights, data.responses.fractional))
-        terms["movement"] = (weights * (belief.mean - before).abs()).mean(1).sum()
+        terms["movement"] = (weights * (belief.mean - before).abs()).sum()
         sums = {name: term.double() + sums.get(name, 0) for name, term in terms.items()}
         for whole, part in zip(beliefs, belief, strict=True):
             whole[rows] = part

@@ -8,9 +8,13 @@ from torch import Tensor
 from torchgom.estimators.bayes.posterior import Belief, outer
 
 
-def standard_deviations(belief: Belief, geometry: Tensor) -> Tensor:
-    """(B, K), from the posterior and from the doubt about the vertices: the covariance (K, K, K) of each row of E."""
-    return (belief.covariance.diagonal(dim1=1, dim2=2) + outer(belief.memberships()) @ geometry.flatten(1).T).sqrt()
+def standard_deviations(belief: Belief, geometry: Tensor, n: float) -> Tensor:
+    """(B, K), from the posterior and from the doubt about the vertices: the covariance (K, K, K) of each row of E.
+
+    However sharp their posteriors, `n` subjects place the simplex's faces only to about their spacing, 1 / n.
+    """
+    vertices = outer(belief.memberships()) @ geometry.flatten(1).T + 1 / n**2
+    return (belief.covariance.diagonal(dim1=1, dim2=2) + vertices).sqrt()
 
 
 def intervals(memberships: Tensor, per_subject: Mapping[str, Tensor], level: float) -> tuple[Tensor, Tensor]:
