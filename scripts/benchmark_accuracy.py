@@ -5,7 +5,6 @@ python scripts/benchmark_accuracy.py brier --data FOLDER    # holds timss2011/ a
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from benchmark_speed import Work, measure
 from floor import posterior_mean
 
 import torchgom
@@ -51,8 +51,8 @@ def draws(design: Row, options: argparse.Namespace) -> Iterator[Any]:
     return (torchgom.simulate(**design, seed=options.seed + count) for count in range(options.replicates))
 
 
-def fit(truth: Any, method: str) -> torchgom.GoM:
-    return torchgom.GoM(truth.memberships.shape[1], method=method).fit(truth.responses, truth.covariates)
+def fit(truth: Any, method: str, alpha: float | str = "auto") -> torchgom.GoM:
+    return torchgom.GoM(truth.memberships.shape[1], alpha, method=method).fit(truth.responses, truth.covariates)
 
 
 def floor(options: argparse.Namespace) -> Iterator[Row]:
@@ -178,19 +178,20 @@ def brier(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def timing(options: argparse.Namespace) -> Iterator[Row]:
-    """Seconds for a whole fit, the choice of alpha included, at N=1000, J=100, W=50, K=3."""
-    seconds = []
-    for truth in draws(DESIGNS["N=1000, K=3"], options):
-        if not seconds:  # imports and first calls are not part of a fit
-            fit(truth, "bayes")
-            latent_classes(truth.responses.double().numpy(), 3, 1, "binary")
-        start = time.perf_counter()
-        fit(truth, "bayes")
-        middle = time.perf_counter()
-        latent_classes(truth.responses.double().numpy(), 3, 10, "binary")
-        seconds.append([middle - start, time.perf_counter() - middle])
-    bayes, stepmix = np.median(seconds, axis=0)
-    yield {"threads": torch.get_num_threads(), "bayes": bayes, "StepMix, 10 starts": stepmix, "ratio": bayes / stepmix}
+    """Median seconds for a whole fit at N=1000, J=100, W=50, K=3, beside StepMix with 10 starts on the responses."""
+
+    def contenders(truth: Any) -> Work:
+        return {
+            "auto": lambda: fit(truth, "bayes"),
+            "1": lambda: fit(truth, "bayes", alpha=1),
+            "StepMix": lambda: latent_classes(truth.responses.double().numpy(), 3, 10, "binary"),
+        }
+
+    rounds = [measure(contenders(truth), 3) for truth in draws(DESIGNS["N=1000, K=3"], options)]
+    seconds = pd.DataFrame(rounds).median()
+    peer = seconds.pop("StepMix")
+    for alpha, own in seconds.items():
+        yield {"alpha": alpha, "threads": torch.get_num_threads(), "bayes": own, "StepMix": peer, "ratio": own / peer}
 
 
 BENCHMARKS = {"floor": floor, "designs": designs, "coverage": coverage, "brier": brier, "time": timing}
