@@ -14,6 +14,7 @@ from torch import Tensor
 from torchgom.data.observations import Groups
 from torchgom.estimators.bayes.dirichlet import DirichletFactors
 from torchgom.estimators.levels import level_counts, level_probs
+from torchgom.linalg.matrix import observed
 
 _ROUNDS = 5
 _DAMPING = (0.95, 0.5)
@@ -63,9 +64,13 @@ class Belief(NamedTuple):
 
     def cavity(self) -> tuple[Tensor, Tensor]:
         """Each coordinate's mean in standard deviations, and its inverse standard deviation, without its own factor."""
-        total = 1 / self.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-20)
-        rest = (total - self.precision).clamp(min=_LEAST_PRECISION / 2).sqrt()
-        return (self.mean * total - self.shift) / rest, rest
+        return _cavity(self.mean, self.covariance.diagonal(dim1=1, dim2=2), self.shift, self.precision)
+
+
+def _cavity(mean: Tensor, variances: Tensor, shift: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    total = 1 / variances.clamp(min=1e-20)
+    rest = (total - precision).clamp(min=_LEAST_PRECISION / 2).sqrt()
+    return (mean * total - shift) / rest, rest
 
 
 class Evidence(NamedTuple):
@@ -74,6 +79,9 @@ class Evidence(NamedTuple):
     counts: Tensor
     measures: Tensor
     seen: Tensor
+    n_answers: Tensor
+    n_seen: Tensor
+    """(B, 1): the row sums of `counts` and `seen`."""
 
 
 class Posterior:
@@ -92,15 +100,20 @@ class Posterior:
         n_profiles = len(parameters.concentration)
         self.identity = torch.eye(n_profiles, device=loadings.device, dtype=loadings.dtype)
         self.plane = self.identity[:, :-1] - self.identity[:, -1:]
+        self.flat_identity = outer(self.plane)
+        self.flat_contrasts, self.flat_loadings = (
+            outer(rows[:, :-1] - rows[:, -1:]) for rows in (self.contrasts, self.loadings)
+        )
 
     def evidence(self, responses: Tensor, covariates: Tensor | None) -> Evidence:
         counts = level_counts(responses, self.items) * self.parameters.item_weights.to(self.dtype).repeat(2)
         if covariates is None:
-            nothing = responses.new_zeros(responses.shape[0], len(self.centre))
-            return Evidence(counts, nothing, nothing)
-        seen = ~covariates.isnan()
-        centre, noise = self.centre.to(self.dtype), self.parameters.covariate_noise.to(self.dtype)
-        return Evidence(counts, (torch.where(seen, covariates, centre) - centre) / noise, seen.to(self.dtype))
+            measures = seen = responses.new_zeros(responses.shape[0], len(self.centre))
+        else:
+            centre, noise = self.centre.to(self.dtype), self.parameters.covariate_noise.to(self.dtype)
+            measures = (torch.where(covariates.isnan(), centre, covariates) - centre) / noise
+            seen = observed(covariates)
+        return Evidence(counts, measures, seen, counts.sum(1, keepdim=True), seen.sum(1, keepdim=True))
 
     def prior(self, n: int) -> Belief:
         """Where EP starts: the prior's mean, with factors of about its spread."""
@@ -123,43 +136,45 @@ class Posterior:
     def residuals(self, evidence: Evidence, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariates' residuals and expected squared residuals (B, W), and each subject's relative precision."""
         residual = (evidence.measures - mean.to(self.dtype) @ self.loadings.T) * evidence.seen
-        squares = residual * residual + covariance.flatten(1).to(self.dtype) @ self.loading_squares.T * evidence.seen
+        spread = covariance.flatten(1).to(self.dtype) @ self.loading_squares.T
+        squares = torch.addcmul(spread * evidence.seen, residual, residual)
         dof = self.parameters.covariate_dof.to(self.dtype)
-        reliability = (dof + evidence.seen.sum(1, keepdim=True)) / (dof + squares.sum(1, keepdim=True))
+        reliability = (dof + evidence.n_seen) / (dof + squares.sum(1, keepdim=True))
         return residual, squares, reliability.clamp(max=_MOST_RELIABILITY)
 
-    def covariate_factor(self, evidence: Evidence, residual: Tensor, reliability: Tensor) -> tuple[Tensor, Tensor]:
-        """Slope (B, K) and precision (B, K²) of the covariates' log likelihood at the mean."""
-        weight = reliability * self.parameters.covariate_weight.to(self.dtype)
-        return weight * (residual @ self.loadings), weight * (evidence.seen @ self.loading_squares)
+    def _data_factor(self, evidence: Evidence, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Slope (B, K) and precision on the plane (B, (K - 1)²) of the data's log likelihood at the mean."""
+        fitted, _, left_out = self.answers(mean, covariance)
+        ratio = evidence.counts / left_out
+        slope = ratio @ self.contrasts + evidence.n_answers * (mean @ self.parameters.item_restraint.T)
+        precision = (ratio / torch.lerp(fitted, left_out, 2)) @ self.flat_contrasts
+        if len(self.centre):
+            residual, _, reliability = self.residuals(evidence, mean, covariance)
+            weight = reliability * self.parameters.covariate_weight.to(self.dtype)
+            restraint = evidence.n_seen * (mean @ self.parameters.covariate_restraint.T)
+            slope = slope + weight * (residual @ self.loadings + restraint)
+            precision = precision + weight * (evidence.seen @ self.flat_loadings)
+        return slope, precision.to(mean.dtype)
 
     def _sweep(self, evidence: Evidence, belief: Belief, damping: float) -> Belief:
         """Renew the data's factors, and then the prior's."""
-        mean = belief.memberships()
-        fitted, _, left_out = self.answers(mean, belief.covariance)
-        ratio = evidence.counts / left_out
-        slope, precision = ratio @ self.contrasts, (ratio / (2 * left_out - fitted)) @ self.contrast_squares
-        slope = slope + evidence.counts.sum(1, keepdim=True) * (mean @ self.parameters.item_restraint.T)
-        if len(self.centre):
-            residual, _, reliability = self.residuals(evidence, mean, belief.covariance)
-            more_slope, more_precision = self.covariate_factor(evidence, residual, reliability)
-            slope, precision = slope + more_slope, precision + more_precision
-            trust = self.parameters.covariate_weight * reliability * evidence.seen.sum(1, keepdim=True)
-            slope = slope + trust * (mean @ self.parameters.covariate_restraint.T)
-        precision = precision.to(mean.dtype).unflatten(1, self.identity.shape)
+        mean, size = belief.memberships(), self.plane.shape[1]
+        slope, precision = self._data_factor(evidence, mean, belief.covariance)
 
-        def combined(shift: Tensor, diagonal: Tensor) -> Belief:
-            total = ((precision + diagonal[..., None] * self.identity) @ self.plane).mT.contiguous() @ self.plane
-            covariance = (torch.linalg.inv_ex(total).inverse @ self.plane.T).mT.contiguous() @ self.plane.T
-            step = (covariance * (slope + shift - diagonal * mean)[:, None]).sum(2)
-            return Belief(mean + step, covariance, shift, diagonal)
+        def combined(shift: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+            """The new mean, and the covariance on the plane."""
+            total = torch.addmm(precision, diagonal, self.flat_identity).unflatten(1, (size, size))
+            inverse = torch.linalg.inv_ex(total).inverse.mT  # symmetric, and contiguous this way round
+            step = (inverse * ((slope + shift - diagonal * mean) @ self.plane)[:, None]).sum(2)
+            return torch.addmm(mean, step, self.plane.T), inverse
 
-        z, scale = combined(belief.shift, belief.precision).cavity()
+        moved, inverse = combined(belief.shift, belief.precision)
+        z, scale = _cavity(moved, inverse.flatten(1) @ self.flat_identity.T, belief.shift, belief.precision)
         shift, diagonal = self.factors.sites(z)
-        return combined(
-            torch.lerp(belief.shift, shift * scale, damping),
-            torch.lerp(belief.precision, diagonal * scale * scale + _LEAST_PRECISION, damping),
-        )
+        shift = torch.lerp(belief.shift, shift * scale, damping)
+        diagonal = torch.lerp(belief.precision, diagonal * scale * scale + _LEAST_PRECISION, damping)
+        moved, inverse = combined(shift, diagonal)
+        return Belief(moved, (inverse @ self.plane.T).mT.contiguous() @ self.plane.T, shift, diagonal)
 
     def infer(self, evidence: Evidence, belief: Belief | None = None, rounds: int = _ROUNDS) -> Belief:
         """Improve `belief`, or start from the prior. A round is two sweeps."""

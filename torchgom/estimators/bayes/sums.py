@@ -41,7 +41,7 @@ def expect(data: Observations, posterior: Posterior, beliefs: Belief, rounds: in
 def _terms(
     posterior: Posterior, evidence: Evidence, belief: Belief, weights: Tensor, fractional: bool
 ) -> Iterator[tuple[str, Tensor]]:
-    informed = weights * (evidence.counts.sum(1) + evidence.seen.sum(1) > 0)[:, None]
+    informed = weights * (evidence.n_answers + evidence.n_seen > 0)
     scores = _geometry_scores(posterior, belief)
     yield "shape_slope", (informed * scores[:, -len(posterior.identity) :]).sum(0)
     yield "geometry_information", (informed * scores).T @ scores
@@ -80,7 +80,7 @@ def _terms(
     yield "covariate_exposure", (trust.sum(1) @ exposure).view(square)
 
     # The log of a subject's mean squared residual varies by trigamma(W/2) under Gaussian noise, and more under t.
-    half = (evidence.seen.sum(1, keepdim=True) / 2).clamp(min=0.5)
+    half = (evidence.n_seen / 2).clamp(min=0.5)
     size = squares.sum(1, keepdim=True).clamp(min=1e-12).log() - half.digamma()
     chance = half.polygamma(1)
     tails = torch.cat([torch.ones_like(size), size, size * size - chance], dim=1)
