@@ -27,7 +27,6 @@ def changed(array, value):
         ({"alpha": float("nan")}, "alpha must be a finite"),
         ({"alpha": []}, "alpha"),
         ({"method": "em"}, "'spectral', 'bayes', 'jml'"),
-        ({"method": "jml", "alpha": 2}, "responses alone"),
         ({"subspace": "pca"}, "'heteropca', 'svd'"),
         ({"n_folds": 1}, "n_folds"),
         ({"eps": 0.7}, "eps"),

@@ -92,6 +92,14 @@ def test_covariates_are_regressed_on_the_memberships_and_do_not_move_them():
         torch.testing.assert_close(means, torch.linalg.lstsq(model.memberships_[seen], column[seen]).solution)
 
 
+def test_an_alpha_has_no_effect_and_says_so():
+    truth = awkward()
+    with pytest.warns(GoMWarning, match="uses none, so it has no effect"):
+        model = GoM(3, 2.0, method="jml").fit(truth.responses, truth.covariates)
+    assert model.alpha_ == 0
+    assert torch.equal(model.memberships_, fit(truth.responses, truth.covariates).memberships_)
+
+
 def test_running_out_of_iterations_warns(monkeypatch):
     monkeypatch.setattr(jml, "MAX_ITERATIONS", 3)
     with pytest.warns(GoMWarning, match="had not converged after 3 iterations"):

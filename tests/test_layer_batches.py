@@ -51,7 +51,7 @@ def test_batches_give_the_fit_of_the_whole_matrices(arguments):
 
 
 def test_responses_alone_and_scoring_from_batches():
-    assert torch.equal(fit(TensorDataset(R)).memberships_, fit(R).memberships_)
+    assert torch.equal(GoM(3).fit(TensorDataset(R)).memberships_, GoM(3).fit(R).memberships_)
     model = fit(PAIRS)
     assert torch.equal(model.predict_proba(DataLoader(PAIRS, 50)), model.predict_proba(R, X))
 

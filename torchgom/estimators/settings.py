@@ -42,8 +42,6 @@ class Settings:
         if not (isinstance(self.eps, Real) and 0 <= self.eps < 0.5):
             raise InputError(f"eps must be a number from 0 up to 0.5; got {self.eps!r}.")
         vars(self).update(alpha=_alpha(self.alpha), eps=float(self.eps), standardize=bool(self.standardize))
-        if self.method == "jml" and self.alpha not in ("auto", 0):
-            raise InputError('method="jml" uses the responses alone, so alpha has no effect. Leave alpha out.')
         if isinstance(self.n_profiles, int):
             self.check_profiles(self.n_profiles)
 

@@ -37,12 +37,20 @@ def supported_profiles(values: list[float], noise_edge: float, constant_added: b
     count = sum(value > 4 * eps * abs(values[0]) for value in values[:k])
     if constant_added:
         return min(k, count + 1)
+    if _above_the_noise(values, noise_edge) == k:
+        return count
+    # Surplus profiles take noise with them, so the edge, which comes from what they leave, was too low.
+    return min(count, _above_the_noise(values, 1.2 * noise_edge))
+
+
+def _above_the_noise(values: list[float], noise_edge: float) -> int:
+    k = len(values) - 1
     for first in range(1, k):  # the first eigenvalue that may be noise, counting from 0
         rise = (values[first] / values[k]) ** (1 / (k - first)) if min(values[first], values[k]) > 0 else math.inf
         under_a_cliff = first > 1 and values[first - 1] > (1.5 if rise < 1.02 else 2) * values[first]
         if rise < 1.1 and (under_a_cliff or values[first] < noise_edge):
-            return min(count, first)
-    return count
+            return first
+    return k
 
 
 def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Estimate, alpha: float) -> dict[str, Any]:

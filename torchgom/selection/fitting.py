@@ -50,8 +50,9 @@ class Fitting:
             self.k = self.k_facts["parallel_analysis"]["n_profiles"]
             settings.check_profiles(self.k)
         self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
-        if prepared.covariates is None and settings.alpha not in ("auto", 0):
-            warn("alpha is the weight of the covariates, and none were given, so it has no effect.")
+        if settings.alpha not in ("auto", 0) and (prepared.covariates is None or settings.method == "jml"):
+            why = "none were given" if prepared.covariates is None else 'method="jml" uses none'
+            warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
         self.most_profiles = self._check_k()
         self.problem = Problem(self.data, self.k, settings)
         searched = self.uses_alpha and not isinstance(settings.alpha, float)
