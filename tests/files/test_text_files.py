@@ -187,3 +187,8 @@ def test_a_wrong_path_offers_the_nearest_file(read, tmp_path):
         read_table(tmp_path / "student.csv")
     with pytest.raises(InputError, match="is a folder"):
         read_table(tmp_path)
+
+
+def test_full_width_digits_are_numbers(tmp_path):
+    (tmp_path / "wide.csv").write_text("a,b\n２,－１．５\n10,3\n", encoding="utf-8")
+    assert read_table(tmp_path / "wide.csv").to_numpy().tolist() == [[2, -1.5], [10, 3]]

@@ -19,6 +19,7 @@ _GROUPED = {mark: rf"[+-]?[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]}{_SPACES}]\d{{3}}
 _NUMBER = {mark: re.compile(f"{_PLAIN[mark]}|{_GROUPED[mark]}", re.ASCII) for mark in ".,"}
 _ORDINARY = {mark: re.compile(_PLAIN[mark], re.ASCII) for mark in ".,"}
 _TO_PYTHON = {mark: str.maketrans(mark, ".", _OTHER_MARK[mark] + _SPACES) for mark in ".,"}
+_TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _IDENTIFIER = re.compile(r"0\d+|[+-]?\d{16,}")
 _COUNTING = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,14})\n)*+")
@@ -90,9 +91,9 @@ def _converted(cells: list[str], decimal: str | None, is_id: bool, where: str) -
         return None
     if all(cell.lower() in ("true", "false") for cell in cells):
         return np.array([cell.lower() == "true" for cell in cells])
-    if not is_number(cells[0].replace("−", "-")):
+    if not is_number(cells[0].translate(_TO_ASCII)):
         return None
-    cells = [cell.replace("−", "-") for cell in cells]
+    cells = [cell.translate(_TO_ASCII) for cell in cells]
     marks = _possible_marks(cells)
     if not marks or any(map(_IDENTIFIER.fullmatch, cells)):
         return None
