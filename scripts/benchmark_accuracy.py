@@ -97,6 +97,8 @@ def designs(options: argparse.Namespace) -> Iterator[Row]:
 def coverage(options: argparse.Namespace) -> Iterator[Row]:
     """How often membership_intervals(0.9) holds the truth."""
     more = {"K=3, 30% missing": {"missing": 0.3}, "K=3, 4 levels": {"n_levels": 4}}
+    more["short test"] = {"n_subjects": 2000, "n_items": 15, "n_covariates": 0}
+    more["short test, Dirichlet(0.3)"] = {"n_subjects": 1000, "n_items": 20, "n_covariates": 2, "concentration": 0.3}
     more |= {name: DESIGNS[name] for name in ("N=200, K=3", "N=1000, K=3", "no covariates", "wide, beta=8")}
     for name, design in ({"K=3": {}} if options.quick else FLOOR_DESIGNS | more).items():
         results = []

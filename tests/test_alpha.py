@@ -134,5 +134,5 @@ def test_the_refinement_starts_from_a_rough_search_and_loses_nothing_by_it():
     data = simulate(400, 40, 20, 3, noise=1.0)
     searched = GoM(3).fit(data.responses, data.covariates)
     rough, careful = (GoM(3, a, method="bayes").fit(data.responses, data.covariates) for a in ("auto", searched.alpha_))
-    assert rough.cv_.mae.shape == (5, 6)
+    assert rough.cv_.mae.shape == (5, 4)
     assert metrics.mae(rough.memberships_, careful.memberships_) < 0.005

@@ -126,6 +126,28 @@ def test_intervals_allow_for_the_faces_that_few_subjects_leave_open():
     assert float((upper - lower).median()) > 3 / 40
 
 
+@pytest.mark.parametrize(("shape", "seed"), [((620, 26, 2), 2), ((620, 26, 2), 7), ((2000, 15, 0), 0)])
+def test_a_short_test_neither_collapses_nor_looks_precise(shape, seed):
+    truth = simulate(*shape, seed=seed)
+    model = fit(truth.responses, truth.covariates, alpha="auto")
+    start = GoM(3).fit(truth.responses, truth.covariates)
+    assert mae(model.memberships_, truth.memberships) < mae(start.memberships_, truth.memberships)
+    order = align(model.memberships_, truth.memberships)
+    lower, upper = (end[:, order] for end in model.membership_intervals(0.9))
+    assert float(((lower <= truth.memberships) & (truth.memberships <= upper)).float().mean()) > 0.8
+
+
+def test_subjects_that_cannot_be_told_apart_warn():
+    with pytest.warns(GoMWarning, match="could hardly tell the subjects apart"):
+        fit(simulate(300, 30, 6).responses[:, :3], None, k=2, alpha=0)
+
+
+def test_separated_groups_do_not_leave_it_in_a_cycle():
+    group = simulate(300, 30, 6).memberships.argmax(1)
+    responses = torch.stack([group == item % 3 for item in range(12)], dim=1).float()
+    assert fit(responses, responses[:, :2], alpha="auto").diagnostics()["converged"]
+
+
 def test_eight_profiles_are_not_left_on_a_plateau():
     truth = simulate(n_profiles=8, seed=103)
     assert mae(fit(truth.responses, truth.covariates, 8, alpha=1).memberships_, truth.memberships) < 0.058

@@ -93,6 +93,15 @@ def test_gap_filling_that_does_not_converge_warns(monkeypatch):
         GoM(3, 1).fit(*survey())
 
 
+@pytest.mark.parametrize("method", ["spectral", "bayes", "jml"])
+def test_a_fold_may_hide_every_value_of_a_column(method):
+    responses, covariates = arrays(300, 30, 6, 3)
+    responses[1:, 0] = covariates[2:, 0] = np.nan
+    model = GoM(3, method=method).fit(responses, covariates)
+    assert bool(model.memberships_.isfinite().all())
+    assert np.isfinite(model.diagnostics(responses, covariates)["held_out"]["brier"])
+
+
 def test_equal_weights_change_nothing():
     responses, covariates = arrays(150, 20, 6, 3)
     weighted, plain = (

@@ -141,7 +141,8 @@ def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
     count, total, squares = subjects.all_sum(sums)
     count = count if gaps else count + subjects.total
     shift = total / count.clamp(min=1e-300)
-    return count, origin + shift, (squares - total * shift).clamp(min=0) / torch.where(count > 1, count - 1, count)
+    divisor = torch.where(count > 1, count - 1, count).clamp(min=1e-300)  # a fold can hide all of a column
+    return count, origin + shift, (squares - total * shift).clamp(min=0) / divisor
 
 
 def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix:

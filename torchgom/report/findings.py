@@ -107,6 +107,9 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
     if model.cv_ is None:
         return "Not tested", f'{text}You set α = {alpha:.3g}. With alpha="auto" their help is measured.{start}'
     alphas, folds = style.as_array(model.cv_.alphas), style.as_array(model.cv_.mae)
+    if model._about["facts"]["alpha_capped"]:
+        text += f"No α predicted hidden answers better than the item means, so α was held down to {alpha:.3g}, "
+        return "No clear gain", f"{text}where a covariate counts for no more than an item.{start}"
     text += f"Of {len(alphas)} values tried, α = {alpha:.3g} best predicted answers that were hidden from the fit. "
     if not alpha:
         return "Did not help", f"{text}So the covariates did not help.{start}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchgom.estimators.subspace import Subspace
 
-ROUGH, COARSE, FINE, FINE_REACH = 5, 20, 12, 4.0
+COARSE, FINE, FINE_REACH = 20, 12, 4.0
 _LEAST_FOR_LOESS = 8
 
 
@@ -34,11 +34,15 @@ class Curve:
         return replace(self, best=min(allowed)[1], at_edge=False, capped=True)
 
 
-def coarse_grid(subspace: Subspace, size: int) -> list[float]:
-    """0, and `size` values evenly spaced in log α over the paper's range."""
+def rough_grid(largest: float) -> list[float]:
+    return [float(f"{largest * share:.1e}") for share in (0, 1 / 9, 1 / 3, 1)]
+
+
+def coarse_grid(subspace: Subspace) -> list[float]:
+    """0, and values evenly spaced in log α over the paper's range."""
     responses, covariates = subspace.part_eigenvalues(0), subspace.part_eigenvalues(1)
     if min(responses[0], covariates[0]) <= 0:
-        return [0.0, *np.geomspace(0.01, 100, size).tolist()]
+        return [0.0, *np.geomspace(0.01, 100, COARSE).tolist()]
 
     def gap(values: list[float], width: int, least: float) -> float:
         last = min(subspace.k, width)
@@ -47,7 +51,7 @@ def coarse_grid(subspace: Subspace, size: int) -> list[float]:
     low = gap(responses, subspace.parts[0].n_cols, 1e-3) / covariates[0]
     high = max(responses[0] / gap(covariates, subspace.parts[1].n_cols, 1e-2), 100 * low)
     # Rounding the ends keeps the grid the same whatever the eigensolver's last digits.
-    return [0.0, *np.geomspace(float(f"{low:.1e}"), float(f"{high:.1e}"), size).tolist()]
+    return [0.0, *np.geomspace(float(f"{low:.1e}"), float(f"{high:.1e}"), COARSE).tolist()]
 
 
 def fine_grid(alphas: Sequence[float], mae: Sequence[Sequence[float]]) -> list[float]:

@@ -1,6 +1,7 @@
 """Algorithm 3 of Xu and Gu: the cross-validation of α, a fold at a time."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -32,10 +33,14 @@ class Sweep:
         given = self.settings.alpha
         self.automatic = not isinstance(given, list)
         # The refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
-        rough = self.automatic and self.settings.method == "bayes"
-        self.two_passes, self.tolerance = self.automatic and not rough, _ROUGH_TOLERANCE if rough else TOLERANCE
-        size = grid.ROUGH if rough else grid.COARSE
-        self.first_grid = given if isinstance(given, list) else grid.coarse_grid(problem.subspace(1.0), size)
+        # A start that the covariates dominate can trap it, so that search stops where all columns weigh alike.
+        self.rough = self.automatic and self.settings.method == "bayes"
+        self.two_passes = self.automatic and not self.rough
+        self.tolerance = _ROUGH_TOLERANCE if self.rough else TOLERANCE
+        if isinstance(given, list):
+            self.first_grid = given
+        else:
+            self.first_grid = grid.rough_grid(self._parity()) if self.rough else grid.coarse_grid(problem.subspace(1.0))
         self.n_steps = self.settings.n_folds * (1 + self.two_passes)
         self._learned: dict[int, tuple[FactorModel | None, Denoised]] = {}
 
@@ -51,27 +56,30 @@ class Sweep:
 
     def curve(self) -> grid.Curve:
         folds = self.settings.n_folds
-        if self.two_passes:
-            curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
-        else:
+        if not self.two_passes:
             curve = grid.one_pass(self.first_grid, self.finished)
-        return curve.at_most(self._ceiling(min(curve.smoothed))) if self.automatic else curve
+            return replace(curve, at_edge=False) if self.rough else curve
+        curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
+        return curve.at_most(self._ceiling(min(curve.smoothed)))
+
+    def _parity(self) -> float:
+        """The α that weighs all columns alike: the ratio of the mean variances."""
+        responses, covariates = (float(moments(x.matrix, x.gaps)[2].mean()) for x in self.problem.data.parts)
+        return responses / covariates if min(responses, covariates) > 0 else 1.0
 
     def _ceiling(self, least_error: float) -> float:
         """The largest α to accept.
 
         On a short test, pure-noise covariates lower the error by washing the memberships out toward the item means.
-        So if no α beats those means, α is held to the ratio of the variances, which weighs all columns alike.
+        So if no α beats those means, α is held to parity.
         """
-        responses, covariates = self.problem.data.parts
+        responses = self.problem.data.responses
         if responses.fractional:
             return math.inf
-        count, mean, variance = moments(responses.matrix, responses.gaps)
+        count, mean, _ = moments(responses.matrix, responses.gaps)
         sizes = responses.groups.sizes()
         of_means = (count * 2 * mean * (1 - mean) / sizes.clamp(max=2)).sum() / (count / sizes).sum()
-        if least_error < float(of_means):
-            return math.inf
-        return float(variance.mean() / moments(covariates.matrix, covariates.gaps)[2].mean())
+        return math.inf if least_error < float(of_means) else self._parity()
 
     def _score(self, index: int, alphas: list[float], step: int) -> list[float]:
         data, k, settings = self.problem.data, self.problem.k, self.settings

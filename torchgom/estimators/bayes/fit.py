@@ -19,6 +19,7 @@ MAX_ITERATIONS = 500
 TOLERANCE = 6e-4
 """The fit has converged when an average subject's memberships together move less than this in an iteration."""
 _LONGEST_STEP = 0.15
+_PATIENCE = 40
 
 
 def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
@@ -50,9 +51,16 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
         concentration = (parameters.concentration * (length * geometry.log_concentration).exp()).clamp(*geometry.bounds)
         # Beliefs that lag behind a new prior would ask for more of the same change, so give them time to follow.
         rounds = 1 + min(3, int((concentration / parameters.concentration).log().abs().max() / _LONGEST_STEP))
-        parameters = parameters._replace(**changes, concentration=concentration)
+        stride = pace.stride(movement)
+        changes["concentration"] = concentration
+        parameters = parameters._replace(**{x: getattr(parameters, x).lerp(new, stride) for x, new in changes.items()})
     if not converged:
         warn(f'method="bayes" had not converged after {iteration} iterations. The data may support fewer profiles.')
+    if geometry.open_share > 0.9 or parameters.concentration.max() >= geometry.bounds[1]:
+        warn(
+            'method="bayes" could hardly tell the subjects apart on some profiles, so its memberships and intervals '
+            "are unreliable. Try fewer profiles or more items. A large alpha can also give it a poor start."
+        )
 
     memberships, spread = _score_again(data, Posterior(parameters, items, dtype), beliefs, geometry.uncertainty)
     return Estimate(
@@ -71,14 +79,24 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
 
 
 class _Pace:
-    """Step control for the geometry: half as far each time it turns back, and further again while it does not."""
+    """Step control."""
 
     def __init__(self) -> None:
         self.share = 1.0
         self.previous: Tensor | None = None
+        self.least_movement, self.waited, self.damping = float("inf"), 0, 1.0
+
+    def stride(self, movement: float) -> float:
+        """The share of the whole update to take: half as much each time that the fit seems caught in a cycle."""
+        self.waited += 1
+        if movement < 0.9 * self.least_movement:
+            self.least_movement, self.waited = movement, 0
+        elif self.waited == _PATIENCE:
+            self.waited, self.damping = 0, max(1 / 16, self.damping / 2)
+        return self.damping
 
     def choose(self, geometry: GeometryStep) -> float:
-        """The share of the Newton step to take."""
+        """The share of the Newton step to take: half as much each time it turns back, and more while it does not."""
         direction = torch.cat([geometry.transform.flatten(), geometry.log_concentration / 4])
         if self.previous is not None:
             self.share = max(0.02, self.share / 2) if direction @ self.previous < 0 else min(1.0, self.share * 1.2)

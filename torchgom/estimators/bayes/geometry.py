@@ -29,6 +29,7 @@ class GeometryStep(NamedTuple):
     """The range that the concentration has to stay in."""
     uncertainty: Tensor
     """(K, K, K): the covariance of each row of E."""
+    open_share: float
 
 
 def geometry_step(sums: Sums, transform_slope: Tensor, stiffness: Tensor, concentration: Tensor) -> GeometryStep:
@@ -37,27 +38,45 @@ def geometry_step(sums: Sums, transform_slope: Tensor, stiffness: Tensor, concen
     identity = torch.eye(k, device=stiffness.device, dtype=stiffness.dtype)
     centring, log_a = identity - 1 / k, concentration.log()
     own, typical = k / (k * _OWN_SD**2 + (centring @ log_a).square().sum()), log_a.mean().exp()
-    prior_slope = _GAMMA_SHAPE * (1 - typical) / k - own * centring @ log_a
-    prior_information = _GAMMA_SHAPE * typical / k**2 + own * centring
+    open_share = _open_share(sums)
+    firmness = _GAMMA_SHAPE + (_against_drift(sums, open_share) if typical > 1 else 0)
+    prior_slope = firmness * (1 - typical) / k - own * centring @ log_a
+    prior_information = firmness * typical / k**2 + own * centring
     slope = torch.cat([transform_slope.flatten(), sums["shape_slope"] + prior_slope])
     damped = stiffness + _DAMPING * torch.kron(identity, identity)
     information = sums["geometry_information"] + torch.block_diag(damped, prior_information)
 
     # A concentration that the step would carry out of its range is held where it is.
-    least, wanted = _least_concentration(sums), torch.linalg.solve(information, slope)[-k:]
+    least, wanted = _least_concentration(open_share), torch.linalg.solve(information, slope)[-k:]
     held = ((concentration <= 1.02 * least) & (wanted < 0)) | ((concentration >= _MOST) & (wanted > 0))
     covariance = torch.linalg.inv(information + torch.block_diag(0 * stiffness, 1e12 * held.double().diag()))
     step = covariance @ slope
     rows = torch.einsum("ka,albm,kb->klm", centring, covariance[:-k, :-k].reshape(k, k, k, k), centring)
-    return GeometryStep(centring @ step[:-k].view(k, k), step[-k:], (least, _MOST), rows)
+    return GeometryStep(centring @ step[:-k].view(k, k), step[-k:], (least, _MOST), rows, open_share)
 
 
-def _least_concentration(sums: Sums) -> float:
+def _open_share(sums: Sums) -> float:
+    """The share of the memberships' variance that the data leave open."""
+    totals = sums["moments"].sum(0)
+    variance = sums["moments"].trace() - totals @ totals / totals.sum().clamp(min=1e-12)
+    return float(sums["spread"].trace() / variance.clamp(min=1e-12))
+
+
+def _against_drift(sums: Sums, open_share: float) -> float:
+    """What to add to the gamma prior's shape above a = 1.
+
+    With few answers and wide posteriors, each subject's approximation error favours a larger a. That adds up over
+    subjects, as evidence would, and makes the intervals too short, so the prior has to grow with them too.
+    """
+    n = float(sums["moments"].sum())
+    answers = max(1.0, float(sums["level_counts"].sum()) / n)
+    return n * min(1.0, open_share) ** 2 * min(0.25, 200 / answers**2)
+
+
+def _least_concentration(open_share: float) -> float:
     """A floor that rises with the share of the memberships' variance that the data leave open.
 
     Under a small a, a wide posterior has a mode at each face that it reaches. EP's one Gaussian is then too sure of
     itself, which would drive a lower still.
     """
-    totals = sums["moments"].sum(0)
-    variance = sums["moments"].trace() - totals @ totals / totals.sum().clamp(min=1e-12)
-    return min(0.5, 0.1 + 2 * float(sums["spread"].trace() / variance.clamp(min=1e-12)))
+    return min(0.5, 0.1 + 2 * open_share)
