@@ -128,3 +128,13 @@ def test_missing_values_are_counted_in_sparse_data_too():
     responses = DATA.responses.numpy().copy()
     responses[:50, :12] = np.nan
     assert missing_share(GoM(2).fit(responses)._scorer.items, sparse.csr_array(responses)) == (0.125, True)
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_a_capped_alpha_is_not_called_the_best_nor_a_help():
+    rng = np.random.default_rng(0)
+    model = GoM(3).fit(torchgom.simulate(300, 12, 0).responses, rng.normal(size=(300, 3)))
+    assert any("no sign that the covariates help" in text for text in model.diagnostics()["warnings"])
+    verdict, text = findings.covariates_helped(model)
+    assert verdict == "No clear gain"
+    assert "best predicted" not in text
