@@ -59,8 +59,7 @@ class Scorer(nn.Module):
 
     def _encode(self, given: list[Any], dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         unseen = None if torch.compiler.is_compiling() else Unseen()
-        if not all(isinstance(value, Tensor) for value in given):
-            given = [_as_tensor(value) for value in given]
+        given = [_as_tensor(value) for value in given]
         if all(isinstance(value, Tensor) for value in given):
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,11 +32,10 @@ class Sweep:
     def __init__(self, problem: Problem, finished: list[list[float]]) -> None:
         self.problem, self.settings, self.finished = problem, problem.settings, finished
         given = self.settings.alpha
-        self.automatic = not isinstance(given, list)
         # The refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
         # A start that the covariates dominate can trap it, so that search stops where all columns weigh alike.
-        self.rough = self.automatic and self.settings.method == "bayes"
-        self.two_passes = self.automatic and not self.rough
+        self.rough = given == "auto" and self.settings.method == "bayes"
+        self.two_passes = given == "auto" and not self.rough
         self.tolerance = _ROUGH_TOLERANCE if self.rough else TOLERANCE
         if isinstance(given, list):
             self.first_grid = given
@@ -62,9 +62,15 @@ class Sweep:
         curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
         return curve.at_most(self._ceiling(min(curve.smoothed)))
 
+    @cached_property
+    def _response_moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        responses = self.problem.data.responses
+        return moments(responses.matrix, responses.gaps)
+
     def _parity(self) -> float:
         """The α that weighs all columns alike: the ratio of the mean variances."""
-        responses, covariates = (float(moments(x.matrix, x.gaps)[2].mean()) for x in self.problem.data.parts)
+        part = self.problem.data.parts[1]
+        responses, covariates = (float(x[2].mean()) for x in (self._response_moments, moments(part.matrix, part.gaps)))
         return responses / covariates if min(responses, covariates) > 0 else 1.0
 
     def _ceiling(self, least_error: float) -> float:
@@ -76,7 +82,7 @@ class Sweep:
         responses = self.problem.data.responses
         if responses.fractional:
             return math.inf
-        count, mean, _ = moments(responses.matrix, responses.gaps)
+        count, mean, _ = self._response_moments
         sizes = responses.groups.sizes()
         of_means = (count * 2 * mean * (1 - mean) / sizes.clamp(max=2)).sum() / (count / sizes).sum()
         return math.inf if least_error < float(of_means) else self._parity()
