@@ -6,9 +6,9 @@ from samples import arrays, timss
 from scipy import sparse
 
 from torchgom import GoM, metrics, simulate
-from torchgom.data.preparation import prepare
-from torchgom.data.table import as_table
-from torchgom.estimators import subspace
+from torchgom.encoding.preparation import prepare
+from torchgom.encoding.table import as_table
+from torchgom.estimators.spectral import subspace
 from torchgom.selection import grid
 from torchgom.selection.folds import Fold
 

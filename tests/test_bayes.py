@@ -13,7 +13,7 @@ from scipy.integrate import quad
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, simulate
-from torchgom.data.observations import Groups, Observations, Part
+from torchgom.encoding.observations import Groups, Observations, Part
 from torchgom.estimators import bayes
 from torchgom.estimators.bayes.dirichlet import DirichletFactors
 from torchgom.estimators.estimate import Estimate

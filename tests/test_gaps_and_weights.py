@@ -6,7 +6,7 @@ from reference import assert_same_fit
 from samples import arrays, booklets, survey
 
 from torchgom import GoM, GoMWarning, metrics, simulate
-from torchgom.estimators import completion
+from torchgom.estimators.spectral import completion
 from torchgom.linalg import subjects
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 from torchgom import GoM, GoMWarning, simulate
-from torchgom.data.observations import Groups
+from torchgom.encoding.observations import Groups
 from torchgom.estimators import jml
 from torchgom.metrics import mae
 

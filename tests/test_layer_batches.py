@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError
-from torchgom.data.batches import read_batches
+from torchgom.encoding.batches import read_batches
 
 pytestmark = pytest.mark.filterwarnings("error::torchgom.GoMWarning")
 DATA = torchgom.simulate(203, 20, 4, missing=0.05)

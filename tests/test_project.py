@@ -15,16 +15,19 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "driver",
-    "plots",
     "report",
+    "plots",
     "sklearn",
     "layer",
     "model",
     "metrics",
     "fitted",
+    "fitting",
     "selection",
     "estimators",
-    "data",
+    "datasets",
+    "encoding",
+    "files",
     "linalg",
 ]
 

@@ -12,7 +12,7 @@ from scipy import sparse
 import torchgom
 from torchgom import GoM
 from torchgom.report import findings
-from torchgom.report.given import missing_share, telling_covariates
+from torchgom.report.data_summary import missing_share, telling_covariates
 from torchgom.report.page import figures, write_report
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchgom.GoMWarning")

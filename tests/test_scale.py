@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchgom import GoM, InputError, simulate
 from torchgom.linalg import matrix, subjects
-from torchgom.selection import budget, narrowing, sweep
+from torchgom.selection import memory, narrowing, sweep
 
 
 class LargestNewTensor(TorchDispatchMode):
@@ -97,4 +97,4 @@ def test_work_that_cannot_fit_is_refused_up_front():
     endless = np.broadcast_to(np.ones(50, np.uint8), (10**11, 50))
     with pytest.raises(InputError, match=r"needs about [\d,.]+ GB.*shard"):
         GoM(3).fit(endless)
-    assert budget.free_bytes(torch.device("cpu")) > 0
+    assert memory.free_bytes(torch.device("cpu")) > 0

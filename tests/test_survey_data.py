@@ -12,7 +12,7 @@ from samples import AGREEMENT, arrays, survey
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
-from torchgom.data.labels import undeclared_codes
+from torchgom.encoding.labels import undeclared_codes
 
 
 @pytest.fixture(scope="module")

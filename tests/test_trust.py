@@ -8,8 +8,8 @@ import torch
 from samples import arrays, booklets, survey, timss
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
-from torchgom.selection import bootstrap
-from torchgom.selection.checks import identifiability
+from torchgom.fitted import bootstrap
+from torchgom.selection.identification import identifiability
 
 
 @pytest.mark.filterwarnings("error")

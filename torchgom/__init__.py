@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchgom import metrics
 from torchgom._messages import GoMWarning, InputError
 from torchgom._version import __version__
-from torchgom.data.simulation import simulate
+from torchgom.datasets.simulation import simulate
 from torchgom.layer import MembershipLayer
 from torchgom.linalg.heteropca import hetero_pca
 from torchgom.linalg.simplex import project_to_simplex, successive_projection
@@ -15,8 +15,8 @@ from torchgom.model import GoM, load
 if TYPE_CHECKING:
     from torchgom import plots
     from torchgom import sklearn as sklearn  # an extra, so not in __all__
-    from torchgom.data.files.table import read_table
     from torchgom.driver.callback import RefitCallback
+    from torchgom.files.formats import read_table
 
 __all__ = [
     "GoM",
@@ -43,7 +43,7 @@ def __getattr__(name: str) -> Any:
     if name == "RefitCallback":
         return import_module("torchgom.driver.callback").RefitCallback
     if name == "read_table":
-        return import_module("torchgom.data.files.table").read_table
+        return import_module("torchgom.files.formats").read_table
     raise AttributeError(f"module 'torchgom' has no attribute {name!r}")
 
 

@@ -8,15 +8,15 @@ from torch import Tensor, nn
 
 from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic
-from torchgom.data.batches import unbatched
+from torchgom.encoding.batches import unbatched
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
 from torchgom.fitted.buffers import below
 from torchgom.fitted.refitting import prepare_like
 from torchgom.fitted.scoring import Scorer
+from torchgom.fitting import Fitting
 from torchgom.linalg.matching import match_columns
 from torchgom.linalg.simplex import project_to_simplex
 from torchgom.model import GoM
-from torchgom.selection.fitting import Fitting
 
 _LEAST_PROBABILITY = 1e-12
 _MOST_SHIFT = 30.0

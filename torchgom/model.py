@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from torchgom._messages import InputError, NotFittedError, check_level, recording
 from torchgom._progress import progress
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
-from torchgom.data.batches import unbatched
-from torchgom.data.codebook import Columns
-from torchgom.data.encoder import Encoder
+from torchgom.encoding.batches import unbatched
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.encoder import Encoder
 from torchgom.estimators import bayes
 from torchgom.estimators.settings import Settings
 from torchgom.fitted import diagnostics, storage
 from torchgom.fitted.buffers import CrossValidation, Tensors, below, unpack
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.state import fitted_tensors, without_subjects
-from torchgom.selection.fitting import Fitting, Outcome, answering
+from torchgom.fitting import Fitting, Outcome, answering
 from torchgom.selection.held_out import held_out_errors
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from torchgom._messages import InputError, nearest
-from torchgom.data.table import Table, as_table
+from torchgom.encoding.table import Table, as_table
 from torchgom.fitted.tables import profile_names
 from torchgom.model import GoM
 

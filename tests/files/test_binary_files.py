@@ -7,8 +7,8 @@ import pytest
 import rdata
 
 from torchgom._messages import InputError
-from torchgom.data.files.table import read_table
-from torchgom.data.survey import Source, load_survey
+from torchgom.driver.survey import Source, load_survey
+from torchgom.files.formats import read_table
 
 openpyxl = pytest.importorskip("openpyxl")
 pyreadstat = pytest.importorskip("pyreadstat")

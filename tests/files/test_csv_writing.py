@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchgom.data.files.table import read_table
-from torchgom.data.files.writing import write_csv
+from torchgom.files.csv_writing import write_csv
+from torchgom.files.formats import read_table
 
 AT_RISK = ["=1+1", "+49", "-x", "@home", "\t=1", "007", "123456789012", "1-2", "3/4", "2024-01-05", "SEPT2", "1-Mar"]
 AT_RISK += ["12:30", "1E5", "1.50", "50%", "TRUE", "NA", "?", " padded ", "'007", "1,5"]

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from torchgom._messages import InputError
-from torchgom.data import datasets
-from torchgom.data.files.download import fetch
-from torchgom.data.simulation import simulate
-from torchgom.data.survey import Source, load_survey
+from torchgom.datasets import named as datasets
+from torchgom.datasets.simulation import simulate
+from torchgom.driver.survey import Source, load_survey
+from torchgom.files.download import fetch
 
 SHA256 = hashlib.sha256(b"right").hexdigest()
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from torchgom._messages import GoMWarning, InputError
-from torchgom.data.files import limits
-from torchgom.data.files.table import read_table
+from torchgom.files import limits
+from torchgom.files.formats import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -38,7 +38,7 @@ SAVED_AS = {
     "utf-8 mark": codecs.BOM_UTF8 + CLEAN.encode(),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons": SEMICOLONS,
     "grouped thousands": SEMICOLONS.replace("2000", "2.000"),
     "declared separator": "sep=;\n" + SEMICOLONS,
@@ -105,7 +105,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, optio
         ('a,b,c\n1,"x,3\n2,"y,4\n3,z,5\n', "Line 2 .* quote"),
         ('a,b\n1,x\n2,"y', "quote"),
         ("a,b\n1,2\na,b\n3,4\n", "repeats the header"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (b"a,b\n1,2\n\0\0\0\0", "zero bytes"),
         ("a,b\n1,José\n".encode() + "2,Zoë\n".encode("cp1252"), "line 3 is not"),
     ],

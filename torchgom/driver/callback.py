@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from torchgom._messages import InputError, recording
-from torchgom.data.batches import read_batches
+from torchgom.encoding.batches import read_batches
 from torchgom.layer import MembershipLayer
 from torchgom.linalg.subjects import together
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from torchgom._atomic import replacing
 from torchgom._version import __version__
-from torchgom.data.survey import Survey
+from torchgom.driver.survey import Survey
 from torchgom.estimators.settings import Settings
 
 _CELLS_AT_ONCE = 1 << 22

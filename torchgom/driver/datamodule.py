@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
-from torchgom.data.survey import Source, Survey, load_survey
+from torchgom.driver.survey import Source, Survey, load_survey
 from torchgom.linalg.subjects import together
 
 

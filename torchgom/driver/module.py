@@ -9,14 +9,14 @@ from lightning.pytorch import LightningModule
 
 from torchgom._progress import progress
 from torchgom._runtime import exact_arithmetic
-from torchgom.data.survey import Survey
 from torchgom.driver.checkpoint import Checkpoint, fingerprint
 from torchgom.driver.console import Console
 from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.folder import RunFolder
+from torchgom.driver.survey import Survey
+from torchgom.fitting import Fitting
 from torchgom.linalg.subjects import gather, together
 from torchgom.model import GoM
-from torchgom.selection.fitting import Fitting
 
 
 class GoMModule(LightningModule):

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from torchgom._messages import InputError
-from torchgom.data.codebook import Columns
-from torchgom.data.encoder import Encoder
-from torchgom.data.survey import Source, Survey, load_survey
 from torchgom.driver.folder import is_among
+from torchgom.driver.survey import Source, Survey, load_survey
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.encoder import Encoder
 from torchgom.fitted.buffers import unpack
 from torchgom.fitted.tables import by_profile
 from torchgom.model import GoM

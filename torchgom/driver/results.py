@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchgom.data.files.writing import write_csv
 from torchgom.driver.folder import MODEL
+from torchgom.files.csv_writing import write_csv
 from torchgom.fitted.tables import by_profile
 from torchgom.model import GoM
 

@@ -10,17 +10,17 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchgom._messages import InputError, recording
-from torchgom.data.files.writing import write_csv
-from torchgom.data.survey import Survey
 from torchgom.driver import hardware, predicting, processes
 from torchgom.driver.board import write_board
 from torchgom.driver.console import Console, progress_bars
 from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.module import GoMModule
-from torchgom.driver.parts import join_parts, write_part
+from torchgom.driver.rank_files import join_parts, write_part
 from torchgom.driver.results import write_results
 from torchgom.driver.summary import summary
+from torchgom.driver.survey import Survey
+from torchgom.files.csv_writing import write_csv
 from torchgom.model import GoM, load
 from torchgom.report import page
 

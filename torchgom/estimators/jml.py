@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgom._messages import warn
 from torchgom._progress import progress
-from torchgom.data.observations import Groups, Observations
+from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
 from torchgom.estimators.probabilities import as_probabilities

@@ -6,7 +6,7 @@ There are 2D levels: the D response columns, then their complements. Only a bina
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Groups
+from torchgom.encoding.observations import Groups
 
 
 def level_counts(responses: Tensor, items: Groups) -> Tensor:

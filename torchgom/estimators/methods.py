@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Groups, Observations
-from torchgom.data.scanning import moments
-from torchgom.estimators import bayes, completion, jml, spectral
-from torchgom.estimators.completion import FactorModel
+from torchgom.encoding.observations import Groups, Observations
+from torchgom.encoding.scanning import moments
+from torchgom.estimators import bayes, jml
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.subspace import Subspace
+from torchgom.estimators.spectral import completion, vertices
+from torchgom.estimators.spectral.completion import FactorModel
+from torchgom.estimators.spectral.subspace import Subspace
 
 Scorer = Callable[[Mapping[str, Tensor], Groups, Tensor, Tensor | None], Tensor]
 _START = "start_"
@@ -25,10 +26,10 @@ def _score_jml(state: Mapping[str, Tensor], items: Groups, responses: Tensor, co
         return scores
     start = {name.removeprefix(_START): value for name, value in state.items() if name.startswith(_START)}
     silent = responses.isnan().all(1, keepdim=True)
-    return torch.where(silent, spectral.score(start, items, responses, covariates), scores)
+    return torch.where(silent, vertices.score(start, items, responses, covariates), scores)
 
 
-SCORERS: dict[str, Scorer] = {"spectral": spectral.score, "bayes": bayes.score, "jml": _score_jml}
+SCORERS: dict[str, Scorer] = {"spectral": vertices.score, "bayes": bayes.score, "jml": _score_jml}
 
 
 class Problem:
@@ -56,7 +57,7 @@ class Problem:
         """The paper's estimate. `variances`, those of the covariate columns, saves a pass if they are known."""
         data, subspace = self.data, self.subspace(alpha)
         subspace.forget_parts()
-        found = spectral.estimate(subspace, alpha, data.responses.groups, self.settings.eps)
+        found = vertices.estimate(subspace, alpha, data.responses.groups, self.settings.eps)
         self._subspaces.clear()
         factors = self._factors(alpha)
         if factors is None:

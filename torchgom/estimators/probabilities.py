@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Groups
+from torchgom.encoding.observations import Groups
 
 
 def as_probabilities(values: Tensor, items: Groups, eps: float) -> Tensor:

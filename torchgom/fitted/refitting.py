@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from torchgom.data.encoder import Encoder
-from torchgom.data.observations import Observations
-from torchgom.data.preparation import Prepared
-from torchgom.data.scanning import moments
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Observations
+from torchgom.encoding.preparation import Prepared
+from torchgom.encoding.scanning import moments
 from torchgom.fitted.scoring import Scorer
 
 _COLLAPSED = 1e-4

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError
-from torchgom.data.observations import Observations
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.settings import Settings
+from torchgom.fitted.bootstrap import bootstrap
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.tables import labels, profile_names
-from torchgom.selection.bootstrap import bootstrap
 
 
 def check_same_data(data: Observations, facts: dict[str, Any]) -> None:

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 from torchgom._messages import InputError
 from torchgom._progress import progress
-from torchgom.data.batches import unbatched
-from torchgom.data.encoder import Encoder, Unseen, report_unseen
-from torchgom.data.observations import Observations, Part
-from torchgom.data.preparation import check_shapes
-from torchgom.data.scanning import encoded, flags
-from torchgom.data.table import Table, as_table, check_same_rows, view
-from torchgom.data.weights import weighted
+from torchgom.encoding.batches import unbatched
+from torchgom.encoding.encoder import Encoder, Unseen, report_unseen
+from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.preparation import check_shapes
+from torchgom.encoding.scanning import encoded, flags
+from torchgom.encoding.table import Table, as_table, check_same_rows, view
+from torchgom.encoding.weights import weighted
 from torchgom.estimators.methods import SCORERS
 from torchgom.fitted.buffers import Tensors
+from torchgom.fitting import warn_of_blank_rows
 from torchgom.linalg.subjects import Subjects, together
-from torchgom.selection.fitting import warn_of_blank_rows
 
 _HALF = (torch.float16, torch.bfloat16)
 

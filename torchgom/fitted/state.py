@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgom.fitted.buffers import pack, unpack
-from torchgom.selection.fitting import Fitting, Outcome
+from torchgom.fitting import Fitting, Outcome
 
 OF_SUBJECTS = ("memberships_", "pure_subjects_", "_ids", "_per_subject.")
 """How the names begin of the tensors that concern the training subjects."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchgom._messages import listing
-from torchgom.data.encoder import Encoder
+from torchgom.encoding.encoder import Encoder
 from torchgom.model import GoM
-from torchgom.report import style
-from torchgom.report.columns import has_covariate_means, row_label, standard_means
-from torchgom.report.given import missing_share
-from torchgom.report.text import shorten
+from torchgom.plots import style
+from torchgom.plots.lettering import shorten
+from torchgom.plots.row_labels import has_covariate_means, row_label, standard_means
+from torchgom.report.data_summary import missing_share
 
 METHODS = {
     "spectral": "the spectral estimator of Xu and Gu",

@@ -16,30 +16,31 @@ from matplotlib.figure import Figure
 from torchgom._atomic import replacing
 from torchgom._version import __version__
 from torchgom.model import GoM
-from torchgom.report import checklist, findings, profiles, subjects, tuning
-from torchgom.report.columns import has_covariate_means
-from torchgom.report.given import telling_covariates
-from torchgom.report.style import SelfSized
+from torchgom.plots import membership_figures, profile_figures, tuning_figures
+from torchgom.plots.row_labels import has_covariate_means
+from torchgom.plots.style import SelfSized
+from torchgom.report import checklist, findings
+from torchgom.report.data_summary import telling_covariates
 
 
 def figures(
     model: GoM, covariates: Any = None, *, item_labels: Mapping[str, str] | None = None, sample_weight: Any = None
 ) -> dict[str, Figure]:
     """Every figure that this fit allows, made without pyplot. `covariates` has a row for each fitted subject."""
-    plots: dict[str, Callable[..., object]] = {"item_probs": partial(profiles.item_probs, labels=item_labels)}
+    plots: dict[str, Callable[..., object]] = {"item_probs": partial(profile_figures.item_probs, labels=item_labels)}
     if has_covariate_means(model):
-        plots["covariate_means"] = profiles.covariate_means
+        plots["covariate_means"] = profile_figures.covariate_means
     if hasattr(model, "memberships_"):
-        telling, bars = telling_covariates(model, covariates, 2), subjects.membership_bars
-        plots["memberships"] = partial(subjects.memberships, color=telling[0] if telling else None)
+        telling, bars = telling_covariates(model, covariates, 2), membership_figures.membership_bars
+        plots["memberships"] = partial(membership_figures.memberships, color=telling[0] if telling else None)
         plots["membership_bars"] = partial(bars, sample_weight=sample_weight)
         for place, variable in enumerate(telling):
             plots[f"groups_{place + 1}"] = partial(bars, by=variable, sample_weight=sample_weight)
     if model.cv_ is not None:
-        plots["cv"] = tuning.cv_curve
-    plots["scree"] = tuning.scree
+        plots["cv"] = tuning_figures.cv_curve
+    plots["scree"] = tuning_figures.scree
     if model.diagnostics()["error_by_k"]:
-        plots["error_by_k"] = tuning.error_by_k
+        plots["error_by_k"] = tuning_figures.error_by_k
     made: dict[str, Figure] = {name: SelfSized(layout="constrained") for name in plots}
     for name, plot in plots.items():
         plot(model, ax=made[name].add_subplot())

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Observations
-from torchgom.estimators import completion
-from torchgom.estimators.completion import FactorModel
+from torchgom.encoding.observations import Observations
+from torchgom.estimators.spectral import completion
+from torchgom.estimators.spectral.completion import FactorModel
 from torchgom.linalg import hashing
 from torchgom.linalg.matrix import DataMatrix, observed
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchgom.estimators.subspace import Subspace
+from torchgom.estimators.spectral.subspace import Subspace
 
 COARSE, FINE, FINE_REACH = 20, 12, 4.0
 _LEAST_FOR_LOESS = 8

@@ -1,12 +1,12 @@
 """How well a whole fit predicts responses that it has not seen."""
 
 from torchgom._messages import recording
-from torchgom.data.observations import Observations
-from torchgom.data.scanning import moments
-from torchgom.estimators import completion, spectral
+from torchgom.encoding.observations import Observations
+from torchgom.encoding.scanning import moments
 from torchgom.estimators.methods import Problem, refine
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.subspace import Subspace
+from torchgom.estimators.spectral import completion, vertices
+from torchgom.estimators.spectral.subspace import Subspace
 from torchgom.selection.folds import Fold
 from torchgom.selection.sweep import TOLERANCE
 
@@ -24,7 +24,7 @@ def held_out_errors(data: Observations, k: int, alpha: float, settings: Settings
             gaps = any(part.gaps for part in data.parts)
             parts = fold.training(completion.learn(fold.hidden(), k - 1, tol=1e-3) if gaps else None)
             subspace = Subspace(parts, k, settings.steps, tol=TOLERANCE)
-            found = spectral.estimate(subspace, alpha, responses.groups, settings.eps)
+            found = vertices.estimate(subspace, alpha, responses.groups, settings.eps)
         else:
             hidden = fold.hidden()
             found = refine(hidden, Problem(hidden, k, settings).spectral(alpha), settings)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchgom._messages import warn
 from torchgom._progress import progress
-from torchgom.data.observations import Observations, Part
-from torchgom.data.scanning import moments
-from torchgom.estimators import completion
+from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.scanning import moments
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral import completion
 from torchgom.linalg import hashing
 from torchgom.linalg.gram import Gram
 from torchgom.linalg.matrix import DataMatrix

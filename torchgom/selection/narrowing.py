@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgom.estimators.subspace import Basis, Subspace
+from torchgom.estimators.spectral.subspace import Basis, Subspace
 from torchgom.linalg.column_solver import ColumnSolver
 from torchgom.linalg.matrix import DataMatrix, spans
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError
-from torchgom.data.scanning import moments
-from torchgom.estimators import completion, spectral
-from torchgom.estimators.completion import FactorModel
+from torchgom.encoding.scanning import moments
 from torchgom.estimators.methods import Problem
 from torchgom.estimators.probabilities import as_probabilities
-from torchgom.estimators.subspace import Denoised, Subspace
+from torchgom.estimators.spectral import completion, vertices
+from torchgom.estimators.spectral.completion import FactorModel
+from torchgom.estimators.spectral.subspace import Denoised, Subspace
 from torchgom.linalg.gram import GUARDS
 from torchgom.linalg.simplex import onto_simplex
 from torchgom.selection import grid
@@ -117,7 +117,7 @@ class Sweep:
         return dict(zip(alphas, errors.tolist(), strict=True))
 
     def _batch_errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> Tensor:
-        found = spectral.corners(subspace.basis(alphas, self.tolerance), subspace.subjects)
+        found = vertices.corners(subspace.basis(alphas, self.tolerance), subspace.subjects)
         probs = self._probs(found.profiles[..., : subspace.parts[0].n_cols])
         return fold.errors(lambda rows: found.memberships[..., rows], probs)
 
@@ -126,7 +126,7 @@ class Sweep:
 
         def solve(batch: list[float]) -> tuple[Tensor, Tensor, Tensor]:
             basis = narrow.subspace.basis(batch, self.tolerance)
-            found = spectral.corners(basis, narrow.subspace.subjects)
+            found = vertices.corners(basis, narrow.subspace.subjects)
             profiles = found.profiles[..., : len(narrow.response_axes)] @ narrow.response_axes
             return (
                 found.inverse.mT @ narrow.linear_map(basis, batch),

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Observations
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.posterior import Posterior
 from torchgom.estimators.bayes.sums import Sums
 from torchgom.estimators.estimate import Estimate

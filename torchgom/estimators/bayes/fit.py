@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchgom._messages import warn
 from torchgom._progress import progress
-from torchgom.data.observations import Observations
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import CovariateUpdate, initial_noise
 from torchgom.estimators.bayes.geometry import GeometryStep, geometry_step
 from torchgom.estimators.bayes.items import ItemUpdate, initial_probs

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Groups
+from torchgom.encoding.observations import Groups
 from torchgom.estimators.bayes.posterior import Posterior, outer
 from torchgom.estimators.bayes.sums import Sums
 from torchgom.estimators.levels import item_totals, level_probs

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Groups
+from torchgom.encoding.observations import Groups
 from torchgom.estimators.bayes.dirichlet import DirichletFactors
 from torchgom.estimators.levels import level_counts, level_probs
 from torchgom.linalg.matrix import observed

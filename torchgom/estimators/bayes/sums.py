@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Observations
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.posterior import Belief, Evidence, Posterior, outer
 from torchgom.estimators.levels import item_totals
 

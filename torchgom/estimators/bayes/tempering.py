@@ -7,7 +7,7 @@ own structure, so their weight is the one under which left-out answers are predi
 import torch
 from torch import Tensor
 
-from torchgom.data.observations import Observations
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.posterior import Belief, Posterior
 from torchgom.estimators.bayes.sums import visit
 

@@ -1,1 +1,0 @@
-"""From files and tables to data matrices."""

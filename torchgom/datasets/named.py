@@ -1,0 +1,67 @@
+"""The data sets that a name stands for."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from torchgom._messages import InputError, nearest
+from torchgom.datasets.simulation import simulate
+from torchgom.files.contents import FrameContents, name_key
+from torchgom.files.download import fetch
+from torchgom.files.source import Source
+
+TIMSS_URL = (
+    "https://raw.githubusercontent.com/Toby-X/Covariate-Assisted-GoM/"
+    "877b2b05f2ea794caf1498ab7725a925daf33047/Application/TIMSS11.RData"
+)
+TIMSS_SHA256 = "a86e0e39f7877e525f17c6045896144b7d5b3827330b193cf704743e41d505e0"
+
+
+def open_dataset(source: Source) -> tuple[Source, FrameContents]:
+    """The data set's table, and `source` with the usual responses and covariates where it names none."""
+    name = name_key(source.dataset)
+    if name not in _DATASETS:
+        raise InputError(f"There is no data set {source.dataset!r}. {nearest(name, _DATASETS)}")
+    load, responses, covariates = _DATASETS[name]
+    if source.responses is None:
+        source = replace(source, responses=responses)
+    if source.covariates is None and source.covariates_path is None:
+        source = replace(source, covariates=covariates)
+    return source, load()
+
+
+def _simulated() -> FrameContents:
+    """1,000 subjects with 100 items and 50 covariates, from three profiles."""
+    drawn = simulate(1000, 100, 50, 3, seed=0)
+    parts = [
+        pd.DataFrame(values.numpy()).rename(columns=lambda place, stem=stem: f"{stem}_{place + 1}")
+        for stem, values in (("item", drawn.responses), ("covariate", drawn.covariates))
+        if values is not None
+    ]
+    return _numbered(parts, "id", "simulated")
+
+
+def _timss2011() -> FrameContents:
+    """IEA TIMSS 2011, grade 8, USA: 620 students, as prepared by Xu and Gu."""
+    from torchgom.files.r import r_frame, r_objects  # importing rdata takes a second
+
+    objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
+    responses, covariates = r_frame(objects["R"]), r_frame(objects["X"])
+    contents = _numbered([responses, covariates], "student", "timss2011")
+    contents.labels = dict(zip(responses.columns, map(str, objects["ques.info"]), strict=True))
+    return contents
+
+
+def _numbered(parts: list[pd.DataFrame], id_column: str, name: str) -> FrameContents:
+    """The parts side by side, with ids from 1."""
+    ids = pd.DataFrame({id_column: range(1, len(parts[0]) + 1)})
+    contents = FrameContents(pd.concat([part.reset_index(drop=True) for part in (ids, *parts)], axis=1), Path(name))
+    contents.id_column = id_column
+    return contents
+
+
+_DATASETS = {
+    "simulated": (_simulated, "item_*", "covariate_*"),
+    "timss2011": (_timss2011, "m0*", "bsbgher, bsbgsbs, bsbgslm, bsbgsvm, bsbgscm, bsbgeml, bsbm16h, bcbg05c"),
+}

@@ -1,0 +1,1 @@
+"""From tables and arrays to tensors: the codebook and the response families."""

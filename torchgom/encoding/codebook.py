@@ -1,0 +1,105 @@
+"""What a fit learned about the columns. It is saved with the model, and says how to read new data."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torchgom._messages import InputError, listing, nearest
+from torchgom.encoding.labels import Label, key
+
+MAX_LEVELS = 500
+
+
+@dataclass
+class Columns:
+    """The responses or the covariates. Dictionaries are keyed by position, and leave out plain numeric columns."""
+
+    kind: str
+    """"item" or "covariate"."""
+    width: int
+    names: list[str] | None = None
+    levels: dict[int, list[Label]] = field(default_factory=dict)
+    """Two levels make one indicator column, for the second; more make one each."""
+    ranks: dict[int, list[Label]] = field(default_factory=dict)
+    """The levels of ordered covariates, each of which stays one numeric column."""
+    missing_everywhere: list[Label] = field(default_factory=list)
+    missing: dict[int, list[Label]] = field(default_factory=dict)
+    set_aside: dict[int, str] = field(default_factory=dict)
+    """Unused columns, with the reason."""
+    centres: list[float] | None = None
+    scales: list[float] | None = None
+    """For each encoded column, if covariates are standardised."""
+
+    @property
+    def role(self) -> str:
+        return "responses" if self.kind == "item" else "covariates"
+
+    def name(self, column: int) -> str:
+        return f"{self.kind}_{column + 1}" if self.names is None else self.names[column]
+
+    def used(self) -> list[int]:
+        return [column for column in range(self.width) if column not in self.set_aside]
+
+    def missing_codes(self, column: int) -> list[Label]:
+        return self.missing_everywhere + self.missing.get(column, [])
+
+    def indicated(self, column: int) -> list[Label]:
+        """The levels that have an indicator column."""
+        levels = self.levels.get(column, [])
+        return levels[1:] if len(levels) == 2 else levels
+
+    def labels(self) -> list[str]:
+        """A label for each encoded column: `name`, or `name=level` for an indicator."""
+        return [
+            label
+            for column in self.used()
+            for label in [f"{self.name(column)}={level}" for level in self.indicated(column)] or [self.name(column)]
+        ]
+
+    def locate(self, names: list[str]) -> dict[int, int]:
+        """Where each used column stands among `names`, matched exactly or else regardless of case and spaces."""
+        exact = {name: place for place, name in enumerate(names)}
+        folded: dict[object, list[int]] = {}
+        for place, name in enumerate(names):
+            folded.setdefault(key(name), []).append(place)
+        own, places, absent = set(self.names or []), {}, []
+        for column in self.used():
+            name = self.name(column)
+            alike = [place for place in folded.get(key(name), []) if names[place] not in own]
+            if name in exact or len(alike) == 1:
+                places[column] = exact[name] if name in exact else alike[0]
+            else:
+                absent.append(name)
+        if absent:
+            spare = [name for name in names if name not in own]
+            hint = f" {nearest(absent[0], spare)}" if spare else ""
+            raise InputError(
+                f"The {self.role} lack {listing(absent)}, which the model was fitted with.{hint} "
+                "If a column was not collected, add it with all its values missing."
+            )
+        return places
+
+    def refuse_many_levels(self, column: int, n_levels: int, mostly_rare: bool) -> None:
+        if n_levels > MAX_LEVELS or (n_levels > 20 and mostly_rare):
+            raise InputError(
+                f"The {self.kind} {self.name(column)!r} looks like an id, free text or a measurement: it has "
+                f"{n_levels:,} or more different values. Leave it out, or group its values: a column may have up to "
+                f"{MAX_LEVELS} levels, and most must occur more than once."
+            )
+
+    def refuse_infinities(self, infinite: list[int]) -> None:
+        if infinite:
+            raise InputError(
+                f"The {self.role} hold infinite values, in {listing(map(self.name, infinite))}. "
+                "Replace them with finite numbers, or with NaN to mark them missing."
+            )
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Columns":
+        fields: dict[str, Any] = {
+            name: {int(column): entry for column, entry in value.items()} if isinstance(value, dict) else value
+            for name, value in saved.items()
+        }
+        return Columns(**fields)

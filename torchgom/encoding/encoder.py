@@ -1,0 +1,171 @@
+"""From a user's numbers to the columns of the fit: missing codes, indicators and scaling, as tensor operations."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchgom._messages import InputError, listing, warn
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.labels import codes_of, is_missing_code, key
+from torchgom.encoding.observations import Groups
+from torchgom.encoding.table import Table
+
+_SLACK = 0.01
+"""How far from a level a value may lie. Finite differences at 0 and 1 must not leave the item's range."""
+
+Unseen = dict[str, set[object]]
+
+
+class Encoder(nn.Module):
+    """Applies a codebook. Its buffers are derived from the codebook, so they stay out of `state_dict`."""
+
+    source: Tensor
+    group: Tensor
+    is_indicator: Tensor
+    numbers_as_bits: Tensor
+
+    def __init__(self, columns: Columns, device: torch.device) -> None:
+        super().__init__()
+        self.columns, self.width = columns, columns.width
+        self.bounded = columns.kind == "item" or bool(columns.levels or columns.ranks)
+        sizes = torch.ones(columns.width, dtype=torch.long, device="cpu")
+        sizes[list(columns.levels)] = sizes.new_tensor([len(columns.indicated(column)) for column in columns.levels])
+        sizes[list(columns.set_aside)] = 0
+        source, starts = torch.repeat_interleave(sizes), (sizes.cumsum(0) - sizes).tolist()
+        self.n_cols, self.n_variables = len(source), columns.width - len(columns.set_aside)
+
+        # A value is known if it lies within `radius` of `code`, or is the `other` level of a binary variable.
+        unit_range = (0.5, 0.5 + _SLACK) if columns.kind == "item" else (0.0, math.inf)
+        numbers = torch.tensor([*unit_range, math.nan, 0, 1], dtype=torch.float64, device="cpu")
+        code, radius, other, centre, scale = numbers = numbers[:, None].repeat(1, self.n_cols)
+        is_indicator = torch.zeros_like(source, dtype=torch.bool)
+        for column, levels in columns.levels.items():
+            codes, place = codes_of(levels), slice(starts[column], starts[column] + len(columns.indicated(column)))
+            if codes == [0, 1]:
+                code[place], radius[place] = 0.5, 0.5 + _SLACK
+            else:
+                code[place] = code.new_tensor(codes[1:] if len(codes) == 2 else codes)
+                radius[place], other[place], is_indicator[place] = _SLACK, codes[0], True
+        for column, levels in columns.ranks.items():
+            low, high = min(codes_of(levels)), max(codes_of(levels))
+            code[starts[column]], radius[starts[column]] = (low + high) / 2, (high - low) / 2 + _SLACK
+        self.scaled = columns.scales is not None
+        if self.scaled:
+            centre[:], scale[:] = centre.new_tensor(columns.centres), scale.new_tensor(columns.scales)
+
+        missing = _missing_codes(columns)[:, source]
+        self.has_indicators, self.n_missing = bool(is_indicator.any()), len(missing)
+        self.selects = self.n_cols != self.width or bool(columns.set_aside)
+        for name, value in [
+            ("source", source),
+            ("group", torch.repeat_interleave(sizes[sizes > 0])),
+            ("is_indicator", is_indicator),
+            (
+                "numbers_as_bits",
+                torch.cat([numbers, missing]).view(torch.int64),
+            ),  # as integers, so that .half() spares them
+        ]:
+            self.register_buffer(name, value.to(device), persistent=False)
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.group, self.n_variables)
+
+    @property
+    def changes_nothing(self) -> bool:
+        return not (self.selects or self.has_indicators or self.n_missing or self.scaled)
+
+    def forward(self, raw: Tensor, dtype: torch.dtype, check: bool = True, unseen: Unseen | None = None) -> Tensor:
+        """(..., width) to (..., n_cols). With `check`, unknown levels become NaN, and are noted in `unseen`."""
+        exact = torch.float64 if self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) else dtype
+        values = (raw.index_select(-1, self.source) if self.selects else raw).to(exact)
+        code, radius, other, centre, scale, *missing = self.numbers_as_bits.view(torch.float64).to(exact)
+        for codes in missing:
+            values = torch.where(values == codes, torch.nan, values)
+        if unseen is not None:
+            self.columns.refuse_infinities(
+                self.source[values.isinf().reshape(-1, self.n_cols).any(0)].unique().tolist()
+            )
+        if self.has_indicators or (check and self.bounded):
+            hit = (values - code).abs() <= radius
+            known = hit | ((values - other).abs() <= _SLACK)
+            if self.n_variables != self.n_cols:
+                known = self.groups.sum(known.to(exact)).index_select(-1, self.group) > 0
+            if unseen is not None:
+                self._note(values.reshape(-1, self.n_cols), ~(known | values.isnan()).reshape(-1, self.n_cols), unseen)
+            values = torch.where(known, torch.where(self.is_indicator, hit.to(exact), values), torch.nan)
+        if not self.scaled:
+            return values.to(dtype)
+        scaled = (values - centre) / scale
+        if unseen is not None:
+            self._warn_of_codes(values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > 10)
+        return scaled.to(dtype)
+
+    def numbers(self, table: Table, unseen: Unseen) -> Table:
+        """New data as numbers in the codebook's column order: by name if both have names, else by position."""
+        if table.names is None or self.columns.names is None:
+            self.check_width((table.n, table.width))
+        if table.is_frame:
+            from torchgom.encoding.frames import to_numbers
+
+            return to_numbers(table, self.columns, unseen)
+        if table.names is None or self.columns.names in (None, table.names):
+            return table
+        places = self.columns.locate(table.names)
+        return Table(table.values[:, [places.get(column, 0) for column in range(self.width)]], None, table.index)
+
+    def check_width(self, shape: tuple[int, ...]) -> None:
+        if shape[-1:] != (self.width,):
+            hint = " It looks transposed." if len(shape) == 2 and shape[0] == self.width else ""
+            raise InputError(
+                f"{self.columns.role} must have {self.width:,} columns, as in the fit; got shape {shape}.{hint}"
+            )
+
+    def extra_repr(self) -> str:
+        return f"{self.width} {self.columns.kind}s to {self.n_cols} columns"
+
+    def in_own_units(self, means: Tensor) -> Tensor:
+        """(n_cols, K) means of the encoded columns, with the scaling undone."""
+        centre, scale = self.numbers_as_bits.view(torch.float64)[3:5, :, None]
+        return means * scale + centre
+
+    def _warn_of_codes(self, values: Tensor, far: Tensor) -> None:
+        for place in far.any(0).nonzero()[:5, 0].tolist():
+            for code in filter(is_missing_code, values[far[:, place], place].unique().tolist()):
+                warn(
+                    f"{code:g} in {self.columns.name(int(self.source[place]))!r} lies far outside the fitted data, and "
+                    "is being used as a real value. If it means missing, replace it with NaN, or declare it in "
+                    "missing_values."
+                )
+
+    def _note(self, values: Tensor, unknown: Tensor, unseen: Unseen) -> None:
+        for place in unknown.any(0).nonzero()[:, 0].tolist():
+            found = values.detach()[unknown[:, place], place].unique()[:20].tolist()
+            labels = (int(value) if value.is_integer() else value for value in found)
+            unseen.setdefault(self.columns.name(int(self.source[place])), set()).update(labels)
+
+
+def _missing_codes(columns: Columns) -> Tensor:
+    """(M, width), padded with NaN. Labelled columns have none: their missing answers never become numbers."""
+
+    def numbers(labels: list) -> list[float]:
+        exact = [number for number in map(key, labels) if isinstance(number, float)]
+        rounded = torch.tensor(exact, dtype=torch.float32, device="cpu").tolist()  # as a float32 column holds them
+        return list(dict.fromkeys(exact + rounded))
+
+    shared, own = numbers(columns.missing_everywhere), {at: numbers(codes) for at, codes in columns.missing.items()}
+    shape = (len(shared) + max(map(len, own.values()), default=0), columns.width)
+    table = torch.full(shape, math.nan, dtype=torch.float64, device="cpu")
+    table[: len(shared)] = table.new_tensor(shared)[:, None]
+    for column, codes in own.items():
+        table[len(shared) : len(shared) + len(codes), column] = table.new_tensor(codes)
+    table[:, [at for at, levels in (columns.levels | columns.ranks).items() if codes_of(levels) != levels]] = math.nan
+    return table
+
+
+def report_unseen(unseen: Unseen) -> None:
+    if unseen:
+        found = [f"{listing(sorted(levels, key=str), 4)} in {name!r}" for name, levels in unseen.items()]
+        more = f" and in {len(found) - 8:,} more columns" if len(found) > 8 else ""
+        warn(f"Levels unseen in the fit are treated as missing: {'; '.join(found[:8])}{more}.")

@@ -1,0 +1,217 @@
+"""From what `fit` is given to observations and a codebook."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import InputError, listing, nearest, warn
+from torchgom.encoding import scanning
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.labels import Label, key, plain
+from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.table import Table, check_same_rows, is_pandas
+from torchgom.encoding.weights import weighted
+from torchgom.linalg.sparse import SparseMatrix
+from torchgom.linalg.subjects import Subjects, gather, together
+
+
+@dataclass(frozen=True)
+class Prepared:
+    data: Observations
+    items: Encoder
+    covariates: Encoder | None
+    """Present whenever covariates were given, even if all are set aside."""
+    covariate_moments: Tensor | None
+    """(2, W): the mean and variance of each covariate column, in the units of the fit."""
+    ids: Any
+    """The pandas index of the rows, if they came with one."""
+
+
+def prepare(
+    tables: list[Table],
+    device: torch.device,
+    *,
+    standardize: bool,
+    sample_weight: Any = None,
+    missing_values: Any = None,
+    nominal: Any = None,
+    sharded: bool = False,
+) -> Prepared:
+    """Check and encode the responses and, if there is a second table, the covariates."""
+    together(lambda: check_shapes(tables), sharded)
+    layouts = gather([(table.width, table.names, table.is_frame, table.is_sparse) for table in tables], sharded)
+    if any(other != layouts[0] for other in layouts) or len(set(gather(sample_weight is None, sharded))) > 1:
+        raise InputError("Every process must pass the same columns, in the same order and the same kind of container.")
+    dtype = torch.float64 if any(gather(any(table.is_float64 for table in tables), sharded)) else torch.float32
+    subjects = weighted(Subjects(tables[0].n, device, sharded=sharded), sample_weight, tables[0], dtype)
+
+    books = [
+        Columns(kind, table.width, table.names) for kind, table in zip(("item", "covariate"), tables, strict=False)
+    ]
+    _declare_missing(books, missing_values)
+    nominal = _as_list(nominal)
+    if any(isinstance(name, bool) for name in nominal):
+        raise InputError("nominal takes the names or positions of covariates, not a mask. Pass columns[mask].")
+    if nominal and len(books) < 2:
+        raise InputError("nominal names covariates, but no covariates were given.")
+    categories = {_find(name, books[1:], "nominal")[0][1] for name in nominal}
+
+    responses, items = _responses(tables[0], books[0], subjects, dtype)
+    if len(tables) == 1:
+        return Prepared(Observations(responses, None), items, None, None, tables[0].index)
+    covariates, encoder, moments = _covariates(tables[1], books[1], subjects, dtype, categories, standardize)
+    ids = tables[1].index if tables[0].index is None else tables[0].index
+    return Prepared(Observations(responses, covariates), items, encoder, moments, ids)
+
+
+def check_shapes(tables: list[Table]) -> None:
+    if not tables[0].n or not tables[0].width:
+        raise InputError(f"responses is empty: it has {tables[0].n} rows and {tables[0].width} columns.")
+    for table in tables[1:]:
+        check_same_rows(tables[0], table, "covariates")
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _find(name: object, books: list[Columns], option: str) -> list[tuple[Columns, int]]:
+    """The columns with this name. A number that is no name is a position in the first table."""
+    everything = [(book, column) for book in books for column in range(book.width)]
+    for same in (str, key):
+        if found := [(book, column) for book, column in everything if same(book.name(column)) == same(name)]:
+            return found
+    if isinstance(name, Integral) and 0 <= int(name) < books[0].width:
+        return [(books[0], int(name))]
+    known = (book.name(column) for book, column in everything)
+    raise InputError(f"{option} names the unknown column {name!r}. {nearest(name, known)}")
+
+
+def _declare_missing(books: list[Columns], missing_values: Any) -> None:
+    def codes(values: Any) -> list[Label]:
+        return [plain(value) for value in _as_list(values) if str(value) not in ("None", "nan", "<NA>", "NaT")]
+
+    if is_pandas(missing_values) and missing_values.index.dtype.kind not in "iu":
+        missing_values = missing_values.to_dict()
+    if not isinstance(missing_values, Mapping):
+        for book in books:
+            book.missing_everywhere = codes(missing_values)
+        return
+    for name, values in missing_values.items():
+        for book, column in _find(name, books, "missing_values"):
+            book.missing[column] = codes(values)
+
+
+def _numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subjects) -> Table:
+    """The table as numbers, on the device if it fits there with room to spare."""
+    if table.is_frame:
+        from torchgom.encoding.frames import learn_labels, to_numbers
+
+        learn_labels(table, columns, nominal, subjects.sharded)
+        table = to_numbers(table, columns, {})
+    values, device = table.values, subjects.device
+    if device.type == "cuda" and isinstance(values, Tensor) and values.nbytes < torch.cuda.mem_get_info(device)[0] / 3:
+        return replace(table, values=values.to(device))
+    return table
+
+
+def _set_aside(columns: Columns, found: scanning.Ranges, constant: Tensor) -> None:
+    for reason, marked in [("empty", found.low > found.high), ("constant", constant)]:
+        for column in marked.nonzero()[:, 0].tolist():
+            columns.set_aside.setdefault(column, reason)
+        if names := [columns.name(at) for at in sorted(columns.set_aside) if columns.set_aside[at] == reason]:
+            warn(f"These {columns.kind}s are {reason}, and are set aside: {listing(names)}.")
+
+
+def _undecided(columns: Columns, like: Tensor) -> Tensor:
+    """Marks the columns that are still plain numbers."""
+    marks = torch.ones_like(like, dtype=torch.bool)
+    marks[[*columns.levels, *columns.set_aside]] = False
+    return marks
+
+
+def _responses(given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+    table = _numeric(given, columns, set(), subjects)
+    codes = [code for codes in (columns.missing_everywhere, *columns.missing.values()) for code in map(key, codes)]
+    in_range, fractional, gaps = False, False, False
+    if not given.is_frame and not any(isinstance(code, float) and 0 <= code <= 1 for code in codes):
+        in_range, fractional = scanning.unit_range(table, subjects)
+    if not in_range:
+        numbers = scanning.as_numbers(table, columns, subjects)
+        found = scanning.ranges(numbers, columns, check_whole=True)
+        outside = (found.low < 0) | (found.high > 1)
+        _set_aside(columns, found, (found.low == found.high) & (outside | given.is_frame))
+        scanning.learn_codes(numbers, columns, found, outside & _undecided(columns, outside))
+        scanning.warn_of_undeclared_codes(columns, numbers, found)
+        used = columns.used()
+        if not used:
+            raise InputError("Every item is empty or constant, so there is nothing to fit. Check the columns chosen.")
+        fractional, gaps = not bool(found.whole[used].all()), bool(found.gaps[used].any())
+    encoder = Encoder(columns, subjects.device)
+    if in_range and table.is_sparse:
+        return Part(SparseMatrix.from_scipy(table.values, subjects, dtype), encoder.groups, False, fractional), encoder
+    matrix = scanning.encoded(table, encoder, subjects, dtype)
+    ready = encoder.changes_nothing and isinstance(table.values, Tensor) and table.values.dtype == dtype
+    return Part(matrix if ready else matrix.resident(), encoder.groups, gaps, fractional), encoder
+
+
+def _covariates(
+    given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype, nominal: set[int], standardize: bool
+) -> tuple[Part | None, Encoder, Tensor | None]:
+    table = _numeric(given, columns, nominal, subjects)
+    numbers = scanning.as_numbers(table, columns, subjects)
+    found = scanning.ranges(numbers, columns, check_whole=bool(nominal))
+    _set_aside(columns, found, found.low == found.high)
+    coded = torch.zeros_like(found.gaps)
+    coded[list(nominal)] = True
+    scanning.learn_codes(numbers, columns, found, coded & _undecided(columns, coded))
+    scanning.warn_of_undeclared_codes(columns, numbers, found)
+    encoder = Encoder(columns, subjects.device)
+    if not encoder.n_cols:
+        return None, encoder, None
+
+    gaps, size = bool(found.gaps[encoder.source].any()), torch.maximum(-found.low, found.high)[encoder.source]
+    precise = torch.float64 if float(size.max()) > 1e12 or float(size.min()) < 1e-12 else numbers.dtype
+    count, mean, variance = scanning.moments(scanning.encoded(table, encoder, subjects, precise), gaps)
+    _warn_of_wild_values(encoder, found, count, mean, variance)
+    if standardize:
+        # A nominal covariate's indicators share one scale, so that a rare level does not become an outlier.
+        scale = encoder.groups.sum(variance)[encoder.group].sqrt()
+        scale = torch.where(scale > 0, scale, 1)
+        columns.centres, columns.scales = mean.tolist(), scale.tolist()
+        encoder, mean, variance = Encoder(columns, subjects.device), 0 * mean, variance / scale.square()
+    elif float(size.max()) > torch.finfo(dtype).max ** 0.2:
+        raise InputError(
+            f"Covariates as large as {float(size.max()):.1e} overflow. Rescale them or set standardize=True."
+        )
+    part = Part(scanning.encoded(table, encoder, subjects, dtype).resident(), encoder.groups, gaps)
+    return part, encoder, torch.stack([mean, variance])
+
+
+def _warn_of_wild_values(
+    encoder: Encoder, found: scanning.Ranges, count: Tensor, mean: Tensor, variance: Tensor
+) -> None:
+    low, high = found.low[encoder.source], found.high[encoder.source]
+    farthest = torch.where(high - mean > mean - low, high, low)
+    share = (farthest - mean).square() / (variance * (count - 1))
+    wild = (
+        (share > 0.8)
+        & (share < 1.001)
+        & (variance > 0)
+        & (count >= 20)
+        & _undecided(encoder.columns, found.gaps)[encoder.source]
+    )
+    for place in wild.nonzero()[:5, 0].tolist():
+        warn(
+            f"The covariate {encoder.columns.name(int(encoder.source[place]))!r} has an extreme value, "
+            f"{float(farthest[place]):g}, that makes up most of its variance. Such an outlier can become a profile of "
+            "its own. Correct it, declare it in missing_values, or clip or log-transform the column."
+        )

@@ -1,0 +1,1 @@
+"""The estimator of Xu and Gu."""

@@ -1,0 +1,84 @@
+"""Algorithm 2 of Xu and Gu: from the joint eigenspace to memberships and profiles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgom.encoding.observations import Groups
+from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.probabilities import as_probabilities
+from torchgom.estimators.spectral.completion import FactorModel
+from torchgom.estimators.spectral.subspace import Basis, Subspace
+from torchgom.linalg.simplex import find_vertices, onto_simplex, project_to_simplex, squared_lengths
+from torchgom.linalg.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class Corners:
+    """The simplex found in each of B eigenspaces."""
+
+    memberships: Tensor
+    """(B, K, N)."""
+    profiles: Tensor
+    """(B, K, D): Θᵀ, not yet clipped, beside Mᵀ."""
+    pure_subjects: Tensor
+    vertices: Tensor
+    """(B, K, K): U_S."""
+    inverse: Tensor
+    overlap: Tensor
+    """(B, K, K): ΠᵀΠ."""
+
+
+def corners(basis: Basis, subjects: Subjects) -> Corners:
+    """Steps 3 and 4, for a batch of α."""
+    vectors = basis.vectors
+    batch, k, _ = vectors.shape
+    pure, vertices = find_vertices(vectors, subjects, k)
+    inverse = torch.linalg.pinv(vertices, rtol=10 * torch.finfo(vectors.dtype).eps)
+    transform = inverse.mT.to(vectors.dtype)
+    memberships, products = torch.empty_like(vectors), subjects.zeros(2, batch, k, k)
+    for rows in subjects.chunks(2 * batch * k, least=1024):
+        memberships[..., rows] = shares = onto_simplex(transform @ vectors[..., rows], 1)
+        weighted = subjects.weigh(shares, rows)
+        products[0] += weighted @ shares.mT
+        products[1] += weighted @ vectors[..., rows].mT
+    overlap, with_vectors = subjects.all_sum(products)
+    coefficients = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
+    return Corners(memberships, coefficients @ basis.sums, pure, vertices, inverse, overlap)
+
+
+def estimate(subspace: Subspace, alpha: float, items: Groups, eps: float) -> Estimate:
+    """The paper's estimate at one α, with the profiles in descending order of their mean membership."""
+    subjects, n_cols = subspace.subjects, subspace.parts[0].n_cols
+    basis = subspace.basis([alpha])
+    found = corners(basis, subjects)
+    order = found.overlap[0].sum(1).argsort(descending=True, stable=True)
+    profiles, inverse = found.profiles[0, order], found.inverse[0][:, order]
+    leverage = subjects.largest(squared_lengths(basis.vectors))
+    diagonals = subspace.denoised.diagonals
+    facts = {
+        "pure_subjects": found.pure_subjects[0, order].tolist(),
+        "eigenvalues": basis.values[0].tolist(),
+        "noise_edge": subspace.noise_edge(alpha),
+        "constant_added": bool(basis.bias.any()),
+        "vertex_singular_values": torch.linalg.svdvals(found.vertices[0]).tolist(),
+        "incoherence": float(leverage) * subjects.total / subspace.k,
+        "heteropca_steps": [diagonal.steps for diagonal in diagonals],
+        "heteropca_change": [diagonal.change for diagonal in diagonals],
+        "eigensolver_converged": basis.converged and all(diagonal.converged for diagonal in diagonals),
+    }
+    state = {"weights": basis.weights[0].T @ inverse, "bias": basis.bias[0] @ inverse}
+    del basis
+    item_probs = as_probabilities(profiles[:, :n_cols], items, eps).T
+    return Estimate(found.memberships[0, order], item_probs, profiles[:, n_cols:].T, state, facts=facts)
+
+
+def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    """Memberships of new rows, whose gaps are first filled as the training rows' were."""
+    rows = responses if covariates is None else torch.cat([responses, covariates], dim=-1)
+    if torch.compiler.is_compiling() or bool(rows.detach().sum().isnan()):
+        model = FactorModel(state["mean"], state["loadings"], state["precision"], state["fallback_precision"])
+        rows = model.fill(rows, responses.shape[-1])
+    return project_to_simplex(rows @ state["weights"] + state["bias"])

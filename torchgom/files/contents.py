@@ -1,0 +1,111 @@
+"""What an opened file offers: named columns, from which some rows can be taken."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgom._messages import InputError, listing, nearest
+from torchgom.files import limits
+
+
+class Contents(ABC):
+    """An opened file.
+
+    Attributes
+    ----------
+    columns
+        Every name that can be selected, in the file's order.
+    measured
+        The columns that may be responses by default.
+    id_column
+        The column that the file itself marks as its ids, if any.
+    labels, value_labels
+        By column: its description, and the label of each of its codes.
+    """
+
+    def __init__(self, path: Path, columns: list[str], n_rows: int) -> None:
+        repeated = [name for name, count in Counter(columns).items() if count > 1]
+        if repeated:
+            raise InputError(
+                f"{path.name} has more than one column named {listing(repeated)}. Give each its own name or, "
+                "if that row is not the header, give the header_row option (0 for no header)."
+            )
+        if not n_rows or not columns:
+            raise InputError(f"{path.name} holds no data: it has {n_rows:,} rows and {len(columns):,} named columns.")
+        self.path, self.columns, self.n_rows = path, columns, n_rows
+        self.measured = columns
+        self.id_column: str | None = None
+        self.labels: dict[str, str] = {}
+        self.value_labels: dict[str, dict[Any, str]] = {}
+
+    @abstractmethod
+    def take(self, columns: Sequence[str], rows: slice) -> Any:
+        """These columns of these rows, as a DataFrame, an array or a CSR matrix."""
+
+    def row_names(self, rows: slice) -> pd.Index | None:
+        """The names that the file gives these rows, apart from its columns."""
+        return None
+
+
+class FrameContents(Contents):
+    """A table held in memory. An unnamed first column of distinct values, or else the index, names the rows."""
+
+    def __init__(self, frame: pd.DataFrame, path: Path) -> None:
+        limits.check_columns(frame.shape[1], path)
+        names = [str(name) for name in frame.columns]
+        self._row_names = None if isinstance(frame.index, pd.RangeIndex) else frame.index
+        for place in [place for place, name in enumerate(names) if not name]:
+            column = frame.iloc[:, place]
+            if column.isna().all():
+                continue
+            if not any(names[:place]) and self._row_names is None and column.is_unique:
+                self._row_names = pd.Index(column)
+            else:
+                names[place] = f"column_{place + 1}"
+        if not all(names):
+            frame = frame.iloc[:, [place for place, name in enumerate(names) if name]]
+        super().__init__(path, [name for name in names if name], len(frame))
+        self.frame = frame.copy(deep=False)
+        self.frame.columns, self.frame.index = pd.Index(self.columns), pd.RangeIndex(len(frame))
+
+    def take(self, columns: Sequence[str], rows: slice) -> pd.DataFrame:
+        part = self.frame.iloc[rows]
+        return part.copy(deep=False) if list(columns) == self.columns else part.reindex(columns=list(columns))
+
+    def row_names(self, rows: slice) -> pd.Index | None:
+        return None if self._row_names is None else self._row_names[rows].rename(None)
+
+
+def name_key(name: object) -> str:
+    """A name without its letter case and stray spaces, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
+
+
+def choose_sheet(sheet: str | None, known: Sequence[str], tables: Sequence[str], path: Path) -> str:
+    """The sheet, object or array that was asked for among `known`, or else the only one of `tables`."""
+    if sheet is not None:
+        for name in sorted(known, key=lambda name: name != sheet):
+            if name_key(name) == name_key(sheet):
+                return name
+        raise InputError(f"{path.name} holds nothing named {sheet!r}. {nearest(sheet, known)}")
+    if not tables:
+        raise InputError(f"{path.name} holds no table; it has {listing(known) or 'nothing'}.")
+    if len(tables) > 1:
+        raise InputError(f"{path.name} holds several tables: {listing(tables)}. Name one with the sheet option.")
+    return tables[0]
+
+
+def whole_as_integers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make integers of the float columns that hold whole numbers and no gaps."""
+    whole = {
+        name: np.int64
+        for name, column in frame.items()
+        if column.dtype.kind == "f" and (column.abs() < 2**53).all() and not (column % 1).any()
+    }
+    return frame.astype(whole) if whole else frame

@@ -1,0 +1,91 @@
+"""Reading delimited text."""
+
+import io
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from torchgom._messages import InputError
+from torchgom.files import csv_cells, csv_rows
+from torchgom.files.compression import unpacked_bytes
+from torchgom.files.contents import FrameContents, name_key
+from torchgom.files.csv_dialect import Layout, find_layout
+from torchgom.files.decoding import to_utf8
+from torchgom.files.formula_escape import MISSING_MARKS
+from torchgom.files.options import Options
+
+# Before 3.1, pandas' usual parser may miss a float's last bits, and its exact one is about three times slower.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_EXACT_FLOAT_BYTES = 1 << 25
+
+
+def read_text(path: Path, options: Options, id_column: str | None) -> FrameContents:
+    return parse_text(to_utf8(unpacked_bytes(path), options.encoding, path), path, options, id_column)
+
+
+def parse_text(data: bytes, path: Path, options: Options, id_column: str | None) -> FrameContents:
+    """Parse UTF-8 text. pandas converts the columns whose first rows are ordinary numbers, and `cells` the rest."""
+    if data.endswith((b"\x1a", b"\n\n", b"\n\r\n")):
+        data = data.rstrip(b"\x1a\r\n")
+    layout = find_layout(data, options, path)
+    names = layout.names
+    sample = [row.cells for row in layout.sample if len(row.cells) == len(names)]
+    if len(sample) < len(layout.sample):
+        csv_rows.check_lengths(data, layout, path)
+    seen = [set(map(str.strip, set(column))) - MISSING_MARKS for column in zip(*sample, strict=True)]
+    decimal = options.decimal or csv_cells.decimal_mark(seen, layout.sep)
+    ids = {place for place, name in enumerate(names) if id_column and name_key(name) == name_key(id_column)}
+    if not names[0]:
+        ids.add(0)
+    native = None if decimal == layout.sep else decimal
+    as_text = {
+        place: "category" if len(column) < len(sample) // 20 else "object"  # a few answers are parsed once each
+        for place, column in enumerate(seen)
+        if place in ids or not csv_cells.is_ordinary(column, native) or _may_be_ids(column, len(sample))
+    }
+    frame = _parse(data, layout, native, as_text, path)
+    surprises = {place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "if"} - as_text.keys()
+    if surprises:
+        as_text |= dict.fromkeys(surprises, "object")
+        frame = _parse(data, layout, native, as_text, path)
+    frame = csv_rows.without_blanks(frame, data, layout, path)
+    for place in as_text:
+        frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, is_id=place in ids)
+    csv_rows.check_for_strays(frame, layout, sorted(as_text), path)
+    frame.columns = pd.Index(names)
+    return FrameContents(frame, path)
+
+
+def _may_be_ids(seen: set[str], n_rows: int) -> bool:
+    """Distinct whole numbers, among which leading zeros may yet turn up."""
+    return len(seen) > max(20, n_rows // 2) and all(map(str.isdigit, seen))
+
+
+def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: dict[int, str], path: Path) -> pd.DataFrame:
+    """A row per record, blank ones too, with the columns numbered."""
+    stream = io.BytesIO(data)
+    stream.seek(layout.sample[0].start)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                stream,
+                sep=layout.sep,
+                decimal=decimal or ".",
+                header=None,
+                names=range(len(layout.names)),
+                dtype=as_text,
+                na_values=MISSING_MARKS,
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=len(layout.names) < 2000,
+                **(_EXACT_FLOATS if len(data) < _EXACT_FLOAT_BYTES else {}),
+            )
+    except pd.errors.ParserError as error:
+        csv_rows.check_lengths(data, layout, path)
+        raise InputError(
+            f"{path.name} cannot be split into cells ({str(error).strip()}). "
+            "It is cut short, or has a quote that is not closed."
+        ) from None

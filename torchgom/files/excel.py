@@ -1,0 +1,55 @@
+"""Reading a sheet of a workbook."""
+
+import csv
+import io
+import re
+import zipfile
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+from torchgom.files import limits
+from torchgom.files.contents import FrameContents, choose_sheet
+from torchgom.files.csv_reading import parse_text
+from torchgom.files.extras import require
+from torchgom.files.options import Options
+
+_EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="(?:[A-Z]+\d+:)?([A-Z]+)(\d+)"')
+
+
+def read_excel(path: Path, options: Options, id_column: str | None) -> FrameContents:
+    """The sheet goes through the text reader, so titles, gaps and ids are treated as they are in a CSV file."""
+    calamine = require("python_calamine", "excel", path)
+    _check_size(path)
+    with path.open("rb") as file:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+    shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible]
+    if options.sheet is None and len(shown) > 1:
+        shown = [name for name in shown if book.get_sheet_by_name(name).width > 1] or shown
+    sheet = book.get_sheet_by_name(choose_sheet(options.sheet, book.sheet_names, shown, path))
+    text = io.StringIO()
+    rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
+    csv.writer(text).writerows(map(_plain, row) for row in rows)
+    return parse_text(text.getvalue().encode(), path, replace(options, sep=","), id_column)
+
+
+def _plain(cell: object) -> object:
+    """Workbooks hold whole numbers as floats. 1.234 becomes 1.2340, so that its point cannot mark thousands."""
+    if not isinstance(cell, float):
+        return cell
+    text = repr(cell)
+    return int(cell) if cell.is_integer() else text + "0" if text[-4:-3] == "." else text
+
+
+def _check_size(path: Path) -> None:
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        limits.check_unpacked(sum(member.file_size for member in archive.infolist()), path)
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                with archive.open(name) as member:
+                    extent = _EXTENT.search(member.read(4096))
+                if extent:
+                    columns = reduce(lambda total, letter: 26 * total + letter - ord("A") + 1, extent[1], 0)
+                    limits.check_sheet(int(extent[2]), columns, path)

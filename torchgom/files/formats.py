@@ -1,0 +1,102 @@
+"""Opening a data file in the format that its name gives."""
+
+import importlib
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchgom._messages import InputError, nearest
+from torchgom.files.contents import Contents
+from torchgom.files.failures import reading
+from torchgom.files.options import Options
+
+# Name endings: what the format is called, and the module and function that read it. Any other ending is text.
+_FORMATS = {
+    (".xlsx", ".xlsm", ".xls", ".ods"): ("a workbook", "excel", "read_excel"),
+    (".parquet", ".pq"): ("Parquet", "parquet", "ParquetContents"),
+    (".sav", ".zsav"): ("SPSS", "labelled", "read_labelled"),
+    (".dta",): ("Stata", "labelled", "read_labelled"),
+    (".rdata", ".rda", ".rds"): ("R data", "r", "read_r"),
+    (".npy",): ("a NumPy array", "arrays", "read_npy"),
+    (".npz",): ("NumPy arrays", "arrays", "read_npz"),
+    (".h5ad",): ("AnnData", "arrays", "read_h5ad"),
+}
+_TEXT = ("text", "text", "read_text")
+_NOT_TABLES = (".json", ".jsonl", ".xml", ".html", ".pdf", ".zip", ".pkl", ".pt", ".safetensors", ".sas7bdat", ".yaml")
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV or TSV (also gzipped), Excel, Parquet, SPSS, Stata, RData or RDS file.
+
+    The options are worked out from the file; where it is ambiguous, the error names the one to give.
+
+    Parameters
+    ----------
+    path
+        The file. The end of its name gives its format.
+    sep
+        The character between cells of a text file, or ``"tab"``.
+    decimal
+        The decimal mark, ``"."`` or ``","``.
+    encoding
+        The text encoding, such as ``"cp1251"``.
+    header_row
+        The line or sheet row that holds the column names, counted from 1; 0 if there is none.
+    sheet
+        The sheet of a workbook, or the object of an R file, when there are several.
+
+    Returns
+    -------
+    DataFrame
+        A row per subject, with NaN for gaps. Value labels and factors are Categoricals in code order, and ids with
+        leading zeros or over 15 digits are text. Row names, unless they only count the rows, are the index.
+    """
+    contents = open_file(path, Options(sep, decimal, encoding, header_row, sheet))
+    if _format(contents.path)[1] == "arrays":
+        raise InputError(f"{contents.path.name} holds arrays, not a table. Give it to the command line as --data.path.")
+    frame = contents.take(contents.columns, slice(None))
+    names = contents.row_names(slice(None))
+    if names is not None and not counts_rows(names):
+        frame.index = names
+    return frame
+
+
+def open_file(path: str | os.PathLike[str], options: Options, id_column: str | None = None) -> Contents:
+    """Open a table or a matrix. `id_column`, if the file has it, is kept as it is written."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
+    file = Path(path).expanduser()
+    kind, module, function = _format(file)
+    with reading(file, kind):
+        if file.is_dir():
+            raise InputError(f"{file} is a folder. Name a file in it.")
+        if not file.is_file():
+            others = [other.name for other in file.parent.glob(f"*{file.suffix}")] if file.parent.is_dir() else []
+            raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else 'Check the path.'}")
+        if file.suffix.lower() in _NOT_TABLES:
+            raise InputError(
+                f"{file.suffix} files are not read. Save {file.name} as CSV, xlsx, Parquet, SPSS, Stata or R data."
+            )
+        contents: Contents = getattr(importlib.import_module(f"{__package__}.{module}"), function)(
+            file, options, id_column
+        )
+    return contents
+
+
+def counts_rows(names: pd.Index) -> bool:
+    """Whether row names are only the numbers from 0 or from 1."""
+    return names.dtype.kind in "iu" and names[0] in (0, 1) and bool((np.diff(names) == 1).all())
+
+
+def _format(path: Path) -> tuple[str, str, str]:
+    return next((reader for endings, reader in _FORMATS.items() if path.suffix.lower() in endings), _TEXT)

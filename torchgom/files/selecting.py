@@ -1,0 +1,87 @@
+"""Finding columns by name, glob or range."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import translate
+from functools import cached_property
+
+from torchgom._messages import InputError, listing, nearest
+from torchgom.files.contents import name_key
+
+Selection = Sequence[str | int] | str
+
+
+class Columns:
+    """Column names to choose from, regardless of case and stray spaces. `where` says whose they are.
+
+    A key of `groups` stands for all the columns of that group.
+    """
+
+    def __init__(self, names: Sequence[str], where: str, groups: Mapping[str, list[str]] | None = None) -> None:
+        self.names, self.where = list(names), where
+        self._groups = {name_key(key): group for key, group in (groups or {}).items()}
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            found.setdefault(name_key(name), []).append(name)
+        return found
+
+    def get(self, name: str) -> str | None:
+        """The column of that name, or None."""
+        if name in self._places:
+            return name
+        found = self._by_key.get(name_key(name), [])
+        if len(found) > 1:
+            raise InputError(f"{name!r} may mean {listing(found)} in {self.where}. Spell it as the one you mean.")
+        return found[0] if found else None
+
+    def one(self, name: str, role: str) -> str:
+        found = self.get(name)
+        if found is None:
+            raise InputError(f"{role}: there is no column {name!r} in {self.where}. {nearest(name, self.names)}")
+        return found
+
+    def select(self, selection: Selection, role: str) -> list[str]:
+        """The columns that `selection` gives, once each, in its order."""
+        terms = [selection] * bool(selection) if isinstance(selection, str) else selection
+        return list(dict.fromkeys(name for term in terms for name in self._matches(str(term), role)))
+
+    def fitted(self, names: Iterable[str], what: str) -> list[str]:
+        """The columns that a fitted model's names stand for, taken literally."""
+        found = {name: self.get(name) for name in names}
+        absent = [name for name, column in found.items() if column is None]
+        if absent:
+            raise InputError(
+                f"{self.where} lacks the model's {what} {listing(absent)}. Add or rename the columns; "
+                f"an empty one will do if it was not asked. {nearest(absent[0], self.names)}"
+            )
+        return [column for column in found.values() if column is not None]
+
+    def _matches(self, term: str, role: str) -> list[str]:
+        if (name := self.get(term)) is not None:
+            return [name]
+        if name_key(term) in self._groups:
+            return self._groups[name_key(term)]
+        term = term.strip()
+        if "," in term or (term.startswith("[") and term.endswith("]") and "[" not in term[1:]):
+            inner = term[1:-1] if term.startswith("[") and term.endswith("]") else term
+            return self.select([part.strip(" '\"") for part in inner.split(",") if part.strip()], role)
+        if ".." in term:
+            splits = [(term[: dots.start()], term[dots.start() + 2 :]) for dots in re.finditer(r"(?=\.\.)", term)]
+            ends = next((ends for ends in splits if all(map(self.get, ends))), splits[0])
+            first, last = (self._places[self.one(end, role)] for end in ends)
+            if first > last:
+                raise InputError(f"{role}: {term!r} runs backwards in {self.where}. Write '{ends[1]}..{ends[0]}'.")
+            return self.names[first : last + 1]
+        if any(sign in term for sign in "*?["):
+            pattern = re.compile(translate(name_key(term)))
+            if found := [name for name in self.names if pattern.match(name_key(name))]:
+                return found
+            raise InputError(f"{role}: no column in {self.where} matches {term!r}. {nearest(term, self.names)}")
+        return [self.one(term, role)]

@@ -1,0 +1,162 @@
+"""A whole fit as a sequence of steps, so that `GoM.fit` and the Lightning driver walk the same path."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import InputError, warn
+from torchgom.encoding.observations import Observations
+from torchgom.encoding.preparation import Prepared, prepare
+from torchgom.encoding.table import as_table
+from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.methods import SCORERS, Problem, refine
+from torchgom.estimators.settings import Settings
+from torchgom.linalg.subjects import together
+from torchgom.selection import identification, n_profiles
+from torchgom.selection.grid import Curve
+from torchgom.selection.held_out import held_out_errors
+from torchgom.selection.memory import check_memory
+from torchgom.selection.sweep import Sweep
+
+_SMALL = 1 << 20
+"""Up to this many responses, the refit that measures held-out error is too quick to leave out."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: Estimate
+    alpha: float
+    curve: Curve | None
+    facts: dict[str, Any]
+
+
+class Fitting:
+    """Call `step(0)` to `step(n_steps - 1)`, then `finish()`.
+
+    `finished` holds the results of the steps taken so far, as plain lists. Passing it back skips those steps.
+    """
+
+    def __init__(self, prepared: Prepared, settings: Settings, finished: list[list[float]] | None = None) -> None:
+        self.prepared, self.settings = prepared, settings
+        self.finished = [] if finished is None else finished
+        self.data, self.blank = answering(prepared.data)
+        self.k_facts: dict[str, Any] = {}
+        if isinstance(settings.n_profiles, int):
+            self.k = settings.n_profiles
+        else:
+            self.k_facts = {"parallel_analysis": n_profiles.parallel_analysis(self.data, settings.seed)}
+            self.k = self.k_facts["parallel_analysis"]["n_profiles"]
+            settings.check_profiles(self.k)
+        self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
+        if settings.alpha not in ("auto", 0) and (prepared.covariates is None or settings.method == "jml"):
+            why = "none were given" if prepared.covariates is None else 'method="jml" uses none'
+            warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
+        self.most_profiles = self._check_k()
+        self.problem = Problem(self.data, self.k, settings)
+        searched = self.uses_alpha and not isinstance(settings.alpha, float)
+        self.sweep = Sweep(self.problem, self.finished) if searched else None
+        self.n_steps = self.sweep.n_steps if self.sweep else 0
+
+    @staticmethod
+    def of(
+        responses: Any,
+        covariates: Any,
+        settings: Settings,
+        device: torch.device,
+        *,
+        sharded: bool = False,
+        finished: list[list[float]] | None = None,
+        **options: Any,
+    ) -> "Fitting":
+        """Begin from `GoM.fit`'s arguments."""
+        if sharded and not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            raise InputError("sharded=True needs a process group. Call torch.distributed.init_process_group first.")
+        given = {"responses": responses} | ({} if covariates is None else {"covariates": covariates})
+        tables = together(lambda: [as_table(value, role) for role, value in given.items()], sharded)
+        together(lambda: check_memory(tables, settings, device), sharded)
+        prepared = prepare(tables, device, standardize=settings.standardize, sharded=sharded, **options)
+        return Fitting(prepared, settings, finished)
+
+    def step(self, step: int) -> list[float]:
+        """One fold's MAE at each of `sweep.alphas(step)`."""
+        assert self.sweep is not None
+        return self.sweep.step(step)
+
+    def finish(self, *, always_hold_out: bool = False) -> Outcome:
+        data, settings, moments = self.data, self.settings, self.prepared.covariate_moments
+        curve = self.sweep.curve() if self.sweep else None
+        fixed = settings.alpha if self.uses_alpha and isinstance(settings.alpha, float) else 0.0
+        alpha = curve.best if curve else fixed
+        start = self.problem.spectral(alpha, None if moments is None else moments[1])
+        found = refine(data, start, settings)
+        self._score_uncounted(found)
+
+        facts = found.facts | self.k_facts | identification.examine(self.prepared, data.subjects, start, found, alpha)
+        facts |= {"n_subjects": data.subjects.n_total, "weighted": self.prepared.data.subjects.weights is not None}
+        facts |= {"alpha_at_edge": bool(curve and curve.at_edge), "alpha_capped": bool(curve and curve.capped)}
+        facts["held_out"] = None
+        if moments is not None and (encoder := self.prepared.covariates):
+            ends = encoder.in_own_units(torch.stack([0 * moments[1], moments[1].sqrt()], dim=1))
+            facts["covariate_sds"] = (ends[:, 1] - ends[:, 0]).tolist()
+        small = data.subjects.n_total * data.responses.matrix.n_cols <= _SMALL
+        if always_hold_out or (settings.method == "spectral" and (small or curve)):
+            facts["held_out"] = held_out_errors(data, self.k, alpha, settings)
+        if self.k_facts:
+            facts["error_by_k"] = n_profiles.error_by_k(data, self.k, self.most_profiles, alpha, settings)
+        if self.blank is not None:
+            found.memberships[:, self.blank] = torch.nan
+        return Outcome(found, alpha, curve, facts)
+
+    def _check_k(self) -> int:
+        """Refuse an impossible K, and return the largest possible one."""
+        data, k = self.data, self.k
+        weights = data.subjects.weights
+        n = data.subjects.n_total if weights is None else int(data.subjects.all_sum((weights > 0).sum()))
+        width = sum(part.matrix.n_cols for part in (data.parts if self.uses_alpha else data.parts[:1]))
+        if k > min(n, width):
+            raise InputError(
+                f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
+                "columns of responses and covariates in use. Choose a smaller n_profiles."
+            )
+        return min(n, width)
+
+    def _score_uncounted(self, found: Estimate) -> None:
+        """Rows of weight zero took no part in the fit. Score them as new subjects."""
+        data = self.data
+        if data.subjects.weights is None:
+            return
+        state = {name: value.to(found.memberships.dtype) for name, value in found.state.items()}
+        uncounted = data.subjects.weights == 0
+        for rows in data.subjects.chunks(data.responses.matrix.n_cols):
+            if bool((chosen := uncounted[rows]).any()):
+                responses, *rest = (part.matrix.block(rows)[chosen] for part in data.parts)
+                scores = SCORERS[self.settings.method](
+                    state, data.responses.groups, responses, rest[0] if rest else None
+                )
+                found.memberships[:, rows][:, chosen] = scores.T
+
+
+def answering(data: Observations) -> tuple[Observations, Tensor | None]:
+    """The data with no weight on subjects who gave no response, and which subjects have no value at all."""
+    subjects = data.subjects
+    if not data.responses.gaps:
+        return data, None
+    empty = subjects.zeros(len(data.parts), subjects.n, dtype=torch.bool)
+    for marks, part in zip(empty, data.parts, strict=True):
+        for rows, block in part.matrix.blocks() if part.gaps else ():
+            marks[rows] = block.isnan().all(1)
+    blank = empty.all(0)
+    n_silent, n_blank = subjects.all_sum(torch.stack([empty[0], blank]).sum(1)).tolist()
+    warn_of_blank_rows(n_blank)
+    if not n_silent:
+        return data, None
+    weights = subjects.weigh((~empty[0]).to(data.responses.matrix.dtype))
+    return data.under(subjects.weighted(weights, subjects.own_weights)), blank
+
+
+def warn_of_blank_rows(count: int) -> None:
+    if count:
+        who = "1 subject has" if count == 1 else f"{count:,} subjects have"
+        warn(f"{who} no response and no covariate at all: everything is missing, so their memberships are NaN.")

@@ -1,0 +1,77 @@
+"""Figures of how α and K were chosen."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter, StrMethodFormatter
+
+from torchgom._messages import InputError
+from torchgom.model import GoM
+from torchgom.plots import style
+
+_HEIGHT = 3.6
+
+
+def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """Held-out error against α: each fold, their mean, the LOESS line and the chosen value.
+
+    A grid that spans orders of magnitude gets a log axis. The error at α = 0 is a horizontal line.
+    """
+    if model.cv_ is None:
+        raise InputError('This model has no cross-validation curve. Fit it with covariates and alpha="auto" or a list.')
+    alphas, folds, smoothed = (style.as_array(x) for x in (model.cv_.alphas, model.cv_.mae, model.cv_.smoothed))
+    ax, positive, mean = style.canvas(ax, _HEIGHT), alphas[alphas > 0], folds.mean(0)
+    logarithmic = len(positive) > 2 and np.median(positive) < positive.max() / 4
+    shown = alphas.argsort()[len(alphas) - len(positive) if logarithmic else 0 :]
+    ax.plot(alphas[shown], folds[:, shown].T, color=style.GREY, linewidth=0.7)[0].set_label("Each fold")
+    ax.plot(alphas[shown], mean[shown], "o", color=style.INK, markersize=3, label="Mean", zorder=3)
+    ax.plot(alphas[shown], smoothed[shown], color=style.BLUE, linewidth=2, label="Smoothed")
+    if len(positive) < len(alphas):
+        colour, label = (style.INK, "α = 0") if model.alpha_ else (style.RED, "Chosen: α = 0")
+        ax.axhline(mean[alphas.argmin()], color=colour, linestyle=":", linewidth=1.2, label=label)
+    if model.alpha_:
+        ax.axvline(model.alpha_, color=style.RED, linestyle="--", label=f"Chosen: α = {model.alpha_:.3g}")
+    if logarithmic:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter() if positive.max() > 100 * positive.min() else LogFormatter())
+    ax.set(xlabel="α, the weight of the covariates", ylabel="Held-out mean absolute error")
+    style.side_legend(ax)
+    return ax
+
+
+def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues behind K.
+
+    With n_profiles="auto" these are the parallel analysis, where K - 1 components stand above chance. Otherwise they
+    are the K + 1 leading eigenvalues of the matrix that was fitted.
+    """
+    found = model.diagnostics()
+    analysis, ax = found["parallel_analysis"], style.canvas(ax, _HEIGHT)
+    values = np.array((analysis or found)["eigenvalues"])
+    places = np.arange(1, len(values) + 1)
+    ax.plot(places, values, "o-", color=style.BLUE, markersize=5, label="Observed")
+    if analysis:
+        chance = analysis["thresholds"]
+        ax.plot(range(1, len(chance) + 1), chance, "--", color=style.INK, linewidth=1, label="Chance (95%)")
+    elif values.min() > 1e-6 * values.max() > 20e-6 * values.min():
+        ax.set_yscale("log")
+    _mark_k(ax, model.n_profiles_ + (-0.5 if analysis else 0.5), model)
+    ax.set(xlabel="Component", ylabel="Eigenvalue of the correlations" if analysis else "Eigenvalue")
+    return ax
+
+
+def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """The held-out Brier score of each K that was tried. For n_profiles="auto"."""
+    if not (errors := model.diagnostics()["error_by_k"]):
+        raise InputError('This model has no errors by K. Fit it with n_profiles="auto".')
+    ax = style.canvas(ax, _HEIGHT)
+    ax.plot([row["n_profiles"] for row in errors], [row["brier"] for row in errors], "o-", color=style.BLUE)
+    _mark_k(ax, model.n_profiles_, model)
+    ax.set(xlabel="K, the number of profiles", ylabel="Held-out Brier score")
+    return ax
+
+
+def _mark_k(ax: Axes, place: float, model: GoM) -> None:
+    ax.axvline(place, color=style.RED, linestyle=":", label=f"K = {model.n_profiles_}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.side_legend(ax)

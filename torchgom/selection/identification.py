@@ -1,0 +1,112 @@
+"""Whether a fit can be trusted: facts for `GoM.diagnostics`, and the warnings that follow from them."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import warn
+from torchgom.encoding.preparation import Prepared
+from torchgom.estimators.estimate import Estimate
+from torchgom.linalg.subjects import Subjects
+
+WORST_CONDITION = 1e3
+_FAR_OUT = 6.0
+"""Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
+
+
+def identifiability(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> dict[str, Any]:
+    """Theorem 1: the columns of D = ΘᵀΘ + α MᵀM must be affinely independent.
+
+    They are so exactly when those of [Θ; √α M] are, which is tested here to avoid squaring the condition number.
+    """
+    stacked = torch.cat([item_probs, alpha**0.5 * covariate_means])
+    plain, centred = torch.linalg.svdvals(torch.stack([stacked, stacked - stacked.mean(1, keepdim=True)]))
+    affine_rank = 1 + int((centred > tol * plain[0]).sum())
+    return {
+        "identifiable": affine_rank == stacked.shape[1],
+        "rank": int((plain > tol * plain[0]).sum()),
+        "affine_rank": affine_rank,
+    }
+
+
+def supported_profiles(values: list[float], noise_edge: float, constant_added: bool, eps: float) -> int:
+    """How many of the first K of these K + 1 eigenvalues stand clear of rounding error and of a plateau of noise."""
+    k = len(values) - 1
+    count = sum(value > 4 * eps * abs(values[0]) for value in values[:k])
+    if constant_added:
+        return min(k, count + 1)
+    if _above_the_noise(values, noise_edge) == k:
+        return count
+    # Surplus profiles take noise with them, so the edge, which comes from what they leave, was too low.
+    return min(count, _above_the_noise(values, 1.2 * noise_edge))
+
+
+def _above_the_noise(values: list[float], noise_edge: float) -> int:
+    k = len(values) - 1
+    for first in range(1, k):  # the first eigenvalue that may be noise, counting from 0
+        rise = (values[first] / values[k]) ** (1 / (k - first)) if min(values[first], values[k]) > 0 else math.inf
+        under_a_cliff = first > 1 and values[first - 1] > (1.5 if rise < 1.02 else 2) * values[first]
+        if rise < 1.1 and (under_a_cliff or values[first] < noise_edge):
+            return first
+    return k
+
+
+def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Estimate, alpha: float) -> dict[str, Any]:
+    """Facts about the spectral estimate `start` and the final one, with a warning for each that spells trouble."""
+    facts, memberships = start.facts, found.memberships
+    k, eps = len(memberships), torch.finfo(memberships.dtype).eps
+    exact = identifiability(start.item_probs, start.covariate_means, alpha, eps**0.5)
+    clear = supported_profiles(facts["eigenvalues"], facts["noise_edge"], facts["constant_added"], eps)
+    supported = min(clear, exact["affine_rank"])
+    sizes = facts["vertex_singular_values"]
+    condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
+    if condition > WORST_CONDITION:
+        supported = min(supported, sum(size * WORST_CONDITION >= sizes[0] for size in sizes))
+    if supported < k:
+        why = "the vertices are ill conditioned" if condition > WORST_CONDITION else "the last ones lie in the noise"
+        remedy = (
+            f"try n_profiles={supported}"
+            if supported > 1
+            else "these subjects do not differ enough, beyond noise, to have profiles"
+        )
+        warn(
+            f"The model is not identifiable with {k} profiles: {why}. "
+            f"The data support K = {max(supported, 1)}; {remedy}."
+        )
+
+    shares = subjects.mean(memberships).tolist()
+    if alpha:
+        _warn_of_outlying_vertices(prepared, facts["pure_subjects"], shares)
+    return exact | {
+        "identifiable": supported == k,
+        "supported_profiles": max(supported, 1),
+        "vertex_condition": condition,
+        "shares": shares,
+        "purity": subjects.largest(memberships).tolist(),
+        "near_pure_share": torch.stack([subjects.mean((row >= 0.9).to(row.dtype)) for row in memberships]).tolist(),
+    }
+
+
+def _warn_of_outlying_vertices(prepared: Prepared, pure_subjects: list[int], shares: list[float]) -> None:
+    part, encoder, subjects = prepared.data.covariates, prepared.covariates, prepared.data.subjects
+    if part is None or encoder is None or prepared.covariate_moments is None:
+        return
+    rows = subjects.zeros(len(shares), part.matrix.n_cols)
+    for profile, position in enumerate(pure_subjects):
+        if 0 <= (local := position - subjects.offset) < subjects.n:
+            rows[profile] = part.matrix.block(slice(local, local + 1))[0]
+    mean, variance = prepared.covariate_moments
+    spread = part.groups.sum(variance)[part.groups.index].sqrt()
+    distances, columns = ((subjects.all_sum(rows) - mean).abs() / spread).nan_to_num(0, 0).max(1)
+    for profile, (distance, column) in enumerate(
+        zip(distances.tolist(), encoder.source[columns].tolist(), strict=True)
+    ):
+        if distance > _FAR_OUT * (1 if shares[profile] < 0.6 / len(shares) else 1.5):
+            warn(
+                f"Profile {profile + 1} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
+                f"counting from 0) has an extreme value of {encoder.columns.name(column)!r}, {distance:.0f} standard "
+                "deviations from the mean. Correct it, declare it in missing_values, "
+                "or clip or log-transform the column."
+            )
