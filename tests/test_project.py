@@ -5,6 +5,8 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -52,6 +54,23 @@ def test_imports_point_only_down_the_layout():
             package, _, rest = name.partition(".")
             assert package != "lightning" or own == "driver", f"{path} imports Lightning"
             assert package != "torchgom" or depth(rest.split(".")[0]) >= depth(own), f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "torchgom").rglob("*.py")
+    }
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & paths.keys() - {module}
+        for module, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_no_two_source_files_share_a_name():
+    names = Counter(path.name for path in (ROOT / "torchgom").rglob("[a-z]*.py"))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_and_fitting_load_no_heavy_library():

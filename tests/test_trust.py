@@ -9,7 +9,7 @@ from samples import arrays, booklets, survey, timss
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
 from torchgom.fitted import bootstrap
-from torchgom.selection.identification import identifiability
+from torchgom.selection.identification import ranks
 
 
 @pytest.mark.filterwarnings("error")
@@ -39,9 +39,9 @@ def test_a_sound_fit_has_sound_diagnostics():
 )
 def test_identifiability_is_affine_independence(columns, rank, identifiable):
     probs = torch.tensor(columns, dtype=torch.float64)
-    found = identifiability(probs, probs[:0], 1.0, 1e-8)
-    assert (found["rank"], found["identifiable"]) == (rank, identifiable)
-    assert identifiability(probs, torch.tensor([[0, 0, 1.0]]).double(), 1.0, 1e-8)["identifiable"]
+    found, affine = ranks(probs, probs[:0], 1.0, 1e-8)
+    assert (found, affine == 3) == (rank, identifiable)
+    assert ranks(probs, torch.tensor([[0, 0, 1.0]]).double(), 1.0, 1e-8)[1] == 3
 
 
 def with_third_profile(mix, n=400, items=30):

@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, warn
+from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Prepared, prepare
 from torchgom.encoding.table import as_table
 from torchgom.estimators.estimate import Estimate
-from torchgom.estimators.methods import SCORERS, Problem, refine
+from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral.problem import Problem
 from torchgom.linalg.subjects import together
 from torchgom.selection import identification, n_profiles
+from torchgom.selection.facts import Facts
 from torchgom.selection.grid import Curve
 from torchgom.selection.held_out import held_out_errors
 from torchgom.selection.memory import check_memory
@@ -29,7 +32,8 @@ class Outcome:
     estimate: Estimate
     alpha: float
     curve: Curve | None
-    facts: dict[str, Any]
+    pure_subjects: list[int]
+    facts: Facts
 
 
 class Fitting:
@@ -39,19 +43,19 @@ class Fitting:
     """
 
     def __init__(self, prepared: Prepared, settings: Settings, finished: list[list[float]] | None = None) -> None:
-        self.prepared, self.settings = prepared, settings
+        self.prepared, self.settings, self.method = prepared, settings, method_of(settings)
         self.finished = [] if finished is None else finished
         self.data, self.blank = answering(prepared.data)
-        self.k_facts: dict[str, Any] = {}
+        self.analysis: n_profiles.ParallelAnalysis | None = None
         if isinstance(settings.n_profiles, int):
             self.k = settings.n_profiles
         else:
-            self.k_facts = {"parallel_analysis": n_profiles.parallel_analysis(self.data, settings.seed)}
-            self.k = self.k_facts["parallel_analysis"]["n_profiles"]
-            settings.check_profiles(self.k)
-        self.uses_alpha = self.data.covariates is not None and settings.method != "jml"
-        if settings.alpha not in ("auto", 0) and (prepared.covariates is None or settings.method == "jml"):
-            why = "none were given" if prepared.covariates is None else 'method="jml" uses none'
+            self.analysis = n_profiles.parallel_analysis(self.data, settings.seed)
+            self.k = self.analysis.n_profiles
+            self.method.check(self.k)
+        self.uses_alpha = self.data.covariates is not None and self.method.uses_covariates
+        if settings.alpha not in ("auto", 0) and (prepared.covariates is None or not self.method.uses_covariates):
+            why = "none were given" if prepared.covariates is None else f'method="{settings.method}" uses none'
             warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
         self.most_profiles = self._check_k()
         self.problem = Problem(self.data, self.k, settings)
@@ -76,7 +80,14 @@ class Fitting:
         given = {"responses": responses} | ({} if covariates is None else {"covariates": covariates})
         tables = together(lambda: [as_table(value, role) for role, value in given.items()], sharded)
         together(lambda: check_memory(tables, settings, device), sharded)
-        prepared = prepare(tables, device, standardize=settings.standardize, sharded=sharded, **options)
+        prepared = prepare(
+            tables,
+            device,
+            family=settings.response_family,
+            standardize=settings.standardize,
+            sharded=sharded,
+            **options,
+        )
         return Fitting(prepared, settings, finished)
 
     def step(self, step: int) -> list[float]:
@@ -84,30 +95,40 @@ class Fitting:
         assert self.sweep is not None
         return self.sweep.step(step)
 
+    def run(self) -> Outcome:
+        """All the steps, and `finish`."""
+        for step in progress(range(self.n_steps), "Cross-validating alpha"):
+            self.step(step)
+        return self.finish()
+
     def finish(self, *, always_hold_out: bool = False) -> Outcome:
         data, settings, moments = self.data, self.settings, self.prepared.covariate_moments
         curve = self.sweep.curve() if self.sweep else None
         fixed = settings.alpha if self.uses_alpha and isinstance(settings.alpha, float) else 0.0
         alpha = curve.best if curve else fixed
         start = self.problem.spectral(alpha, None if moments is None else moments[1])
-        found = refine(data, start, settings)
+        found = self.method.refine(data, start)
         self._score_uncounted(found)
 
-        facts = found.facts | self.k_facts | identification.examine(self.prepared, data.subjects, start, found, alpha)
-        facts |= {"n_subjects": data.subjects.n_total, "weighted": self.prepared.data.subjects.weights is not None}
-        facts |= {"alpha_at_edge": bool(curve and curve.at_edge), "alpha_capped": bool(curve and curve.capped)}
-        facts["held_out"] = None
-        if moments is not None and (encoder := self.prepared.covariates):
-            ends = encoder.in_own_units(torch.stack([0 * moments[1], moments[1].sqrt()], dim=1))
-            facts["covariate_sds"] = (ends[:, 1] - ends[:, 0]).tolist()
         small = data.subjects.n_total * data.responses.matrix.n_cols <= _SMALL
-        if always_hold_out or (settings.method == "spectral" and (small or curve)):
-            facts["held_out"] = held_out_errors(data, self.k, alpha, settings)
-        if self.k_facts:
-            facts["error_by_k"] = n_profiles.error_by_k(data, self.k, self.most_profiles, alpha, settings)
+        hold_out = always_hold_out or (not self.method.refines and (small or curve))
+        by_k = self.analysis and n_profiles.error_by_k(data, self.k, self.most_profiles, alpha, settings)
+        facts = Facts(
+            n_subjects=data.subjects.n_total,
+            weighted=self.prepared.data.subjects.weights is not None,
+            spectrum=start.spectrum,
+            convergence=found.convergence,
+            identification=identification.examine(self.prepared, data.subjects, start, found, alpha),
+            alpha_at_edge=bool(curve and curve.at_edge),
+            alpha_capped=bool(curve and curve.capped),
+            covariate_sds=self.prepared.covariate_sds(),
+            held_out=held_out_errors(data, self.k, alpha, settings) if hold_out else None,
+            parallel_analysis=self.analysis,
+            error_by_k=by_k or None,
+        )
         if self.blank is not None:
             found.memberships[:, self.blank] = torch.nan
-        return Outcome(found, alpha, curve, facts)
+        return Outcome(found, alpha, curve, start.pure_subjects, facts)
 
     def _check_k(self) -> int:
         """Refuse an impossible K, and return the largest possible one."""
@@ -132,9 +153,7 @@ class Fitting:
         for rows in data.subjects.chunks(data.responses.matrix.n_cols):
             if bool((chosen := uncounted[rows]).any()):
                 responses, *rest = (part.matrix.block(rows)[chosen] for part in data.parts)
-                scores = SCORERS[self.settings.method](
-                    state, data.responses.groups, responses, rest[0] if rest else None
-                )
+                scores = self.method.score(state, data.responses.groups, responses, rest[0] if rest else None)
                 found.memberships[:, rows][:, chosen] = scores.T
 
 

@@ -10,9 +10,11 @@ from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic
 from torchgom.encoding.batches import unbatched
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
+from torchgom.estimators.settings import Settings
 from torchgom.fitted.buffers import below
 from torchgom.fitted.refitting import prepare_like
 from torchgom.fitted.scoring import Scorer
+from torchgom.fitted.state import Fit
 from torchgom.fitting import Fitting
 from torchgom.linalg.matching import match_columns
 from torchgom.linalg.simplex import project_to_simplex
@@ -49,11 +51,11 @@ class MembershipLayer(nn.Module):
         if not isinstance(model, GoM):
             raise InputError(f"model must be a torchgom.GoM; got {type(model).__name__}. Pass GoM(...).fit(...).")
         with exact_arithmetic():
-            self._base = _anonymous(model, model._place.device)
-            self.weight, self.bias, self.item_shift = (nn.Parameter(model._place.new_empty(0)) for _ in range(3))
+            self._base = _anonymous(model, model.place.device)
+            self.weight, self.bias, self.item_shift = (nn.Parameter(model.place.new_empty(0)) for _ in range(3))
             # Which of the fit's profiles stands at each output. A refit may find them in another order.
-            self.register_buffer("_order", model._place.new_empty(0, dtype=torch.long))
-        if self._fitted:
+            self.register_buffer("_order", model.place.new_empty(0, dtype=torch.long))
+        if self.is_fitted:
             self._allocate()
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
@@ -88,27 +90,28 @@ class MembershipLayer(nn.Module):
         device = choose_device(self._base.device, responses, covariates)
         with exact_arithmetic():
             model = _anonymous(self._base, device)
-            if not self._fitted:
-                self._base.load_state_dict(model.fit(responses, covariates)._tensors(subjects=False))
+            if not self.is_fitted:
+                self._base.load_state_dict(model.fit(responses, covariates).fitted.anonymous().tensors())
                 self._allocate()
                 return self
             before, dtype = _signature(model, responses, covariates)[:, self._order.to(device)], self._scorer.dtype
             with recording([]) as notes:
-                settings = replace(model._settings(), n_profiles=model.n_profiles_)
-                model._complete(Fitting(prepare_like(model._scorer, responses, covariates), settings), notes)
+                settings = replace(Settings.of(model), n_profiles=model.n_profiles_)
+                fitting = Fitting(prepare_like(model.scorer, responses, covariates), settings)
+                model.adopt(Fit.of(fitting, fitting.run(), notes))
             self._order.copy_(match_columns(_signature(model, responses, covariates), before))
-            self._base.load_state_dict(model.to(dtype)._tensors(subjects=False))
+            self._base.load_state_dict(model.to(dtype).fitted.anonymous().tensors())
         return self
 
     @property
-    def _fitted(self) -> bool:
-        return hasattr(self._base, "_scorer")
+    def is_fitted(self) -> bool:
+        return self._base.is_fitted
 
     @property
     def _scorer(self) -> Scorer:
         if not self.weight.numel():  # not a NotFittedError, which nn.Module would report as a missing attribute
             raise InputError("This MembershipLayer has no fit yet. Call load_state_dict or refit first.")
-        return self._base._scorer
+        return self._base.scorer
 
     def _memberships(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         scorer, dtype = self._scorer, responses.dtype
@@ -163,9 +166,9 @@ def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:
 
 def _anonymous(model: GoM, device: torch.device) -> GoM:
     """A copy, fitted or not, that knows nothing of any one subject."""
-    copy = GoM(**vars(model._settings()), device=model.device).to(device)
-    if hasattr(model, "_scorer"):
-        copy.load_state_dict(model._tensors(subjects=False))
+    copy = GoM(**vars(Settings.of(model)), device=model.device).to(device)
+    if model.is_fitted:
+        copy.load_state_dict(model.fitted.anonymous().tensors())
     return copy
 
 

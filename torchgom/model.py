@@ -1,36 +1,29 @@
 """`GoM`: the arguments, the fitted state and the calls that users make. The numerics lie below."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchgom._messages import InputError, NotFittedError, check_level, recording
-from torchgom._progress import progress
+from torchgom._messages import InputError, check_level, recording
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
 from torchgom.encoding.batches import unbatched
-from torchgom.encoding.codebook import Columns
-from torchgom.encoding.encoder import Encoder
-from torchgom.estimators import bayes
+from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.fitted import diagnostics, storage
-from torchgom.fitted.buffers import CrossValidation, Tensors, below, unpack
-from torchgom.fitted.scoring import Scorer
-from torchgom.fitted.state import fitted_tensors, without_subjects
-from torchgom.fitting import Fitting, Outcome, answering
+from torchgom.fitted.holder import FitHolder
+from torchgom.fitted.state import Fit
+from torchgom.fitting import Fitting, answering
 from torchgom.selection.held_out import held_out_errors
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RESULTS = ("memberships_", "item_probs_", "covariate_means_", "pure_subjects_", "alpha_", "n_profiles_", "cv_")
-_INTERNAL = ("_scorer", "_per_subject", "_header", "_ids", "_about")
 
-
-class GoM(nn.Module):
+class GoM(FitHolder):
     """A grade-of-membership model, sharpened by covariates (Xu and Gu).
 
     Parameters
@@ -41,6 +34,13 @@ class GoM(nn.Module):
         The weight of the covariates: a number, a sequence of numbers to cross-validate, or "auto".
     method
         "spectral" is the paper's estimator, "bayes" refines it, and "jml" is joint maximum likelihood.
+    family
+        "categorical" answers, "counts" that are multinomial given a row's total, or the "dosage" of an allele.
+    link
+        "identity" blends the profiles' probabilities. With method="bayes", "logit" blends their cumulative log odds.
+    distill
+        Whether to reduce the covariates to what they say about the memberships. "auto" lets held-out answers decide,
+        unless alpha is given.
     subspace
         "heteropca", or "svd" for a plain SVD of the stacked matrix.
     standardize
@@ -72,26 +72,15 @@ class GoM(nn.Module):
         `alphas` (A,), `mae` (folds, A) and `smoothed` (A,), or None if alpha was not cross-validated.
     """
 
-    memberships_: Tensor
-    item_probs_: Tensor
-    covariate_means_: Tensor
-    pure_subjects_: Tensor
-    alpha_: float
-    n_profiles_: int
-    cv_: CrossValidation | None
-    _scorer: Scorer
-    _per_subject: Tensors
-    _header: Tensor
-    _ids: Tensor
-    _place: Tensor
-    _about: dict[str, Any]
-
     def __init__(
         self,
         n_profiles: int | str,
         alpha: float | Sequence[float] | str = "auto",
         *,
         method: str = "spectral",
+        family: str = "categorical",
+        link: str = "identity",
+        distill: bool | str = "auto",
         subspace: str = "heteropca",
         standardize: bool = True,
         n_folds: int = 5,
@@ -104,10 +93,9 @@ class GoM(nn.Module):
         self.n_profiles, self.alpha, self.method, self.subspace = n_profiles, alpha, method, subspace
         self.standardize, self.n_folds, self.heteropca_steps, self.eps = standardize, n_folds, heteropca_steps, eps
         self.device, self.seed = device, seed
-        self._settings()
+        self.family, self.link, self.distill = family, link, distill
+        method_of(Settings.of(self))
         parse_device(device)
-        # Follows .to(), so that a state_dict loaded later gets the device and dtype of the rest of the network.
-        self.register_buffer("_place", torch.empty(0, dtype=torch.float32, device="cpu"), persistent=False)
 
     def fit(
         self,
@@ -140,41 +128,34 @@ class GoM(nn.Module):
         responses, covariates = unbatched(responses, covariates, sharded)
         device = choose_device(self.device, responses, covariates)
         with exact_arithmetic(), recording([]) as notes:
-            fitting = Fitting.of(responses, covariates, self._settings(), device, sharded=sharded, **options)
-            return self._complete(fitting, notes)
+            fitting = Fitting.of(responses, covariates, Settings.of(self), device, sharded=sharded, **options)
+            return self.adopt(Fit.of(fitting, fitting.run(), notes))
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships (..., K) of new subjects, differentiable in their responses (..., J) and covariates (..., W)."""
-        return self._scorer(responses, covariates)
+        return self.scorer(responses, covariates)
 
     def transform(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships of new subjects, in batches and without gradients."""
-        return self._scorer.transform(responses, covariates)
+        return self.scorer.transform(responses, covariates)
 
     def predict_proba(self, responses: Any, covariates: Any = None) -> Tensor:
         """New subjects' response probabilities, with a column for each row of `item_probs_`."""
         memberships = self.transform(responses, covariates)
         with exact_arithmetic():
-            return memberships @ self.item_probs_.T.to(memberships.dtype)
+            return self.scorer.probabilities(memberships, self.item_probs_)
 
     def membership_intervals(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K), of credible intervals for the memberships. For method="bayes"."""
-        if self._scorer.method != "bayes":
-            raise InputError(f'Intervals need method="bayes"; this model was fitted with {self._scorer.method!r}.')
         check_level(level)
-        return bayes.intervals(self.memberships_, self._per_subject.as_dict(), level)
+        fit = self.fitted
+        return fit.method.intervals(self.memberships_, fit.subjects.per_subject, level)
 
     def to_frames(self) -> "dict[str, pd.DataFrame]":
         """Labelled tables under the keys "memberships", "item_probs" and "covariate_means"."""
-        from torchgom.fitted.tables import by_profile, ids_from_json, labels
+        from torchgom.fitted.tables import frames
 
-        items, covariates = labels(self._scorer)
-        frames = {}
-        if hasattr(self, "memberships_"):
-            ids = ids_from_json(unpack(self._ids)) if hasattr(self, "_ids") else None
-            frames["memberships"] = by_profile(self.memberships_, ids)
-        frames["item_probs"] = by_profile(self.item_probs_, items)
-        return frames | {"covariate_means": by_profile(self.covariate_means_, covariates)}
+        return frames(self.fitted)
 
     def diagnostics(
         self, responses: Any = None, covariates: Any = None, *, sample_weight: Any = None
@@ -183,12 +164,13 @@ class GoM(nn.Module):
 
         "held_out" needs a refit, which `fit` makes only where that is cheap. Pass the data to have it made now.
         """
-        facts, settings = self._about["facts"], Settings(**self._about["settings"])
+        fit = self.fitted
         if responses is not None:
             with exact_arithmetic():
-                data, _ = answering(self._scorer.observations(responses, covariates, sample_weight, False))
-                facts = facts | {"held_out": held_out_errors(data, self.n_profiles_, self.alpha_, settings)}
-        return diagnostics.summary(facts, self._about["notes"], settings.method)
+                data, _ = answering(self.scorer.observations(responses, covariates, sample_weight, False))
+                errors = held_out_errors(data, fit.n_profiles, fit.alpha, fit.settings)
+            fit = replace(fit, facts=replace(fit.facts, held_out=errors))
+        return diagnostics.summary(fit)
 
     def bootstrap(
         self,
@@ -208,86 +190,18 @@ class GoM(nn.Module):
 
         check_level(level)
         with exact_arithmetic():
-            data = self._scorer.observations(responses, covariates, sample_weight, sharded)
-            check_same_data(data, self._about["facts"])
-            data, _ = answering(data)
-            fitted = (self.item_probs_, self.covariate_means_)
-            settings = Settings(**self._about["settings"])
-            return bootstrap_table(data, self._scorer, fitted, self.alpha_, settings, n_replicates, level)
+            data = self.scorer.observations(responses, covariates, sample_weight, sharded)
+            check_same_data(data, self.fitted.facts)
+            return bootstrap_table(answering(data)[0], self.fitted, n_replicates, level)
 
     def save(self, path: str | os.PathLike[str], *, memberships: bool = True) -> None:
         """Write one safetensors file. With `memberships=False` it holds no training subject's id or membership."""
-        storage.write(path, self._tensors(memberships))
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name not in _RESULTS + _INTERNAL:
-                raise
-        if "_about" in vars(self):
-            raise NotFittedError(
-                f"This model was saved without its training subjects, so it has no {name}. Use transform."
-            )
-        raise NotFittedError("This GoM is not fitted yet. Call fit, or use torchgom.load, first.")
+        storage.write(path, (self.fitted if memberships else self.fitted.anonymous()).tensors())
 
     def extra_repr(self) -> str:
-        if "_about" in vars(self):
-            return f"n_profiles={self.n_profiles_}, alpha={self.alpha_:.3g}, method={self._scorer.method!r}"
+        if self.is_fitted:
+            return f"n_profiles={self.n_profiles_}, alpha={self.alpha_:.3g}, method={self.fitted.settings.method!r}"
         return f"n_profiles={self.n_profiles!r}, alpha={self.alpha!r}, method={self.method!r}, not fitted"
-
-    def _settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
-
-    def _tensors(self, subjects: bool) -> dict[str, Tensor]:
-        """The `state_dict` of a fitted model, with or without what concerns its training subjects."""
-        tensors = {"_header": self._header, **self.state_dict()}
-        return tensors if subjects else without_subjects(tensors)
-
-    def _complete(self, fitting: Fitting, notes: list[str]) -> Self:
-        for step in progress(range(fitting.n_steps), "Cross-validating alpha"):
-            fitting.step(step)
-        return self._adopt(fitting, fitting.finish(), notes)
-
-    def _adopt(self, fitting: Fitting, outcome: Outcome, notes: list[str]) -> Self:
-        about = {"version": storage.FORMAT_VERSION, "settings": asdict(fitting.settings), "notes": notes}
-        self._install(fitted_tensors(fitting, outcome, about), fitting.data.subjects.device)
-        return self
-
-    def _install(self, tensors: Mapping[str, Tensor], device: torch.device) -> None:
-        """Become the fitted model that these tensors describe. They are kept, not copied."""
-        tensors = {name: value.to(device) for name, value in tensors.items()}
-        about = unpack(tensors["_header"])
-        storage.check_version(about["version"])
-        items = Encoder(Columns.from_json(about["items"]), device)
-        covariates = about["covariates"] and Encoder(Columns.from_json(about["covariates"]), device)
-        state, curve = below(tensors, "_scorer.state."), below(tensors, "cv_.")
-        if absent := sorted(set(about["tensors"]) - set(tensors)):
-            raise InputError(f"The saved model is incomplete: it lacks {', '.join(absent)}. Save it again.")
-
-        for name in _RESULTS + _INTERNAL:
-            if hasattr(self, name):
-                delattr(self, name)
-        for name in ("_header", "_ids", *_RESULTS[:4]):
-            if name in tensors:
-                self.register_buffer(name, tensors[name])
-        self._scorer = Scorer(about["settings"]["method"], about["alpha"], items, covariates, state)
-        self._per_subject = Tensors(below(tensors, "_per_subject."))
-        self.cv_ = CrossValidation(curve) if curve else None
-        self.alpha_, self.n_profiles_, self._about = about["alpha"], self.item_probs_.shape[1], about
-        self._place = self._place.new_empty(0, device=device)
-        self.train(self.training)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Allocate the buffers first: their shapes are known only from the saved fit."""
-        if prefix + "_header" in state_dict:
-            device = (state_dict[prefix + "_header"] if self._place.is_meta else self._place).device
-            with exact_arithmetic():
-                self._install({name: x.clone() for name, x in below(state_dict, prefix).items()}, device)
-                if self._place.dtype != torch.float32:
-                    self.to(self._place.dtype)
-            vars(self).update(self._about["settings"])
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "auto") -> GoM:

@@ -31,7 +31,7 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         The columns of X that are covariates: names, positions, a slice or a boolean mask. The rest are responses.
     missing_values, nominal
         As for `GoM.fit`. Positions in `nominal` count among the covariates.
-    n_profiles, alpha, method, subspace, standardize, n_folds, heteropca_steps, eps, device, seed
+    n_profiles, alpha, method, family, link, distill, subspace, standardize, n_folds, heteropca_steps, eps, device, seed
         As for `GoM`.
 
     Attributes
@@ -49,6 +49,9 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         missing_values: Any = None,
         nominal: Any = None,
         method: str = "spectral",
+        family: str = "categorical",
+        link: str = "identity",
+        distill: bool | str = "auto",
         subspace: str = "heteropca",
         standardize: bool = True,
         n_folds: int = 5,

@@ -22,7 +22,7 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
     facts = model.diagnostics()
     outcome = {"chosen/alpha": model.alpha_, "chosen/n_profiles": model.n_profiles_}
     outcome |= {f"held_out/{name}": value for name, value in (facts["held_out"] or {}).items()}
-    settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model._settings()).items()}
+    settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model.fitted.settings).items()}
     # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
     logger.log_hyperparams(settings | {"seed": str(model.seed)}, outcome)
 

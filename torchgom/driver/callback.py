@@ -52,7 +52,7 @@ class RefitCallback(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """The first fit gives the parameters their shapes, so it comes before the optimizers and DDP see them."""
-        self._fresh = stage == "fit" and not self._layer._fitted
+        self._fresh = stage == "fit" and not self._layer.is_fitted
         if self._fresh:
             self._refit(trainer, pl_module, placed=False)
 

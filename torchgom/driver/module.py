@@ -14,6 +14,8 @@ from torchgom.driver.console import Console
 from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Survey
+from torchgom.estimators.settings import Settings
+from torchgom.fitted.state import Fit
 from torchgom.fitting import Fitting
 from torchgom.linalg.subjects import gather, together
 from torchgom.model import GoM
@@ -51,7 +53,7 @@ class GoMModule(LightningModule):
         with exact_arithmetic():
             self.fitting = Fitting.of(
                 *survey.tables(),
-                self.gom._settings(),
+                Settings.of(self.gom),
                 self.trainer.strategy.root_device,
                 sharded=self.sharded,
                 sample_weight=survey.weights,
@@ -87,7 +89,7 @@ class GoMModule(LightningModule):
         with exact_arithmetic():
             outcome = self.fitting.finish(always_hold_out=True)
             self._share_warnings()
-            self.gom._adopt(self.fitting, outcome, self._console.notes)
+            self.gom.adopt(Fit.of(self.fitting, outcome, self._console.notes))
         del self.fitting
         return self.gom
 

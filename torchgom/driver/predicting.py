@@ -36,7 +36,7 @@ def score(model: GoM, source: Source) -> pd.DataFrame:
     """A row of memberships for each row of the source, under its id."""
     survey = _load(model, replace(source, nominal=None))
     if survey.missing_values:
-        scorer = model._scorer
+        scorer = model.scorer
         scorer.items = _also_missing(scorer.items, survey.item_names, survey)
         if scorer.covariates is not None:
             scorer.covariates = _also_missing(scorer.covariates, survey.covariate_names, survey)
@@ -45,7 +45,8 @@ def score(model: GoM, source: Source) -> pd.DataFrame:
 
 def _load(model: GoM, source: Source) -> Survey:
     """With the fit's id column, unless another is named or the file lacks it."""
-    ids = unpack(model._ids) if hasattr(model, "_ids") else {}
+    training = model.fitted.training
+    ids = unpack(training.packed_ids) if training and training.packed_ids is not None else {}
     if source.id_column is None and "values" in ids and ids["names"][0]:
         try:
             return _load_columns(model, replace(source, id_column=ids["names"][0]))
@@ -57,7 +58,7 @@ def _load(model: GoM, source: Source) -> Survey:
 
 def _load_columns(model: GoM, source: Source) -> Survey:
     """Every column of the fit, or failing that only those which the scores depend on."""
-    scorer = model._scorer
+    scorer = model.scorer
     items, covariates = scorer.items.columns, scorer.covariates.columns if scorer.covariates else None
     everything = items.names, covariates.names if covariates else []
     needed = _used(items), _used(covariates) if covariates and scorer.needs_covariates else []

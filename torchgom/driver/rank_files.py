@@ -6,7 +6,8 @@ import torch
 
 from torchgom.fitted import storage
 from torchgom.fitted.buffers import pack, unpack
-from torchgom.fitted.tables import ids_as_json, ids_from_json
+from torchgom.fitted.ids import ids_as_json, ids_from_json
+from torchgom.fitted.state import Fit
 from torchgom.model import GoM
 
 
@@ -20,4 +21,4 @@ def join_parts(model: GoM, folder: Path, world_size: int) -> None:
     by_subject = [name for name in parts[0] if name.startswith(("memberships_", "_per_subject."))]
     joined = {name: torch.cat([part[name] for part in parts]) for name in by_subject}
     first, *rest = (ids_from_json(unpack(part["_ids"])) for part in parts)
-    model._install(parts[0] | joined | {"_ids": pack(ids_as_json(first.append(rest)))}, torch.device("cpu"))
+    model.adopt(Fit.from_tensors(parts[0] | joined | {"_ids": pack(ids_as_json(first.append(rest)))}))

@@ -15,7 +15,7 @@ INTERVAL_LEVEL = 0.9
 def write_results(folder: Path, model: GoM, bootstrap: pd.DataFrame | None) -> None:
     """The model file and the tables."""
     frames = model.to_frames() | {"cv": cv_table(model)}
-    if model.method == "bayes":
+    if model.fitted.method.has_posterior:
         frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
     if by_k := model.diagnostics()["error_by_k"]:
         frames["error_by_k"] = pd.DataFrame(by_k).set_index("n_profiles")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -99,7 +100,7 @@ class GoMTrainer(Trainer):
                 if self.is_global_zero:
                     if sharded:
                         join_parts(fitted, folder.parts, self.world_size)
-                    fitted._about["notes"] = console.notes.copy()  # the report shows the bootstrap's warnings too
+                    fitted.adopt(replace(fitted.fitted, notes=console.notes.copy()))  # the bootstrap's too
                     self._stage(folder, fitted, datamodule.survey, resampled, config)
                     folder.publish()
                     console.add_notes(fitted.diagnostics()["warnings"])

@@ -1,22 +1,23 @@
 """From what `fit` is given to observations and a codebook."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing, nearest, warn
+from torchgom._messages import InputError, nearest, warn
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.families import Family
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.screening import numeric, set_aside, undecided
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
 from torchgom.encoding.weights import weighted
-from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects, gather, together
 
 
@@ -31,11 +32,20 @@ class Prepared:
     ids: Any
     """The pandas index of the rows, if they came with one."""
 
+    def covariate_sds(self) -> list[float] | None:
+        """In the covariates' own units."""
+        if self.covariates is None or self.covariate_moments is None:
+            return None
+        variance = self.covariate_moments[1]
+        ends = self.covariates.in_own_units(torch.stack([0 * variance, variance.sqrt()], dim=1))
+        return (ends[:, 1] - ends[:, 0]).tolist()
+
 
 def prepare(
     tables: list[Table],
     device: torch.device,
     *,
+    family: Family,
     standardize: bool,
     sample_weight: Any = None,
     missing_values: Any = None,
@@ -61,7 +71,7 @@ def prepare(
         raise InputError("nominal names covariates, but no covariates were given.")
     categories = {_find(name, books[1:], "nominal")[0][1] for name in nominal}
 
-    responses, items = _responses(tables[0], books[0], subjects, dtype)
+    responses, items = family.read(tables[0], books[0], subjects, dtype)
     if len(tables) == 1:
         return Prepared(Observations(responses, None), items, None, None, tables[0].index)
     covariates, encoder, moments = _covariates(tables[1], books[1], subjects, dtype, categories, standardize)
@@ -110,69 +120,16 @@ def _declare_missing(books: list[Columns], missing_values: Any) -> None:
             book.missing[column] = codes(values)
 
 
-def _numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subjects) -> Table:
-    """The table as numbers, on the device if it fits there with room to spare."""
-    if table.is_frame:
-        from torchgom.encoding.frames import learn_labels, to_numbers
-
-        learn_labels(table, columns, nominal, subjects.sharded)
-        table = to_numbers(table, columns, {})
-    values, device = table.values, subjects.device
-    if device.type == "cuda" and isinstance(values, Tensor) and values.nbytes < torch.cuda.mem_get_info(device)[0] / 3:
-        return replace(table, values=values.to(device))
-    return table
-
-
-def _set_aside(columns: Columns, found: scanning.Ranges, constant: Tensor) -> None:
-    for reason, marked in [("empty", found.low > found.high), ("constant", constant)]:
-        for column in marked.nonzero()[:, 0].tolist():
-            columns.set_aside.setdefault(column, reason)
-        if names := [columns.name(at) for at in sorted(columns.set_aside) if columns.set_aside[at] == reason]:
-            warn(f"These {columns.kind}s are {reason}, and are set aside: {listing(names)}.")
-
-
-def _undecided(columns: Columns, like: Tensor) -> Tensor:
-    """Marks the columns that are still plain numbers."""
-    marks = torch.ones_like(like, dtype=torch.bool)
-    marks[[*columns.levels, *columns.set_aside]] = False
-    return marks
-
-
-def _responses(given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
-    table = _numeric(given, columns, set(), subjects)
-    codes = [code for codes in (columns.missing_everywhere, *columns.missing.values()) for code in map(key, codes)]
-    in_range, fractional, gaps = False, False, False
-    if not given.is_frame and not any(isinstance(code, float) and 0 <= code <= 1 for code in codes):
-        in_range, fractional = scanning.unit_range(table, subjects)
-    if not in_range:
-        numbers = scanning.as_numbers(table, columns, subjects)
-        found = scanning.ranges(numbers, columns, check_whole=True)
-        outside = (found.low < 0) | (found.high > 1)
-        _set_aside(columns, found, (found.low == found.high) & (outside | given.is_frame))
-        scanning.learn_codes(numbers, columns, found, outside & _undecided(columns, outside))
-        scanning.warn_of_undeclared_codes(columns, numbers, found)
-        used = columns.used()
-        if not used:
-            raise InputError("Every item is empty or constant, so there is nothing to fit. Check the columns chosen.")
-        fractional, gaps = not bool(found.whole[used].all()), bool(found.gaps[used].any())
-    encoder = Encoder(columns, subjects.device)
-    if in_range and table.is_sparse:
-        return Part(SparseMatrix.from_scipy(table.values, subjects, dtype), encoder.groups, False, fractional), encoder
-    matrix = scanning.encoded(table, encoder, subjects, dtype)
-    ready = encoder.changes_nothing and isinstance(table.values, Tensor) and table.values.dtype == dtype
-    return Part(matrix if ready else matrix.resident(), encoder.groups, gaps, fractional), encoder
-
-
 def _covariates(
     given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype, nominal: set[int], standardize: bool
 ) -> tuple[Part | None, Encoder, Tensor | None]:
-    table = _numeric(given, columns, nominal, subjects)
+    table = numeric(given, columns, nominal, subjects)
     numbers = scanning.as_numbers(table, columns, subjects)
     found = scanning.ranges(numbers, columns, check_whole=bool(nominal))
-    _set_aside(columns, found, found.low == found.high)
+    set_aside(columns, found, found.low == found.high)
     coded = torch.zeros_like(found.gaps)
     coded[list(nominal)] = True
-    scanning.learn_codes(numbers, columns, found, coded & _undecided(columns, coded))
+    scanning.learn_codes(numbers, columns, found, coded & undecided(columns, coded))
     scanning.warn_of_undeclared_codes(columns, numbers, found)
     encoder = Encoder(columns, subjects.device)
     if not encoder.n_cols:
@@ -207,7 +164,7 @@ def _warn_of_wild_values(
         & (share < 1.001)
         & (variance > 0)
         & (count >= 20)
-        & _undecided(encoder.columns, found.gaps)[encoder.source]
+        & undecided(encoder.columns, found.gaps)[encoder.source]
     )
     for place in wild.nonzero()[:5, 0].tolist():
         warn(

@@ -1,9 +1,18 @@
 """What every estimator returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a refinement ended. What a method does not measure is None."""
+
+    converged: bool = True
+    iterations: int | None = None
+    log_likelihood: list[float] | None = None
+    concentration: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -20,5 +29,4 @@ class Estimate:
     """Floating-point tensors, none of size N, that the method's `score` takes. They are saved with the model."""
     per_subject: dict[str, Tensor] = field(default_factory=dict)
     """Further (N, ...) tensors. They are saved only with the training subjects' memberships."""
-    facts: dict[str, Any] = field(default_factory=dict)
-    """Plain numbers, flags and lists for the diagnostics."""
+    convergence: Convergence = field(default_factory=Convergence)

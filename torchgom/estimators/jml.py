@@ -1,6 +1,6 @@
 """Joint maximum likelihood: Π and Θ that maximise the likelihood of the responses, by over-relaxed EM."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchgom._messages import warn
 from torchgom._progress import progress
+from torchgom.encoding.families.categorical import as_probabilities
 from torchgom.encoding.observations import Groups, Observations
-from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
-from torchgom.estimators.probabilities import as_probabilities
+from torchgom.estimators.method import Method, State
 
 MAX_ITERATIONS = 5000
 TOLERANCE = 2e-7
@@ -19,6 +20,28 @@ TOLERANCE = 2e-7
 _LEAST = 1e-6
 """No probability or membership goes below this, since EM cannot bring one back from 0."""
 _SCORING_STEPS = 14
+_START = "start_"
+
+
+class JointLikelihood(Method):
+    description = "joint maximum likelihood on the responses"
+    refines = True
+    uses_covariates = False
+
+    def refine(self, data: Observations, start: Estimate) -> Estimate:
+        found = refine(data, start, self.settings.eps)
+        if data.covariates is None:
+            return found
+        return replace(found, state=found.state | {_START + name: value for name, value in start.state.items()})
+
+    def score(self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """The likelihood says nothing of a subject with covariates alone, who gets the spectral start's score."""
+        scores = score(state, items, responses, covariates)
+        if covariates is None:
+            return scores
+        start = {name.removeprefix(_START): value for name, value in state.items() if name.startswith(_START)}
+        silent = responses.isnan().all(1, keepdim=True)
+        return torch.where(silent, super().score(start, items, responses, covariates), scores)
 
 
 class _Point(NamedTuple):
@@ -56,7 +79,7 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
         point.item_probs,
         means,
         state={"item_probs": point.item_probs, "covariate_means": means},
-        facts={"iterations": len(history) - 1, "converged": converged, "log_likelihood": history},
+        convergence=Convergence(converged, len(history) - 1, history),
     )
 
 
@@ -118,7 +141,7 @@ def _regress(data: Observations, memberships: Tensor) -> Tensor:
     return (torch.linalg.pinv(sums[..., :k], hermitian=True) @ sums[..., k:])[..., 0]
 
 
-def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+def score(state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
     """The most likely memberships (B, K) given Θ and responses (B, D), by a primal-dual interior-point method.
 
     Covariates are ignored. With n answers, the maximiser over π ≥ 0 of the log likelihood minus n Σπ sums to 1.

@@ -1,20 +1,19 @@
 """The arguments of a fit, checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from torchgom._messages import InputError, listing
+from torchgom.encoding.families import FAMILIES, Family
 
 MAX_PROFILES = 200
-MAX_BAYES_PROFILES = 40
-"""The refinement solves for K² unknowns at once."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`GoM`'s arguments, but for the device, as plain values."""
+    """`GoM`'s arguments, but for the device, as plain values. A default is what a file that lacks the field means."""
 
     n_profiles: int | str
     alpha: float | list[float] | str
@@ -25,6 +24,9 @@ class Settings:
     heteropca_steps: int
     eps: float
     seed: int
+    family: str = "categorical"
+    link: str = "identity"
+    distill: bool | str = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.n_profiles, str) and self.n_profiles == "auto"):
@@ -33,7 +35,8 @@ class Settings:
         self._whole("heteropca_steps", 0, 10_000)
         self._whole("seed", -(2**63), 2**64 - 1)
         for name, choices in [
-            ("method", ("spectral", "bayes", "jml")),
+            ("family", tuple(FAMILIES)),
+            ("distill", (True, False, "auto")),
             ("subspace", ("heteropca", "svd")),
             ("standardize", (True, False)),
         ]:
@@ -42,20 +45,21 @@ class Settings:
         if not (isinstance(self.eps, Real) and 0 <= self.eps < 0.5):
             raise InputError(f"eps must be a number from 0 up to 0.5; got {self.eps!r}.")
         vars(self).update(alpha=_alpha(self.alpha), eps=float(self.eps), standardize=bool(self.standardize))
-        if isinstance(self.n_profiles, int):
-            self.check_profiles(self.n_profiles)
 
-    def check_profiles(self, k: int) -> None:
-        if self.method == "bayes" and k > MAX_BAYES_PROFILES:
-            raise InputError(
-                f'method="bayes" takes at most {MAX_BAYES_PROFILES} profiles; got {k}. Use fewer, or method="spectral".'
-            )
+    @staticmethod
+    def of(model: object) -> "Settings":
+        """From an object that has the arguments as attributes."""
+        return Settings(**{field.name: getattr(model, field.name) for field in fields(Settings)})
 
     def _whole(self, name: str, least: int, most: int, otherwise: str = "") -> None:
         value = getattr(self, name)
         if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most:,}{otherwise}; got {value!r}.")
         vars(self)[name] = int(value)
+
+    @property
+    def response_family(self) -> Family:
+        return FAMILIES[self.family]
 
     @property
     def steps(self) -> int | None:

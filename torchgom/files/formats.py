@@ -16,14 +16,14 @@ from torchgom.files.options import Options
 _FORMATS = {
     (".xlsx", ".xlsm", ".xls", ".ods"): ("a workbook", "excel", "read_excel"),
     (".parquet", ".pq"): ("Parquet", "parquet", "ParquetContents"),
-    (".sav", ".zsav"): ("SPSS", "labelled", "read_labelled"),
-    (".dta",): ("Stata", "labelled", "read_labelled"),
+    (".sav", ".zsav"): ("SPSS", "spss_stata", "read_labelled"),
+    (".dta",): ("Stata", "spss_stata", "read_labelled"),
     (".rdata", ".rda", ".rds"): ("R data", "r", "read_r"),
     (".npy",): ("a NumPy array", "arrays", "read_npy"),
     (".npz",): ("NumPy arrays", "arrays", "read_npz"),
     (".h5ad",): ("AnnData", "arrays", "read_h5ad"),
 }
-_TEXT = ("text", "text", "read_text")
+_TEXT = ("text", "csv_reading", "read_text")
 _NOT_TABLES = (".json", ".jsonl", ".xml", ".html", ".pdf", ".zip", ".pkl", ".pt", ".safetensors", ".sas7bdat", ".yaml")
 
 

@@ -10,8 +10,9 @@ from torchgom._messages import InputError, recording, warn
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.scanning import moments
-from torchgom.estimators.methods import Problem, refine
+from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral.problem import Problem
 from torchgom.linalg import hashing
 from torchgom.linalg.matching import match_columns
 from torchgom.linalg.subjects import Subjects
@@ -70,12 +71,12 @@ def _poisson(subjects: Subjects, seed: int, replicate: int) -> Tensor:
 def _refit(data: Observations, k: int, alpha: float, settings: Settings) -> Tensor:
     with recording([], quiet=True):
         start = Problem(data, k, settings).spectral(alpha)
-        sizes = start.facts["vertex_singular_values"]
+        sizes = start.spectrum.vertex_singular_values
         if not sizes[0] < WORST_CONDITION * sizes[-1]:
             raise InputError("its vertices were ill conditioned")
-        found = refine(data, start, settings)
+        found = method_of(settings).refine(data, start)
     profiles = torch.cat([found.item_probs, found.covariate_means])
-    if not (found.facts["eigensolver_converged"] and found.facts.get("converged", True)):
+    if not (start.spectrum.eigensolver_converged and found.convergence.converged):
         raise InputError("it did not converge")
     if not bool(profiles.isfinite().all()):
         raise InputError("its estimates were not finite")

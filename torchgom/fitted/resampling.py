@@ -1,50 +1,38 @@
 """Bootstrap results as a tidy table."""
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.settings import Settings
 from torchgom.fitted.bootstrap import bootstrap
-from torchgom.fitted.scoring import Scorer
+from torchgom.fitted.state import Fit
 from torchgom.fitted.tables import labels, profile_names
+from torchgom.selection.facts import Facts
 
 
-def check_same_data(data: Observations, facts: dict[str, Any]) -> None:
+def check_same_data(data: Observations, facts: Facts) -> None:
     """Standard errors from other data would stand beside estimates that they do not describe."""
-    if data.subjects.n_total != facts["n_subjects"]:
+    if data.subjects.n_total != facts.n_subjects:
         raise InputError(
-            f"The model was fitted to {facts['n_subjects']:,} subjects, and these data have {data.subjects.n_total:,}. "
+            f"The model was fitted to {facts.n_subjects:,} subjects, and these data have {data.subjects.n_total:,}. "
             "Pass the data that were fitted."
         )
-    if (data.subjects.weights is not None) != facts["weighted"]:
-        raise InputError(
-            f"The model was fitted with{'' if facts['weighted'] else 'out'} sample_weight. Do the same here."
-        )
+    if (data.subjects.weights is not None) != facts.weighted:
+        raise InputError(f"The model was fitted with{'' if facts.weighted else 'out'} sample_weight. Do the same here.")
 
 
-def bootstrap_table(
-    data: Observations,
-    scorer: Scorer,
-    fitted: tuple[Tensor, Tensor],
-    alpha: float,
-    settings: Settings,
-    n_replicates: int,
-    level: float,
-) -> pd.DataFrame:
-    """A row for each entry of Θ and M, which `fitted` holds in their own units."""
-    estimates, (items, covariates) = torch.cat(fitted).double(), labels(scorer)
+def bootstrap_table(data: Observations, fit: Fit, n_replicates: int, level: float) -> pd.DataFrame:
+    """A row for each entry of Θ and M, in their own units."""
+    estimates, (items, covariates) = torch.cat([fit.item_probs, fit.covariate_means]).double(), labels(fit)
     k, ends = estimates.shape[1], estimates.new_tensor([0.0, 1.0]).repeat(len(estimates), 1)
-    if scorer.covariates is not None:
-        ends[len(items) :] = scorer.covariates.in_own_units(ends[len(items) :])
+    if fit.covariates is not None:
+        ends[len(items) :] = fit.covariates.in_own_units(ends[len(items) :])
     origin, unit = ends[:, :1], ends[:, 1:] - ends[:, :1]
-    spread = bootstrap(data, (estimates - origin) / unit, alpha, settings, n_replicates)
+    spread = bootstrap(data, (estimates - origin) / unit, fit.alpha, fit.settings, n_replicates)
 
     errors = spread.errors * unit
     reach = NormalDist().inv_cdf((1 + level) / 2) * errors

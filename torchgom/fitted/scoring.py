@@ -1,6 +1,5 @@
 """Memberships of new subjects, from their raw values."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ from torch import Tensor, nn
 from torchgom._messages import InputError
 from torchgom._progress import progress
 from torchgom.encoding.batches import unbatched
-from torchgom.encoding.encoder import Encoder, Unseen, report_unseen
+from torchgom.encoding.encoder import Unseen, report_unseen
 from torchgom.encoding.observations import Observations, Part
 from torchgom.encoding.preparation import check_shapes
 from torchgom.encoding.scanning import encoded, flags
 from torchgom.encoding.table import Table, as_table, check_same_rows, view
 from torchgom.encoding.weights import weighted
-from torchgom.estimators.methods import SCORERS
 from torchgom.fitted.buffers import Tensors
+from torchgom.fitted.state import Fit
 from torchgom.fitting import warn_of_blank_rows
 from torchgom.linalg.subjects import Subjects, together
 
@@ -27,13 +26,11 @@ _HALF = (torch.float16, torch.bfloat16)
 class Scorer(nn.Module):
     """The codebook and a method's state: all of a model that is not about its training subjects."""
 
-    def __init__(
-        self, method: str, alpha: float, items: Encoder, covariates: Encoder | None, state: Mapping[str, Tensor]
-    ) -> None:
+    def __init__(self, fit: Fit) -> None:
         super().__init__()
-        self.method, self.items, self.covariates, self.state = method, items, covariates, Tensors(state)
-        self.has_covariates = covariates is not None and covariates.n_cols > 0
-        self.needs_covariates = self.has_covariates and (alpha > 0 or method == "bayes")
+        self.method, self.items, self.covariates, self.state = fit.method, fit.items, fit.covariates, Tensors(fit.state)
+        self.has_covariates = fit.covariates is not None and fit.covariates.n_cols > 0
+        self.needs_covariates = self.has_covariates and self.method.needs_covariates(fit.alpha)
 
     @property
     def device(self) -> torch.device:
@@ -84,7 +81,7 @@ class Scorer(nn.Module):
         state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
         assert flat[0] is not None
         with torch.autocast(responses.device.type, enabled=False):
-            scores = SCORERS[self.method](state, self.items.groups, flat[0], flat[1])
+            scores = self.method.score(state, self.items.groups, flat[0], flat[1])
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
 
     def as_output(self, scores: Tensor) -> Tensor:
@@ -108,6 +105,11 @@ class Scorer(nn.Module):
         report_unseen(unseen)
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
         return scores
+
+    def probabilities(self, memberships: Tensor, item_probs: Tensor) -> Tensor:
+        """The response probabilities (..., D) of subjects with these memberships."""
+        state = {name: value.to(memberships.dtype) for name, value in self.state.as_dict().items()}
+        return self.method.probabilities(state, self.items.groups, item_probs.to(memberships.dtype), memberships)
 
     def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
         """Data read through the codebook, for refitting."""

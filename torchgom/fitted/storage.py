@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
@@ -12,7 +14,7 @@ from torch import Tensor
 from torchgom._atomic import replacing
 from torchgom._messages import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:
@@ -46,11 +48,33 @@ def read(path: str | os.PathLike[str]) -> dict[str, Tensor]:
 
 
 def check_version(version: Any) -> None:
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise InputError(
             f"This model has format version {version}, and this torchgom reads up to version {FORMAT_VERSION}. "
             "Upgrade torchgom."
         )
+
+
+def migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """A header of any released format, in the current one."""
+    check_version(header["version"])
+    if header["version"] == 1:  # its facts were one flat dictionary
+        flat = header["facts"]
+        return header | {"facts": flat | dict.fromkeys(("spectrum", "convergence", "identification"), flat)}
+    return header
+
+
+def typed(kind: Any, value: Any) -> Any:
+    """A JSON value as `kind`: a dataclass, a list of them, or either or None. Keys that are no field are ignored."""
+    if value is None:
+        return None
+    if isinstance(kind, UnionType):
+        return typed(get_args(kind)[0], value)
+    if get_origin(kind) is list:
+        return [typed(get_args(kind)[0], entry) for entry in value]
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(**{x.name: typed(x.type, value[x.name]) for x in fields(kind) if x.name in value})
+    return value
 
 
 class MissingModelError(InputError, FileNotFoundError):

@@ -1,22 +1,21 @@
-"""Results as labelled tables, and the subjects' ids as plain values."""
+"""Results as labelled tables."""
 
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
-from torchgom.fitted.scoring import Scorer
+from torchgom.fitted.state import Fit
 
 
 def profile_names(count: int) -> list[str]:
     return [f"profile_{number + 1}" for number in range(count)]
 
 
-def labels(scorer: Scorer) -> tuple[pd.Index, pd.Index]:
+def labels(fit: Fit) -> tuple[pd.Index, pd.Index]:
     """The row labels of Θ and of M."""
-    covariates = scorer.covariates.columns.labels() if scorer.covariates else []
-    return pd.Index(scorer.items.columns.labels(), name="item"), pd.Index(covariates, name="covariate", dtype=object)
+    covariates = fit.covariates.columns.labels() if fit.covariates else []
+    return pd.Index(fit.items.columns.labels(), name="item"), pd.Index(covariates, name="covariate", dtype=object)
 
 
 def by_profile(values: Tensor, index: Any) -> pd.DataFrame:
@@ -26,33 +25,9 @@ def by_profile(values: Tensor, index: Any) -> pd.DataFrame:
     return pd.DataFrame(array, index=index, columns=profile_names(values.shape[1]))
 
 
-def ids_as_json(index: pd.Index) -> dict[str, Any]:
-    names = [None if name is None else str(name) for name in index.names]
-    if isinstance(index, pd.RangeIndex):
-        return {"names": names, "range": [index.start, index.stop, index.step]}
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    values = [
-        level.tolist()
-        if level.dtype.kind in "iu" and not level.hasnans
-        else [_plain(value) for value in level.tolist()]
-        for level in levels
-    ]
-    return {"names": names, "values": values, "dtypes": [str(level.dtype) for level in levels]}
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, str | int | float):
-        return value
-    return None if value is None or value is pd.NA or value is pd.NaT else str(value)
-
-
-def ids_from_json(saved: dict[str, Any]) -> pd.Index:
-    if "range" in saved:
-        return pd.RangeIndex(*saved["range"], name=saved["names"][0])
-    levels = []
-    for values, kind, name in zip(saved["values"], saved["dtypes"], saved["names"], strict=True):
-        level = pd.Index(values, dtype=object, name=name)
-        with suppress(TypeError, ValueError):  # a dtype that does not come back from text stays text
-            level = level.astype(kind)
-        levels.append(level)
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+def frames(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Π if the fit holds it, Θ and M."""
+    (items, covariates), training = labels(fit), fit.training
+    tables = {"memberships": by_profile(training.memberships, training.ids)} if training else {}
+    tables["item_probs"] = by_profile(fit.item_probs, items)
+    return tables | {"covariate_means": by_profile(fit.covariate_means, covariates)}

@@ -27,7 +27,7 @@ def item_probs(model: GoM, *, labels: Mapping[str, str] | None = None, top: int 
     """
     if labels is not None and not hasattr(labels, "get"):
         raise InputError(f"labels must be a dictionary from item names to their text; got {type(labels).__name__}.")
-    probs, items = style.as_array(model.item_probs_), model._scorer.items
+    probs, items = style.as_array(model.item_probs_), model.scorer.items
     rows, k = np.sort(widest(probs, top)), model.n_profiles_
     has_levels = items.n_cols > items.n_variables
     if len(rows) < len(probs) and not has_levels:
@@ -62,7 +62,7 @@ def covariate_means(model: GoM, *, top: int = 25, ax: Axes | None = None) -> Axe
     top
         The most rows to show. Of more, those that differ most between profiles are kept.
     """
-    means, encoder = standard_means(model), model._scorer.covariates
+    means, encoder = standard_means(model), model.scorer.covariates
     assert encoder is not None
     rows = np.sort(widest(means, top))
     ax, places = style.canvas(ax, style.height_of(max(len(rows), model.n_profiles_), 0.24)), np.arange(len(rows))

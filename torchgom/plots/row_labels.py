@@ -37,10 +37,10 @@ def has_covariate_means(model: GoM) -> bool:
 
 def standard_means(model: GoM) -> np.ndarray:
     """M in standard deviations from each covariate's mean."""
-    encoder, facts = model._scorer.covariates, model._about["facts"]
+    encoder, facts = model.scorer.covariates, model.fitted.facts
     if encoder is None or not has_covariate_means(model):
         raise InputError("This model has no covariate means to show. Fit it with covariates.")
     means, columns = as_array(model.covariate_means_).astype(float), encoder.columns
-    centres = means @ facts["shares"] if columns.centres is None else np.array(columns.centres)
-    spreads = np.array(facts["covariate_sds"])
+    centres = means @ facts.identification.shares if columns.centres is None else np.array(columns.centres)
+    spreads = np.array(facts.covariate_sds)
     return (means - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom.encoding.labels import natural_order, plain
-from torchgom.fitted.buffers import unpack
-from torchgom.fitted.tables import ids_from_json
 from torchgom.model import GoM
 from torchgom.plots.style import as_array
 
@@ -56,10 +54,9 @@ def for_subjects(model: GoM, given: Any, argument: str) -> Variable:
         return given
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
-    if isinstance(given, pd.Series) and hasattr(model, "_ids"):
-        ids = ids_from_json(unpack(model._ids))
-        if not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all():
-            given = given.loc[ids]
+    if isinstance(given, pd.Series) and (ids := model.fitted.subjects.ids) is not None:
+        found = not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all()
+        given = given.loc[ids] if found else given
     given, n = as_array(given) if isinstance(given, Tensor) else given, len(model.memberships_)
     if isinstance(given, np.ndarray) and given.shape == (n, 1):
         given = given[:, 0]

@@ -29,7 +29,7 @@ def missing_share(encoder: Encoder, values: Any) -> tuple[float, bool]:
 
 def telling_covariates(model: GoM, covariates: Any, count: int) -> list[Variable]:
     """The covariates whose means differ most between the profiles."""
-    encoder = model._scorer.covariates
+    encoder = model.scorer.covariates
     if covariates is None or encoder is None or not has_covariate_means(model):
         return []
     table = encoder.numbers(as_table(covariates, "covariates"), {})

@@ -14,11 +14,6 @@ from torchgom.plots.lettering import shorten
 from torchgom.plots.row_labels import has_covariate_means, row_label, standard_means
 from torchgom.report.data_summary import missing_share
 
-METHODS = {
-    "spectral": "the spectral estimator of Xu and Gu",
-    "bayes": "an empirical-Bayes refinement of the spectral estimator of Xu and Gu",
-    "jml": "joint maximum likelihood on the responses",
-}
 _MARKS, _LEAST_CONTRAST, _LEAST_SDS = 5, 0.05, 0.25
 
 
@@ -44,8 +39,8 @@ class Profile:
 
 def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, str]]:
     """Rows for a table of what was fitted and what was left out."""
-    facts, scorer = model._about["facts"], model._scorer
-    subjects = f"{facts['n_subjects']:,}" + (", with sampling weights" if facts["weighted"] else "")
+    facts, scorer = model.fitted.facts, model.scorer
+    subjects = f"{facts.n_subjects:,}" + (", with sampling weights" if facts.weighted else "")
     if hasattr(model, "memberships_") and (blank := int(model.memberships_[:, 0].isnan().sum())):
         subjects += f"; {blank:,} with no values at all, and so no memberships"
     rows = [("Subjects", subjects), ("Items", _columns(scorer.items, responses))]
@@ -96,18 +91,18 @@ def why_k(model: GoM, found: dict[str, Any]) -> str:
 
 def covariates_helped(model: GoM) -> tuple[str, str]:
     """A verdict of a few words, and how α was chosen and what it gained."""
-    scorer, alpha = model._scorer, model.alpha_
+    scorer, alpha = model.scorer, model.alpha_
     if not scorer.has_covariates:
         return "None used", "No covariates were used, so the profiles rest on the answers alone."
-    if scorer.method == "jml":
+    if not scorer.method.uses_covariates:
         return "Not used", "Joint maximum likelihood uses the answers alone, so the covariates shaped no profile."
     text = "The weight α says how much the covariates count beside the answers; at 0 they are ignored. "
     start = " This concerns the spectral start: the refinement then weighs each covariate by its own noise."
-    start = start if scorer.method == "bayes" else ""
+    start = start if scorer.method.refines else ""
     if model.cv_ is None:
         return "Not tested", f'{text}You set α = {alpha:.3g}. With alpha="auto" their help is measured.{start}'
     alphas, folds = style.as_array(model.cv_.alphas), style.as_array(model.cv_.mae)
-    if model._about["facts"]["alpha_capped"]:
+    if model.fitted.facts.alpha_capped:
         text += f"No α predicted hidden answers better than the item means, so α was held down to {alpha:.3g}, "
         return "No clear gain", f"{text}where a covariate counts for no more than an item.{start}"
     text += f"Of {len(alphas)} values tried, α = {alpha:.3g} best predicted answers that were hidden from the fit. "
@@ -128,7 +123,7 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
 
 
 def profiles(model: GoM, questions: Mapping[str, str] | None) -> list[Profile]:
-    facts, scorer, probs = model._about["facts"], model._scorer, style.as_array(model.item_probs_)
+    facts, scorer, probs = model.fitted.facts, model.scorer, style.as_array(model.item_probs_)
     standard = standard_means(model) if has_covariate_means(model) else None
     found = []
     for at, colour in enumerate(style.colours(model.n_profiles_)):
@@ -140,7 +135,7 @@ def profiles(model: GoM, questions: Mapping[str, str] | None) -> list[Profile]:
         if scorer.covariates and standard is not None:
             for row in _standing_out(scorer.covariates, standard, at, _LEAST_SDS):
                 covariates.append(_covariate_mark(scorer.covariates, row, style.as_array(model.covariate_means_), at))
-        shares = facts["shares"][at], facts["near_pure_share"][at]
+        shares = facts.identification.shares[at], facts.identification.near_pure_share[at]
         found.append(Profile(style.profile_name(at), colour, *shares, answers, covariates))
     return found
 

@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,7 @@ def write_report(
     sample_weight: Any = None,
 ) -> None:
     """Write the page. `description` says where the data came from; the data themselves add detail if given."""
-    found, settings = model.diagnostics(), model._about["settings"]
+    found, settings = model.diagnostics(), asdict(model.fitted.settings)
     drawn = figures(model, covariates, item_labels=item_labels, sample_weight=sample_weight)
     environment = Environment(
         loader=PackageLoader("torchgom.report", "."),
@@ -71,9 +72,9 @@ def write_report(
         description=description,
         k=model.n_profiles_,
         alpha=model.alpha_,
-        n_subjects=model._about["facts"]["n_subjects"],
-        weights_left_out=model._about["facts"]["weighted"] and sample_weight is None,
-        method=findings.METHODS[settings["method"]],
+        n_subjects=model.fitted.facts.n_subjects,
+        weights_left_out=model.fitted.facts.weighted and sample_weight is None,
+        method=model.fitted.method.description,
         settings=settings,
         found=found,
         data=findings.data_read(model, responses, covariates),

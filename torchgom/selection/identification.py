@@ -1,7 +1,7 @@
 """Whether a fit can be trusted: facts for `GoM.diagnostics`, and the warnings that follow from them."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgom._messages import warn
 from torchgom.encoding.preparation import Prepared
 from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.spectral.vertices import Start
 from torchgom.linalg.subjects import Subjects
 
 WORST_CONDITION = 1e3
@@ -16,19 +17,29 @@ _FAR_OUT = 6.0
 """Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
 
 
-def identifiability(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> dict[str, Any]:
-    """Theorem 1: the columns of D = ΘᵀΘ + α MᵀM must be affinely independent.
+@dataclass(frozen=True)
+class Identification:
+    """docs/diagnostics.md explains these."""
+
+    identifiable: bool
+    rank: int
+    affine_rank: int
+    supported_profiles: int
+    vertex_condition: float
+    shares: list[float]
+    """Each profile's mean membership."""
+    purity: list[float]
+    near_pure_share: list[float]
+
+
+def ranks(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> tuple[int, int]:
+    """The rank and affine rank of D = ΘᵀΘ + α MᵀM. By Theorem 1, its columns must be affinely independent.
 
     They are so exactly when those of [Θ; √α M] are, which is tested here to avoid squaring the condition number.
     """
     stacked = torch.cat([item_probs, alpha**0.5 * covariate_means])
     plain, centred = torch.linalg.svdvals(torch.stack([stacked, stacked - stacked.mean(1, keepdim=True)]))
-    affine_rank = 1 + int((centred > tol * plain[0]).sum())
-    return {
-        "identifiable": affine_rank == stacked.shape[1],
-        "rank": int((plain > tol * plain[0]).sum()),
-        "affine_rank": affine_rank,
-    }
+    return int((plain > tol * plain[0]).sum()), 1 + int((centred > tol * plain[0]).sum())
 
 
 def supported_profiles(values: list[float], noise_edge: float, constant_added: bool, eps: float) -> int:
@@ -53,14 +64,14 @@ def _above_the_noise(values: list[float], noise_edge: float) -> int:
     return k
 
 
-def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Estimate, alpha: float) -> dict[str, Any]:
+def examine(prepared: Prepared, subjects: Subjects, start: Start, found: Estimate, alpha: float) -> Identification:
     """Facts about the spectral estimate `start` and the final one, with a warning for each that spells trouble."""
-    facts, memberships = start.facts, found.memberships
+    spectrum, memberships = start.spectrum, found.memberships
     k, eps = len(memberships), torch.finfo(memberships.dtype).eps
-    exact = identifiability(start.item_probs, start.covariate_means, alpha, eps**0.5)
-    clear = supported_profiles(facts["eigenvalues"], facts["noise_edge"], facts["constant_added"], eps)
-    supported = min(clear, exact["affine_rank"])
-    sizes = facts["vertex_singular_values"]
+    rank, affine_rank = ranks(start.item_probs, start.covariate_means, alpha, eps**0.5)
+    clear = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
+    supported = min(clear, affine_rank)
+    sizes = spectrum.vertex_singular_values
     condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
     if condition > WORST_CONDITION:
         supported = min(supported, sum(size * WORST_CONDITION >= sizes[0] for size in sizes))
@@ -78,15 +89,10 @@ def examine(prepared: Prepared, subjects: Subjects, start: Estimate, found: Esti
 
     shares = subjects.mean(memberships).tolist()
     if alpha:
-        _warn_of_outlying_vertices(prepared, facts["pure_subjects"], shares)
-    return exact | {
-        "identifiable": supported == k,
-        "supported_profiles": max(supported, 1),
-        "vertex_condition": condition,
-        "shares": shares,
-        "purity": subjects.largest(memberships).tolist(),
-        "near_pure_share": torch.stack([subjects.mean((row >= 0.9).to(row.dtype)) for row in memberships]).tolist(),
-    }
+        _warn_of_outlying_vertices(prepared, start.pure_subjects, shares)
+    purity = subjects.largest(memberships).tolist()
+    near_pure = torch.stack([subjects.mean((row >= 0.9).to(row.dtype)) for row in memberships]).tolist()
+    return Identification(supported == k, rank, affine_rank, max(supported, 1), condition, shares, purity, near_pure)
 
 
 def _warn_of_outlying_vertices(prepared: Prepared, pure_subjects: list[int], shares: list[float]) -> None:

@@ -8,6 +8,7 @@ import torch
 
 from torchgom._messages import InputError
 from torchgom.encoding.table import Table
+from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.linalg.gram import GUARDS
 
@@ -17,8 +18,7 @@ def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings) 
     vectors = 2 * k + GUARDS + 8
     if settings.alpha == "auto" or isinstance(settings.alpha, list):
         vectors += 2 * settings.n_folds + 4 * k
-    beliefs = 8 * k * (k + 3) if settings.method == "bayes" else 0  # a Gaussian for each subject, in float64
-    return n * (vectors * itemsize + beliefs) + 8 * width * 6 * (k + GUARDS)
+    return n * (vectors * itemsize + method_of(settings).bytes_per_subject(k)) + 8 * width * 6 * (k + GUARDS)
 
 
 def free_bytes(device: torch.device) -> int:

@@ -1,8 +1,8 @@
 """The choice of K: Horn's parallel analysis, and held-out error for the values around its answer."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +22,22 @@ MOST_COMPONENTS = 48
 _QUANTILE_95 = 1.645
 _NULL_BUDGET = 2e10
 """Multiplications to spend on null replicates, of which there are 5 to 200."""
+
+
+@dataclass(frozen=True)
+class ParallelAnalysis:
+    n_profiles: int
+    eigenvalues: list[float]
+    thresholds: list[float]
+    from_covariates: bool
+    """Whether the count includes components that show only with the covariates."""
+
+
+@dataclass(frozen=True)
+class ErrorAtK:
+    n_profiles: int
+    mae: float
+    brier: float
 
 
 class _Whitened:
@@ -111,7 +127,7 @@ def _eigenpairs(gram: Gram, count: int) -> tuple[Tensor, Tensor]:
     return pairs.values[0, :count], pairs.vectors[0]
 
 
-def parallel_analysis(data: Observations, seed: int) -> dict[str, Any]:
+def parallel_analysis(data: Observations, seed: int) -> ParallelAnalysis:
     """K is one more than the number of components, since centring removes a dimension.
 
     Covariates can show profiles too faint in the responses alone. Their components count as far as the responses
@@ -133,17 +149,17 @@ def parallel_analysis(data: Observations, seed: int) -> dict[str, Any]:
     if max(own, shared) == MOST_COMPONENTS:
         warn(f"Parallel analysis stops at K = {MOST_COMPONENTS + 1}, and the data hold more. Set n_profiles yourself.")
     chosen, thresholds = max(own, shared, 1) + 1, [threshold] * len(values)
-    return {"n_profiles": chosen, "eigenvalues": values, "thresholds": thresholds, "from_covariates": shared > own}
+    return ParallelAnalysis(chosen, values, thresholds, shared > own)
 
 
 def _nested_norms(matrix: Tensor) -> Tensor:
     return torch.stack([torch.linalg.matrix_norm(matrix[first:], ord=2) for first in range(len(matrix))])
 
 
-def error_by_k(data: Observations, k: int, most: int, alpha: float, settings: Settings) -> list[dict[str, float]]:
+def error_by_k(data: Observations, k: int, most: int, alpha: float, settings: Settings) -> list[ErrorAtK]:
     """Held-out error at the chosen α, for the values of K near `k`."""
     table = []
     for other in progress(range(max(2, k - 3), min(max(k + 2, 5), most) + 1), "Held-out error by K"):
         errors = held_out_errors(data, other, alpha, settings)
-        table.append({"n_profiles": other, "mae": errors["mae"], "brier": errors["brier"]})
+        table.append(ErrorAtK(other, errors.mae, errors.brier))
     return table

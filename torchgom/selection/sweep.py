@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom.encoding.scanning import moments
-from torchgom.estimators.methods import Problem
-from torchgom.estimators.probabilities import as_probabilities
+from torchgom.estimators.registry import method_of
 from torchgom.estimators.spectral import completion, vertices
 from torchgom.estimators.spectral.completion import FactorModel
+from torchgom.estimators.spectral.problem import Problem
 from torchgom.estimators.spectral.subspace import Denoised, Subspace
 from torchgom.linalg.gram import GUARDS
 from torchgom.linalg.simplex import onto_simplex
@@ -34,7 +34,7 @@ class Sweep:
         given = self.settings.alpha
         # The refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
         # A start that the covariates dominate can trap it, so that search stops where all columns weigh alike.
-        self.rough = given == "auto" and self.settings.method == "bayes"
+        self.rough = given == "auto" and method_of(self.settings).refines
         self.two_passes = given == "auto" and not self.rough
         self.tolerance = _ROUGH_TOLERANCE if self.rough else TOLERANCE
         if isinstance(given, list):
@@ -144,7 +144,7 @@ class Sweep:
         return fold.errors(memberships, self._probs(profiles))
 
     def _probs(self, profiles: Tensor) -> Tensor:
-        return as_probabilities(profiles, self.problem.data.responses.groups, self.settings.eps)
+        return self.settings.response_family.normalise(profiles, self.problem.data.responses.groups, self.settings.eps)
 
 
 def _batches(subspace: Subspace, alphas: list[float]) -> list[list[float]]:

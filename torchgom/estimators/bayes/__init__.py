@@ -1,7 +1,42 @@
 """Empirical Bayes: posterior mean memberships under a Dirichlet prior, with the prior and the noise learned."""
 
+from torch import Tensor
+
+from torchgom._messages import InputError
+from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.bayes.fit import refine
 from torchgom.estimators.bayes.posterior import score
 from torchgom.estimators.bayes.uncertainty import intervals
+from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.method import Method, State
 
-__all__ = ["intervals", "refine", "score"]
+MAX_PROFILES = 40
+"""The refinement solves for K² unknowns at once."""
+
+
+class Bayes(Method):
+    description = "an empirical-Bayes refinement of the spectral estimator of Xu and Gu"
+    refines = True
+    has_posterior = True
+
+    def check(self, k: int | None) -> None:
+        super().check(k)
+        if k is not None and k > MAX_PROFILES:
+            raise InputError(
+                f'method="bayes" takes at most {MAX_PROFILES} profiles; got {k}. Use fewer, or method="spectral".'
+            )
+
+    def needs_covariates(self, alpha: float) -> bool:
+        return True
+
+    def bytes_per_subject(self, k: int) -> int:
+        return 8 * k * (k + 3)  # a Gaussian, in float64
+
+    def refine(self, data: Observations, start: Estimate) -> Estimate:
+        return refine(data, start, self.settings.eps)
+
+    def score(self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        return score(state, items, responses, covariates)
+
+    def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
+        return intervals(memberships, per_subject, level)

@@ -13,7 +13,7 @@ from torchgom.estimators.bayes.posterior import Belief, Parameters, Posterior
 from torchgom.estimators.bayes.sums import expect, visit
 from torchgom.estimators.bayes.tempering import Tempering
 from torchgom.estimators.bayes.uncertainty import standard_deviations
-from torchgom.estimators.estimate import Estimate
+from torchgom.estimators.estimate import Convergence, Estimate
 
 MAX_ITERATIONS = 500
 TOLERANCE = 6e-4
@@ -69,12 +69,7 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
         parameters.covariate_means,
         state=parameters._asdict(),
         per_subject={"membership_sd": spread},
-        facts={
-            "iterations": iteration,
-            "converged": converged,
-            "concentration": parameters.concentration.tolist(),
-            "covariate_weight": tempering.weight,
-        },
+        convergence=Convergence(converged, iteration, concentration=parameters.concentration.tolist()),
     )
 
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchgom.encoding.families.categorical import as_probabilities
 from torchgom.encoding.observations import Groups
 from torchgom.estimators.bayes.posterior import Posterior, outer
 from torchgom.estimators.bayes.sums import Sums
 from torchgom.estimators.levels import item_totals, level_probs
-from torchgom.estimators.probabilities import as_probabilities
 
 _PRIOR_ANSWERS = 1.0
 """Each profile is credited with this many answers to each item, shared out as in the whole sample."""

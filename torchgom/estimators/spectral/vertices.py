@@ -1,18 +1,41 @@
 """Algorithm 2 of Xu and Gu: from the joint eigenspace to memberships and profiles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Groups
 from torchgom.estimators.estimate import Estimate
-from torchgom.estimators.probabilities import as_probabilities
+from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.completion import FactorModel
 from torchgom.estimators.spectral.subspace import Basis, Subspace
 from torchgom.linalg.simplex import find_vertices, onto_simplex, project_to_simplex, squared_lengths
 from torchgom.linalg.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """What the eigenspace and its simplex were like."""
+
+    eigenvalues: list[float]
+    """The K + 1 largest, the last approximate."""
+    noise_edge: float
+    constant_added: bool
+    vertex_singular_values: list[float]
+    incoherence: float
+    heteropca_steps: list[int]
+    heteropca_change: list[float]
+    eigensolver_converged: bool
+
+
+@dataclass(frozen=True)
+class Start(Estimate):
+    """The spectral estimate, which every method starts from."""
+
+    pure_subjects: list[int] = field(kw_only=True)
+    spectrum: Spectrum = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -49,7 +72,7 @@ def corners(basis: Basis, subjects: Subjects) -> Corners:
     return Corners(memberships, coefficients @ basis.sums, pure, vertices, inverse, overlap)
 
 
-def estimate(subspace: Subspace, alpha: float, items: Groups, eps: float) -> Estimate:
+def estimate(subspace: Subspace, alpha: float, items: Groups, settings: Settings) -> Start:
     """The paper's estimate at one α, with the profiles in descending order of their mean membership."""
     subjects, n_cols = subspace.subjects, subspace.parts[0].n_cols
     basis = subspace.basis([alpha])
@@ -58,21 +81,21 @@ def estimate(subspace: Subspace, alpha: float, items: Groups, eps: float) -> Est
     profiles, inverse = found.profiles[0, order], found.inverse[0][:, order]
     leverage = subjects.largest(squared_lengths(basis.vectors))
     diagonals = subspace.denoised.diagonals
-    facts = {
-        "pure_subjects": found.pure_subjects[0, order].tolist(),
-        "eigenvalues": basis.values[0].tolist(),
-        "noise_edge": subspace.noise_edge(alpha),
-        "constant_added": bool(basis.bias.any()),
-        "vertex_singular_values": torch.linalg.svdvals(found.vertices[0]).tolist(),
-        "incoherence": float(leverage) * subjects.total / subspace.k,
-        "heteropca_steps": [diagonal.steps for diagonal in diagonals],
-        "heteropca_change": [diagonal.change for diagonal in diagonals],
-        "eigensolver_converged": basis.converged and all(diagonal.converged for diagonal in diagonals),
-    }
+    spectrum = Spectrum(
+        eigenvalues=basis.values[0].tolist(),
+        noise_edge=subspace.noise_edge(alpha),
+        constant_added=bool(basis.bias.any()),
+        vertex_singular_values=torch.linalg.svdvals(found.vertices[0]).tolist(),
+        incoherence=float(leverage) * subjects.total / subspace.k,
+        heteropca_steps=[diagonal.steps for diagonal in diagonals],
+        heteropca_change=[diagonal.change for diagonal in diagonals],
+        eigensolver_converged=basis.converged and all(diagonal.converged for diagonal in diagonals),
+    )
     state = {"weights": basis.weights[0].T @ inverse, "bias": basis.bias[0] @ inverse}
     del basis
-    item_probs = as_probabilities(profiles[:, :n_cols], items, eps).T
-    return Estimate(found.memberships[0, order], item_probs, profiles[:, n_cols:].T, state, facts=facts)
+    item_probs = settings.response_family.normalise(profiles[:, :n_cols], items, settings.eps).T
+    memberships, pure = found.memberships[0, order], found.pure_subjects[0, order].tolist()
+    return Start(memberships, item_probs, profiles[:, n_cols:].T, state, pure_subjects=pure, spectrum=spectrum)
 
 
 def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
