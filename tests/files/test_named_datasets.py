@@ -41,7 +41,7 @@ def test_a_download_with_the_wrong_hash_is_not_kept(served):
     served.write_bytes(b"wrong")
     with pytest.raises(InputError, match="wrong SHA-256"):
         load_survey(Source(dataset="timss2011"))
-    assert not (served.parent / "cache").exists()
+    assert not list((served.parent / "cache").iterdir())
 
 
 def test_a_failed_download_says_how_to_supply_the_file(served):

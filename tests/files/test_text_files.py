@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from torchgom._messages import GoMWarning, InputError
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.formats import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -167,8 +167,8 @@ def test_truth_values_and_line_breaks_in_cells_are_kept(read):
 
 
 def test_files_past_the_limits_are_refused(read, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_COLUMNS", 3)
-    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(size_limits, "MAX_COLUMNS", 3)
+    monkeypatch.setattr(size_limits, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="4 columns; the limit"):
         read(CLEAN)
     with pytest.raises(InputError, match="unpacks to more"):

@@ -8,7 +8,6 @@ import pandas as pd
 from torchgom._messages import InputError, nearest
 from torchgom.datasets.simulation import simulate
 from torchgom.files.contents import FrameContents, name_key
-from torchgom.files.download import fetch
 from torchgom.files.source import Source
 
 TIMSS_URL = (
@@ -44,7 +43,8 @@ def _simulated() -> FrameContents:
 
 def _timss2011() -> FrameContents:
     """IEA TIMSS 2011, grade 8, USA: 620 students, as prepared by Xu and Gu."""
-    from torchgom.files.r import r_frame, r_objects  # importing rdata takes a second
+    from torchgom.files.download import fetch  # importing pooch and rdata takes a second
+    from torchgom.files.r_data import r_frame, r_objects
 
     objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
     responses, covariates = r_frame(objects["R"]), r_frame(objects["X"])

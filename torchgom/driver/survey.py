@@ -11,12 +11,12 @@ from torchgom._messages import InputError, listing, nearest, warn
 from torchgom.datasets.named import open_dataset
 from torchgom.encoding.table import Table, as_table
 from torchgom.files.arrays import ArrayContents, as_frame
+from torchgom.files.column_selection import Columns
 from torchgom.files.contents import Contents, whole_as_integers
 from torchgom.files.formats import open_file
-from torchgom.files.joining import matching_rows
-from torchgom.files.options import Options
+from torchgom.files.id_matching import matching_rows
+from torchgom.files.reader_options import NeedsOptionError, Options
 from torchgom.files.roles import Roles, assign_roles, missing_codes
-from torchgom.files.selecting import Columns
 from torchgom.files.source import Code, Source
 
 __all__ = ["Source", "Survey", "load_survey"]
@@ -139,9 +139,7 @@ def _open_second(source: Source, main: Contents) -> Contents | None:
         raise InputError(f"covariates_options has no option {name!r}. {nearest(name, known)}")
     try:
         return open_file(source.covariates_path, Options(**options), source.id_column or main.id_column)
-    except InputError as error:
-        if " option" not in str(error):
-            raise
+    except NeedsOptionError as error:
         raise InputError(f"{error} For covariates_path, options go in covariates_options.") from None
 
 

@@ -8,6 +8,9 @@ from torchgom.encoding.labels import Label, key
 
 MAX_LEVELS = 500
 
+Unseen = dict[str, set[object]]
+"""By column name, the answers of new data that the fit did not see."""
+
 
 @dataclass
 class Columns:

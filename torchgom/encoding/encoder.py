@@ -6,15 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.encoding.codebook import Columns
+from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.labels import codes_of, is_missing_code, key
 from torchgom.encoding.observations import Groups
 from torchgom.encoding.table import Table
 
 _SLACK = 0.01
 """How far from a level a value may lie. Finite differences at 0 and 1 must not leave the item's range."""
-
-Unseen = dict[str, set[object]]
 
 
 class Encoder(nn.Module):

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing
-from torchgom.encoding.codebook import MAX_LEVELS, Columns
-from torchgom.encoding.encoder import Unseen
+from torchgom.encoding.codebook import MAX_LEVELS, Columns, Unseen
 from torchgom.encoding.labels import Label, codes_of, is_truth, key, natural_order, plain
 from torchgom.encoding.table import Table, view
 from torchgom.linalg.subjects import gather, together

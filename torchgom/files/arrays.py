@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from torchgom._messages import InputError
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.contents import Contents, choose_sheet
-from torchgom.files.extras import require
-from torchgom.files.options import Options
+from torchgom.files.optional_imports import require
+from torchgom.files.reader_options import Options
 
 
 class ArrayContents(Contents):
@@ -82,7 +82,7 @@ def read_npy(path: Path, options: Options, id_column: str | None) -> ArrayConten
 def read_npz(path: Path, options: Options, id_column: str | None) -> ArrayContents:
     """A sparse matrix, or named arrays: the responses, with other matrices as blocks and vectors as columns."""
     with zipfile.ZipFile(path) as archive:
-        limits.check_memory(sum(member.file_size for member in archive.infolist()), path)
+        size_limits.check_memory(sum(member.file_size for member in archive.infolist()), path)
     with np.load(path, allow_pickle=False) as archive:
         if {"format", "shape", "data"} <= set(archive):
             return ArrayContents(path, _compact(sparse.load_npz(path)))
@@ -104,7 +104,7 @@ def read_h5ad(path: Path, options: Options, id_column: str | None) -> ArrayConte
         layers |= dict(file.get("layers", {}))
         stored = layers[choose_sheet(options.sheet, list(layers), ["X"] if "X" in layers else list(layers), path)]
         parts = stored.values() if hasattr(stored, "values") else [stored]
-        limits.check_memory(sum(part.nbytes for part in parts), path)
+        size_limits.check_memory(sum(part.nbytes for part in parts), path)
         matrix, side, names = _compact(read(stored)), read(file["obs"]), list(map(str, read(file["var"]).index))
         blocks = {key: _compact(read(block)) for key, block in file.get("obsm", {}).items()}
     taken = set(names)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchgom.files import limits
+from torchgom.files import size_limits
 
 _OPENERS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -25,15 +25,15 @@ def unpacked_bytes(path: Path) -> bytes:
         start = file.read(10)
     opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, start)), None)
     if opener is None:
-        limits.check_memory(path.stat().st_size, path)
+        size_limits.check_memory(path.stat().st_size, path)
         return path.read_bytes()
     with opener(path) as stream:
         data: bytes = stream.read(_KEPT_ON_TRUST)
         size = len(data)
-        limits.check_unpacked(size, path)
+        size_limits.check_unpacked(size, path)
         while chunk := stream.read(_CHUNK_BYTES):  # measured before it is kept, so a refusal costs no memory
             size += len(chunk)
-            limits.check_unpacked(size, path)
+            size_limits.check_unpacked(size, path)
         if size > len(data):
             stream.seek(len(data))
             data += stream.read()

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.files import limits
+from torchgom.files import size_limits
+from torchgom.files.reader_options import NeedsOptionError
 
 
 class Contents(ABC):
@@ -32,7 +33,7 @@ class Contents(ABC):
     def __init__(self, path: Path, columns: list[str], n_rows: int) -> None:
         repeated = [name for name, count in Counter(columns).items() if count > 1]
         if repeated:
-            raise InputError(
+            raise NeedsOptionError(
                 f"{path.name} has more than one column named {listing(repeated)}. Give each its own name or, "
                 "if that row is not the header, give the header_row option (0 for no header)."
             )
@@ -57,7 +58,7 @@ class FrameContents(Contents):
     """A table held in memory. An unnamed first column of distinct values, or else the index, names the rows."""
 
     def __init__(self, frame: pd.DataFrame, path: Path) -> None:
-        limits.check_columns(frame.shape[1], path)
+        size_limits.check_columns(frame.shape[1], path)
         names = [str(name) for name in frame.columns]
         self._row_names = None if isinstance(frame.index, pd.RangeIndex) else frame.index
         for place in [place for place, name in enumerate(names) if not name]:
@@ -97,7 +98,7 @@ def choose_sheet(sheet: str | None, known: Sequence[str], tables: Sequence[str],
     if not tables:
         raise InputError(f"{path.name} holds no table; it has {listing(known) or 'nothing'}.")
     if len(tables) > 1:
-        raise InputError(f"{path.name} holds several tables: {listing(tables)}. Name one with the sheet option.")
+        raise NeedsOptionError(f"{path.name} holds several tables: {listing(tables)}. Name one with the sheet option.")
     return tables[0]
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgom._messages import InputError
 from torchgom.files.formula_escape import MISSING_MARKS, unguard
+from torchgom.files.reader_options import NeedsOptionError
 
 _OTHER_MARK = {".": ",", ",": "."}
 _DIGITS = set("0123456789")
@@ -98,7 +98,7 @@ def _converted(cells: list[str], decimal: str | None, is_id: bool, where: str) -
     if not marks or any(map(_IDENTIFIER.fullmatch, cells)):
         return None
     if len(marks) == 2 and decimal is None and (unclear := next(filter(_EITHER.fullmatch, cells), None)):
-        raise InputError(
+        raise NeedsOptionError(
             f"{where} has {unclear!r}, where the {unclear[-4]!r} may mark decimals or thousands. "
             "Give the decimal option: '.' or ','."
         )

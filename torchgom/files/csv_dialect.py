@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.csv_cells import is_number
 from torchgom.files.formula_escape import MISSING_MARKS, unguard
-from torchgom.files.options import Options
+from torchgom.files.reader_options import NeedsOptionError, Options
 
 _SEPARATORS = "\t;,|"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\r\n])"?\r?\n')
@@ -96,7 +96,7 @@ def _first_rows(data: bytes, sep: str, start: int, most: int, path: Path) -> lis
     rows: list[Record] = []
     cells = 0
     for row in islice((row for row in records(data, sep, path, start) if "".join(row.cells).strip()), most):
-        limits.check_columns(len(row.cells), path)
+        size_limits.check_columns(len(row.cells), path)
         rows.append(row)
         cells += len(row.cells)
         if cells > _SAMPLE_CELLS and len(rows) > 5:
@@ -133,7 +133,9 @@ def _separator(data: bytes, start: int, path: Path) -> str:
         return max(_SEPARATORS, key=lambda sep: (lines[0].count(sep) if lines else 0, sep == ","))
     best = [sep for sep, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
-        raise InputError(f"The columns of {path.name} may be separated by any of {listing(best)}. Give the sep option.")
+        raise NeedsOptionError(
+            f"The columns of {path.name} may be separated by any of {listing(best)}. Give the sep option."
+        )
     return best[0]
 
 
@@ -150,7 +152,7 @@ def _header_position(rows: list[Record], path: Path) -> int:
     if position and not _is_names(rows[position].filled):
         if len(rows[0].filled) > 1:
             return 0
-        raise InputError(
+        raise NeedsOptionError(
             f"{path.name} starts with a title, and line {rows[position].line} does not look like column names. "
             "Give the header_row option: the line of the names, counted from 1."
         )
@@ -158,7 +160,7 @@ def _header_position(rows: list[Record], path: Path) -> int:
     if any(len(row.filled) > 1 for row in rows[:position]):
         warn(f"Line {header.line} of {path.name} was taken for the header. If it is not, give the header_row option.")
     if _is_data(header.filled):
-        raise InputError(
+        raise NeedsOptionError(
             f"Line {header.line} of {path.name} holds {listing(header.filled, 4)}, which look like data and not "
             f"column names. Give the header_row option: 0 if there is no header, {header.line} if this is it."
         )

@@ -11,9 +11,9 @@ from torchgom.files import csv_cells, csv_rows
 from torchgom.files.compression import unpacked_bytes
 from torchgom.files.contents import FrameContents, name_key
 from torchgom.files.csv_dialect import Layout, find_layout
-from torchgom.files.decoding import to_utf8
 from torchgom.files.formula_escape import MISSING_MARKS
-from torchgom.files.options import Options
+from torchgom.files.reader_options import Options
+from torchgom.files.text_encoding import to_utf8
 
 # Before 3.1, pandas' usual parser may miss a float's last bits, and its exact one is about three times slower.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}

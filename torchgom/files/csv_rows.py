@@ -12,6 +12,7 @@ from torchgom.files.contents import name_key, whole_as_integers
 from torchgom.files.csv_cells import is_number
 from torchgom.files.csv_dialect import Layout, records
 from torchgom.files.formula_escape import MISSING_MARKS
+from torchgom.files.reader_options import NeedsOptionError
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
@@ -35,7 +36,7 @@ def check_lengths(data: bytes, layout: Layout, path: Path) -> dict[int, bool]:
                 remedy = "The file may be cut short. Complete or delete that line"
             else:
                 remedy = "Add the empty cells that it lacks"
-            raise InputError(
+            raise NeedsOptionError(
                 f"Line {row.line:,} of {path.name} has {count:,} cell(s), but the header has {width:,}. "
                 f"{remedy}, or give the sep or header_row option if the header was misread."
             )

@@ -8,11 +8,11 @@ from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.contents import FrameContents, choose_sheet
 from torchgom.files.csv_reading import parse_text
-from torchgom.files.extras import require
-from torchgom.files.options import Options
+from torchgom.files.optional_imports import require
+from torchgom.files.reader_options import Options
 
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="(?:[A-Z]+\d+:)?([A-Z]+)(\d+)"')
 
@@ -45,11 +45,11 @@ def _check_size(path: Path) -> None:
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
-        limits.check_unpacked(sum(member.file_size for member in archive.infolist()), path)
+        size_limits.check_unpacked(sum(member.file_size for member in archive.infolist()), path)
         for name in archive.namelist():
             if name.startswith("xl/worksheets/") and name.endswith(".xml"):
                 with archive.open(name) as member:
                     extent = _EXTENT.search(member.read(4096))
                 if extent:
                     columns = reduce(lambda total, letter: 26 * total + letter - ord("A") + 1, extent[1], 0)
-                    limits.check_sheet(int(extent[2]), columns, path)
+                    size_limits.check_sheet(int(extent[2]), columns, path)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from torchgom._messages import InputError, nearest
 from torchgom.files.contents import Contents
-from torchgom.files.failures import reading
-from torchgom.files.options import Options
+from torchgom.files.library_errors import reading
+from torchgom.files.reader_options import Options
 
 # Name endings: what the format is called, and the module and function that read it. Any other ending is text.
 _FORMATS = {
@@ -18,7 +18,7 @@ _FORMATS = {
     (".parquet", ".pq"): ("Parquet", "parquet", "ParquetContents"),
     (".sav", ".zsav"): ("SPSS", "spss_stata", "read_labelled"),
     (".dta",): ("Stata", "spss_stata", "read_labelled"),
-    (".rdata", ".rda", ".rds"): ("R data", "r", "read_r"),
+    (".rdata", ".rda", ".rds"): ("R data", "r_data", "read_r"),
     (".npy",): ("a NumPy array", "arrays", "read_npy"),
     (".npz",): ("NumPy arrays", "arrays", "read_npz"),
     (".h5ad",): ("AnnData", "arrays", "read_h5ad"),

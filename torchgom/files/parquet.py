@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.contents import Contents
-from torchgom.files.extras import require
-from torchgom.files.failures import reading
-from torchgom.files.options import Options
+from torchgom.files.library_errors import reading
+from torchgom.files.optional_imports import require
+from torchgom.files.reader_options import Options
 
 _UNNAMED_INDEX = "__index_level_0__"
 
@@ -24,7 +24,7 @@ class ParquetContents(Contents):
         self._parquet = require("pyarrow.parquet", "parquet", path)
         with self._parquet.ParquetFile(path) as file:
             self._metadata, self._schema = file.metadata, file.schema_arrow
-        limits.check_columns(len(self._schema), path)
+        size_limits.check_columns(len(self._schema), path)
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         # pandas keeps an evenly spaced index as its two ends and its step, with no column
         self._ranges = {
@@ -47,7 +47,7 @@ class ParquetContents(Contents):
     def take(self, columns: Sequence[str], rows: slice) -> pd.DataFrame:
         start, stop, _ = rows.indices(self.n_rows)
         stored = [name for name in columns if name not in self._ranges]
-        limits.check_memory((stop - start) * len(stored), self.path)
+        size_limits.check_memory((stop - start) * len(stored), self.path)
         with reading(self.path, "Parquet"):
             frame = self._read(stored, start, stop) if stored else pd.DataFrame(index=pd.RangeIndex(stop - start))
         for place, name in enumerate(columns):

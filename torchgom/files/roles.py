@@ -8,9 +8,13 @@ from typing import Any
 
 from torchgom._messages import InputError, listing
 from torchgom.files.arrays import ArrayContents
+from torchgom.files.column_selection import Columns
 from torchgom.files.contents import Contents, name_key
-from torchgom.files.selecting import Columns
 from torchgom.files.source import Code, Source
+
+
+class NoIdColumnError(InputError):
+    """The file has no column of the name that `id_column` gives."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,10 @@ def _id_column(name: str, main: Contents, columns: Columns) -> str | None:
     row_names = main.row_names(slice(0, 1))
     if columns.get(name) is None and row_names is not None and name_key(row_names.name or "id") == name_key(name):
         return None
-    return columns.one(name, "id_column")
+    try:
+        return columns.one(name, "id_column")
+    except InputError as error:
+        raise NoIdColumnError(*error.args) from None
 
 
 def _covariates(

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchgom.files import limits
+from torchgom.files import size_limits
 from torchgom.files.contents import FrameContents, name_key, whole_as_integers
-from torchgom.files.extras import require
-from torchgom.files.options import Options
+from torchgom.files.optional_imports import require
+from torchgom.files.reader_options import Options
 
 
 def read_labelled(path: Path, options: Options, id_column: str | None) -> FrameContents:
@@ -18,8 +18,8 @@ def read_labelled(path: Path, options: Options, id_column: str | None) -> FrameC
     is_stata = path.suffix.lower() == ".dta"
     read = pyreadstat.read_dta if is_stata else pyreadstat.read_sav
     _, about = read(str(path), metadataonly=True, encoding=options.encoding)
-    limits.check_columns(about.number_columns, path)
-    limits.check_memory(8 * about.number_columns * (about.number_rows or 0), path)
+    size_limits.check_columns(about.number_columns, path)
+    size_limits.check_memory(8 * about.number_columns * (about.number_rows or 0), path)
     frame, about = read(str(path), encoding=options.encoding, user_missing=not is_stata)
 
     value_labels, columns = {}, {}

@@ -7,6 +7,7 @@ from pathlib import Path
 import charset_normalizer
 
 from torchgom._messages import InputError, warn
+from torchgom.files.reader_options import NeedsOptionError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,11 +29,11 @@ def to_utf8(data: bytes, encoding: str | None, path: Path) -> bytes:
         try:
             data = data.decode(encoding).lstrip("\ufeff").encode()
         except UnicodeError as error:
-            raise InputError(
+            raise NeedsOptionError(
                 f"{path.name} is not valid {encoding} ({error}). It is cut short, or needs another encoding option."
             ) from None
     if b"\0" in data:
-        raise InputError(
+        raise NeedsOptionError(
             f"{path.name} holds zero bytes, so it is damaged or is not a text table. "
             "Check that its name ends as its format asks, or give the encoding option."
         )
@@ -59,7 +60,7 @@ def _unmarked(data: bytes, path: Path) -> str:
     words = b" ".join(dict.fromkeys(_FOREIGN_WORD.findall(data[max(0, first - 50_000) : first + 50_000])))
     western = words.decode("cp1252", errors="replace")
     if _WESTERN_UTF8.search(words):
-        raise InputError(
+        raise NeedsOptionError(
             f"{path.name} is UTF-8 in part, but line {line:,} is not. Retype the accented letters on that line, "
             "or give the encoding option."
         )

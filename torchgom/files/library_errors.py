@@ -17,8 +17,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} may not be read. Close it in other programs, or check its permissions.") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        remedy = "Give the encoding option" if "encod" in cause or "codec" in cause else "Save or copy it again"
         raise InputError(
-            f"{path.name} could not be read as {kind} ({cause}). "
-            f"It may be cut short, damaged or in another format. {remedy}."
+            f"{path.name} could not be read as {kind} ({cause}). It may be cut short, damaged or in another format. "
+            "Save or copy it again or, if its text could not be decoded, give the encoding option."
         ) from error

@@ -8,6 +8,10 @@ from torchgom._messages import InputError
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
+class NeedsOptionError(InputError):
+    """A file that a reader option would settle. The message names the option."""
+
+
 @dataclass
 class Options:
     """The options of `read_table`, checked. None leaves the matter to be worked out from the file."""

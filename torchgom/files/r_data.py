@@ -13,7 +13,7 @@ import rdata
 from torchgom._messages import InputError, listing
 from torchgom.files.compression import unpacked_bytes
 from torchgom.files.contents import FrameContents, choose_sheet, whole_as_integers
-from torchgom.files.options import Options
+from torchgom.files.reader_options import Options
 
 
 def read_r(path: Path, options: Options, id_column: str | None) -> FrameContents:
