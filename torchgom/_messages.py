@@ -1,15 +1,14 @@
 """The errors and warnings that users see, and the phrases they share."""
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
-from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _RECORD: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
@@ -45,8 +44,7 @@ def warn(message: str) -> None:
     notes.append(message)
     if quiet:
         return
-    level = 1
-    frame: FrameType | None = sys._getframe()
+    level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, GoMWarning, stacklevel=level)

@@ -1,11 +1,19 @@
 """Where a fit runs, and the torch settings that it runs under."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from torchgom._messages import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_ACCELERATOR = "cuda" if torch.backends.cuda.is_built() else "mps" if torch.backends.mps.is_built() else "cpu"
 
 
 def parse_device(device: str | torch.device) -> torch.device | None:
@@ -33,23 +41,59 @@ def choose_device(device: str | torch.device, *inputs: object) -> torch.device:
     return asked
 
 
+class _FullProducts:
+    """Switches off TF32 and bfloat16 in float32 products, from the first thread that enters to the last that leaves.
+
+    torch has an older switch for all backends and, from 2.9, one for each. Setting the older sets them all, and
+    reading it raises unless they agree with it or are all "ieee".
+    """
+
+    def __init__(self) -> None:
+        backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+        self._switches = [backend.matmul for backend in backends] if hasattr(torch.backends, "fp32_precision") else []
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._depth += 1
+            if self._depth == 1:
+                self._newer = [switch.fp32_precision for switch in self._switches]
+                for switch in self._switches:
+                    switch.fp32_precision = "ieee"
+                self._older = torch.get_float32_matmul_precision()
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0:
+                torch.set_float32_matmul_precision(self._older)
+                for switch, value in zip(self._switches, self._newer, strict=True):
+                    switch.fp32_precision = "none"  # inherit from `torch.backends`, if that is where it came from
+                    if switch.fp32_precision != value:
+                        switch.fp32_precision = value
+
+
+_FULL_PRODUCTS = _FullProducts()
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` without autocast and TF32, which a training loop may have switched on. Gradients are kept."""
+
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        with torch.autocast("cpu", enabled=False), torch.autocast(_ACCELERATOR, enabled=False):
+            if torch.compiler.is_compiling():  # a graph cannot hold the switches
+                return function(*args, **kwargs)
+            with _FULL_PRODUCTS:
+                return function(*args, **kwargs)
+
+    return guarded
+
+
 @contextmanager
 def exact_arithmetic() -> Iterator[None]:
-    """No gradients, and none of the reduced precision that a training loop around the fit may have switched on."""
-    try:
-        before = torch.get_float32_matmul_precision()
-    except RuntimeError:  # set through the per-backend flags, which this call cannot restore
-        before = "highest"
-    if before != "highest":
-        torch.set_float32_matmul_precision("highest")
-    try:
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda" if torch.cuda.is_available() else "cpu", enabled=False),
-        ):
-            yield
-    finally:
-        if before != "highest":
-            torch.set_float32_matmul_precision(before)
+    """What a fit runs under: as `full_precision`, with no gradients, and making tensors that autograd may use later."""
+    autocasts = torch.autocast("cpu", enabled=False), torch.autocast(_ACCELERATOR, enabled=False)
+    with autocasts[0], autocasts[1], _FULL_PRODUCTS, torch.inference_mode(False), torch.no_grad():
+        yield

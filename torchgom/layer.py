@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgom._messages import InputError, recording
-from torchgom._runtime import choose_device, exact_arithmetic
+from torchgom._runtime import choose_device, exact_arithmetic, full_precision
 from torchgom.encoding.batches import unbatched
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
 from torchgom.estimators.settings import Settings
@@ -67,6 +67,7 @@ class MembershipLayer(nn.Module):
         """(D, K): Θ as trained so far, with the rows of `GoM.item_probs_`. Differentiable."""
         return self._level_probs(torch.promote_types(self._scorer.dtype, torch.float32)).chunk(2)[0]
 
+    @full_precision
     def reconstruction_loss(self, responses: Any, memberships: Tensor) -> Tensor:
         """The mean negative log likelihood of the answers in `responses`, given `memberships` and `item_probs`.
 
@@ -76,8 +77,7 @@ class MembershipLayer(nn.Module):
         answers = self._scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], self.bias.shape[0]))
         counts = level_counts(answers.reshape(-1, answers.shape[-1]), self._scorer.items.groups)
-        with torch.autocast(answers.device.type, enabled=False):
-            fitted = memberships.to(answers).reshape(-1, self.bias.shape[0]) @ self._level_probs(answers.dtype).T
+        fitted = memberships.to(answers).reshape(-1, self.bias.shape[0]) @ self._level_probs(answers.dtype).T
         return -(counts * fitted.clamp(min=_LEAST_PROBABILITY).log()).sum() / counts.sum().clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:
@@ -113,6 +113,7 @@ class MembershipLayer(nn.Module):
             raise InputError("This MembershipLayer has no fit yet. Call load_state_dict or refit first.")
         return self._base.scorer
 
+    @full_precision
     def _memberships(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         scorer, dtype = self._scorer, responses.dtype
         columns = responses - self._base.item_probs_.to(dtype).mean(1)
@@ -123,9 +124,8 @@ class MembershipLayer(nn.Module):
         columns = torch.where(columns.isnan(), 0, columns) / columns.shape[-1] ** 0.5
         # DistributedDataParallel wants a gradient for every parameter, also where reconstruction_loss is not used.
         bias = self.bias.to(dtype) + 0 * self.item_shift[0].to(dtype)
-        with torch.autocast(responses.device.type, enabled=False):
-            correction = nn.functional.linear(columns, self.weight.to(dtype), bias)
-            return project_to_simplex(scorer.guess(responses, covariates).index_select(-1, self._order) + correction)
+        correction = nn.functional.linear(columns, self.weight.to(dtype), bias)
+        return project_to_simplex(scorer.guess(responses, covariates).index_select(-1, self._order) + correction)
 
     def _level_probs(self, dtype: torch.dtype) -> Tensor:
         """(2D, K), as `level_probs` lays them out."""

@@ -66,7 +66,7 @@ class GoMCLI(LightningCLI):
             raise InputError("The config file is not UTF-8 text. Save it as YAML in UTF-8.") from error
         except ArgumentError as error:
             command = words[0] if words[0] in _EXAMPLES else None
-            flags = [flag for flag in self._parser(command)._option_string_actions if not flag.endswith(("+", ".help"))]
+            flags = [f"--{key}" for key in self._parser(command).get_defaults().keys()] if command else []  # noqa: SIM118
             raise InputError(explain(str(error), command, flags)) from error
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:

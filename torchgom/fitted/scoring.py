@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchgom._messages import InputError
 from torchgom._progress import progress
+from torchgom._runtime import full_precision
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, report_unseen
 from torchgom.encoding.observations import Observations, Part
@@ -75,13 +76,13 @@ class Scorer(nn.Module):
         scores = self.guess(responses, covariates)
         return self.as_output(torch.where(_blank(responses, covariates)[..., None], torch.nan, scores))
 
+    @full_precision
     def guess(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """`score` at full precision, with the method's best guess for a subject with no value at all."""
         flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
         state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
         assert flat[0] is not None
-        with torch.autocast(responses.device.type, enabled=False):
-            scores = self.method.score(state, self.items.groups, flat[0], flat[1])
+        scores = self.method.score(state, self.items.groups, flat[0], flat[1])
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
 
     def as_output(self, scores: Tensor) -> Tensor:
@@ -106,6 +107,7 @@ class Scorer(nn.Module):
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
         return scores
 
+    @full_precision
     def probabilities(self, memberships: Tensor, item_probs: Tensor) -> Tensor:
         """The response probabilities (..., D) of subjects with these memberships."""
         state = {name: value.to(memberships.dtype) for name, value in self.state.as_dict().items()}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom._progress import progress
+from torchgom._runtime import full_precision
 from torchgom.linalg.gram import Gram, tolerance
 from torchgom.linalg.matrix import DataMatrix, as_floating
 from torchgom.linalg.subjects import Subjects
@@ -50,6 +51,7 @@ def noise_diagonal(gram: Gram, rank: int, steps: int, tol: float = 0.0) -> Diago
     return Diagonal(removed, taken, change, converged)
 
 
+@full_precision
 def hetero_pca(data: Tensor, rank: int, *, steps: int = 10) -> tuple[Tensor, Tensor, Tensor]:
     """HeteroPCA of the Gram matrix of `data`, without forming it.
 

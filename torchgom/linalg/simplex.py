@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom._messages import InputError
+from torchgom._runtime import full_precision
 from torchgom.linalg.matrix import as_floating
 from torchgom.linalg.subjects import Subjects
 
@@ -54,6 +55,7 @@ def _argmax(values: Tensor, group: int = 512) -> Tensor:
     return near.gather(1, values.gather(1, near).argmax(1, keepdim=True))[:, 0]
 
 
+@full_precision
 def successive_projection(points: Tensor, n_vertices: int | None = None) -> Tensor:
     """Find the rows of `points` (N, K) that are the vertices of the simplex they fill.
 
