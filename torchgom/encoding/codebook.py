@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.encoding.labels import Label, key
+from torchgom.encoding.labels import Label, codes_of, key
 
 MAX_LEVELS = 500
 
@@ -31,6 +31,10 @@ class Columns:
     centres: list[float] | None = None
     scales: list[float] | None = None
     """For each encoded column, if covariates are standardised."""
+    orders: dict[int, list[Label]] = field(default_factory=dict)
+    """For labelled items whose order is known: the levels on the scale, from one end to the other."""
+    non_answers: dict[int, list[Label]] = field(default_factory=dict)
+    """Levels such as Refused or Don't know."""
 
     @property
     def role(self) -> str:
@@ -49,6 +53,24 @@ class Columns:
         """The levels that have an indicator column."""
         levels = self.levels.get(column, [])
         return levels[1:] if len(levels) == 2 else levels
+
+    def off_scale(self, column: int) -> list[Label]:
+        """The levels that have no place on the column's scale."""
+        return self.non_answers.get(column, [])
+
+    def is_ordered(self, column: int) -> bool:
+        """Whether the order of the answers is known: from numbers, from their codes or wording, or as declared."""
+        levels = self.levels.get(column, [])
+        numbers = self.kind == "item" and codes_of(levels) == levels
+        return numbers or column in self.orders or len(levels) - len(self.off_scale(column)) <= 2
+
+    def steps(self, column: int) -> list[int]:
+        """For each encoded column, its level's place on the scale from 0, or -1. A binary item's one column has 1."""
+        levels = self.levels.get(column, [])
+        if len(levels) <= 2:
+            return [1]
+        scale = self.orders.get(column) or [level for level in levels if level not in self.off_scale(column)]
+        return [scale.index(level) if level in scale else -1 for level in levels]
 
     def labels(self) -> list[str]:
         """A label for each encoded column: `name`, or `name=level` for an indicator."""

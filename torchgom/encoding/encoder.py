@@ -20,6 +20,8 @@ class Encoder(nn.Module):
 
     source: Tensor
     group: Tensor
+    steps: Tensor
+    ordered: Tensor
     is_indicator: Tensor
     numbers_as_bits: Tensor
 
@@ -38,8 +40,10 @@ class Encoder(nn.Module):
         numbers = torch.tensor([*unit_range, math.nan, 0, 1], dtype=torch.float64, device="cpu")
         code, radius, other, centre, scale = numbers = numbers[:, None].repeat(1, self.n_cols)
         is_indicator = torch.zeros_like(source, dtype=torch.bool)
+        steps, ordered = torch.ones_like(source), torch.ones_like(sizes, dtype=torch.bool)
         for column, levels in columns.levels.items():
             codes, place = codes_of(levels), slice(starts[column], starts[column] + len(columns.indicated(column)))
+            steps[place], ordered[column] = steps.new_tensor(columns.steps(column)), columns.is_ordered(column)
             if codes == [0, 1]:
                 code[place], radius[place] = 0.5, 0.5 + _SLACK
             else:
@@ -58,6 +62,8 @@ class Encoder(nn.Module):
         for name, value in [
             ("source", source),
             ("group", torch.repeat_interleave(sizes[sizes > 0])),
+            ("steps", steps),
+            ("ordered", ordered[sizes > 0]),
             ("is_indicator", is_indicator),
             (
                 "numbers_as_bits",
@@ -68,7 +74,7 @@ class Encoder(nn.Module):
 
     @property
     def groups(self) -> Groups:
-        return Groups(self.group, self.n_variables)
+        return Groups(self.group, self.n_variables, self.steps, self.ordered)
 
     @property
     def changes_nothing(self) -> bool:

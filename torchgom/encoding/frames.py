@@ -10,7 +10,8 @@ import pandas as pd
 
 from torchgom._messages import InputError, listing
 from torchgom.encoding.codebook import MAX_LEVELS, Columns, Unseen
-from torchgom.encoding.labels import Label, codes_of, is_truth, key, natural_order, plain
+from torchgom.encoding.labels import Label, codes_of, is_truth, key, plain
+from torchgom.encoding.scales import known_scale, natural_order, non_answers
 from torchgom.encoding.table import Table, view
 from torchgom.linalg.subjects import gather, together
 
@@ -64,6 +65,17 @@ def learn_labels(table: Table, columns: Columns, nominal: set[int], sharded: boo
                 columns.ranks[column] = levels
         else:
             columns.levels[column] = levels
+            _enter_scale(columns, column, views[0].ordered)
+
+
+def _enter_scale(columns: Columns, column: int, declared_order: bool) -> None:
+    levels = columns.levels[column]
+    if rest := non_answers(levels):
+        columns.non_answers[column] = rest
+    answers = [level for level in levels if level not in rest]
+    scale = answers if declared_order else known_scale(answers)
+    if scale and columns.kind == "item":
+        columns.orders[column] = answers if answers == scale[::-1] else scale
 
 
 def to_numbers(table: Table, columns: Columns, unseen: Unseen) -> Table:

@@ -1,9 +1,8 @@
-"""When two answers are the same answer, and the order that answers come in."""
+"""When two answers are the same answer."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 from itertools import pairwise
 from numbers import Real
 
@@ -12,25 +11,6 @@ import numpy as np
 Label = str | int | float | bool
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-_NEGATION = re.compile(
-    r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)"
-)
-_SCALES = [
-    "n|no|nay|maybe|y|yes|yea",
-    "f|t",
-    "incorrect|wrong|partial|partly correct|correct|right",
-    "absent|present",
-    "fail|pass",
-    "off|on",
-    "against|for",
-    "strongly disagree|disagree strongly|disagree a lot|disagree|somewhat disagree|slightly disagree|disagree a little"
-    "|neutral|neither|neither agree nor disagree|undecided|agree a little|slightly agree|somewhat agree|agree"
-    "|agree a lot|agree strongly|strongly agree",
-    "very dissatisfied|dissatisfied|neutral|satisfied|very satisfied",
-    "never|almost never|rarely|seldom|occasionally|sometimes|often|usually|very often|almost always|always",
-    "none|not at all|very low|low|a little|few|mild|some|mid|medium|moderate|high|many|much|a lot|severe|very high|all",
-    "very poor|very bad|poor|bad|fair|average|good|very good|excellent",
-]
 
 
 def plain(label: object) -> Label:
@@ -46,7 +26,7 @@ def key(label: object) -> str | float:
     """What is left of an answer when letter case, spacing and the spelling of numbers are ignored."""
     if isinstance(label, Real | np.bool_):
         return float(label)
-    text = " ".join(unicodedata.normalize("NFC", str(label)).split()).casefold()
+    text = " ".join(unicodedata.normalize("NFC", str(label)).split()).casefold().replace("\u2019", "'")
     if _NUMBER.fullmatch(text) and math.isfinite(float(text)):
         return float(text)
     return {"false": 0.0, "true": 1.0}.get(text, text)
@@ -54,27 +34,6 @@ def key(label: object) -> str | float:
 
 def is_truth(label: object) -> bool:
     return str(label).strip().casefold() in ("true", "false")
-
-
-def natural_order(labels: Iterable[Label]) -> list[Label]:
-    """Answers on a well-known scale in its order; others alphabetically, with the numbers in them by value."""
-    labels = list(labels)
-    keys = {key(label) for label in labels}
-    for scale in (text.split("|") for text in _SCALES):
-        if keys <= set(scale):
-            return sorted(labels, key=lambda label: scale.index(str(key(label))))
-    labels.sort(key=_sort_key)
-    if len(labels) == 2 and _NEGATION.match(str(key(labels[1]))) and not _NEGATION.match(str(key(labels[0]))):
-        labels.reverse()
-    return labels
-
-
-def _sort_key(label: Label) -> tuple[list[tuple[int, float, str]], str]:
-    folded = key(label)
-    if isinstance(folded, float):
-        return [(0, folded, "")], ""
-    pieces = [piece for piece in re.split(r"(^-?\d+(?:\.\d+)?|\d+)", folded) if piece]
-    return [(0, float(piece), "") if _NUMBER.fullmatch(piece) else (1, 0, piece) for piece in pieces], folded
 
 
 def codes_of(levels: list[Label]) -> list[float]:

@@ -18,6 +18,10 @@ class Groups:
     index: Tensor
     """(D,): the variable of each column, ascending from 0."""
     count: int
+    steps: Tensor | None = None
+    """(D,): each level's place on its variable's scale, from 0, or -1 if off it, as Refused is. A lone column has 1."""
+    ordered: Tensor | None = None
+    """(count,): whether the order in `steps` is known, and not only a convention."""
 
     @property
     def all_single(self) -> bool:

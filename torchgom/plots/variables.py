@@ -10,7 +10,8 @@ import pandas as pd
 from torch import Tensor
 
 from torchgom._messages import InputError
-from torchgom.encoding.labels import natural_order, plain
+from torchgom.encoding.labels import plain
+from torchgom.encoding.scales import natural_order
 from torchgom.model import GoM
 from torchgom.plots.style import as_array
 
