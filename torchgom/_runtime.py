@@ -1,7 +1,7 @@
 """Where a fit runs, and the torch settings that it runs under."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -28,6 +28,7 @@ def choose_device(device: str | torch.device, *inputs: object) -> torch.device:
     """The device asked for; or a CUDA input's, else CUDA if there is one, else the CPU."""
     asked = parse_device(device)
     if asked is None:
+        inputs = tuple(x for value in inputs for x in (value.values() if isinstance(value, Mapping) else [value]))
         on_cuda = [value.device for value in inputs if isinstance(value, torch.Tensor) and value.is_cuda]
         asked = on_cuda[0] if on_cuda else torch.device("cuda" if torch.cuda.is_available() else "cpu")
     if asked.type == "cuda" and (asked.index or 0) >= torch.cuda.device_count():

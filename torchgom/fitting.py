@@ -125,6 +125,7 @@ class Fitting:
             held_out=held_out_errors(data, self.k, alpha, settings) if hold_out else None,
             parallel_analysis=self.analysis,
             error_by_k=by_k or None,
+            view_weights=dict.fromkeys(self.prepared.view_names, alpha),
         )
         if self.blank is not None:
             found.memberships[:, self.blank] = torch.nan
@@ -153,7 +154,8 @@ class Fitting:
         for rows in data.subjects.chunks(data.responses.matrix.n_cols):
             if bool((chosen := uncounted[rows]).any()):
                 responses, *rest = (part.matrix.block(rows)[chosen] for part in data.parts)
-                scores = self.method.score(state, data.responses.groups, responses, rest[0] if rest else None)
+                covariates, views = (rest[0], data.parts[1].views) if rest else (None, ())
+                scores = self.method.score(state, data.responses.groups, responses, covariates, views)
                 found.memberships[:, rows][:, chosen] = scores.T
 
 

@@ -68,6 +68,8 @@ class GoM(FitHolder):
         The row found at each profile's vertex.
     alpha_, n_profiles_
         The values used.
+    view_weights_
+        Each view's alpha, by name. Covariates that came as one matrix are one view, named "covariates".
     cv_
         `alphas` (A,), `mae` (folds, A) and `smoothed` (A,), or None if alpha was not cross-validated.
     """
@@ -114,6 +116,7 @@ class GoM(FitHolder):
         responses : (N, J), covariates : (N, W) or None
             Tensors, arrays, sparse matrices or DataFrames. NaN is missing. In place of both, a torch `Dataset` or
             `DataLoader` of (responses, covariates) or of responses alone, which is read into memory in order.
+            The covariates may be a dictionary of such matrices, the views, each of which gets its own weight.
         sample_weight : (N,)
             Sampling weights.
         missing_values
@@ -130,6 +133,11 @@ class GoM(FitHolder):
         with exact_arithmetic(), recording([]) as notes:
             fitting = Fitting.of(responses, covariates, Settings.of(self), device, sharded=sharded, **options)
             return self.adopt(Fit.of(fitting, fitting.run(), notes))
+
+    @property
+    def view_weights_(self) -> dict[str, float]:
+        fit = self.fitted
+        return dict(fit.facts.view_weights or ({"covariates": fit.alpha} if fit.covariates else {}))
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships (..., K) of new subjects, differentiable in their responses (..., J) and covariates (..., W)."""

@@ -12,6 +12,17 @@ Unseen = dict[str, set[object]]
 """By column name, the answers of new data that the fit did not see."""
 
 
+@dataclass(frozen=True)
+class View:
+    """A named block of adjacent covariates."""
+
+    name: str
+    start: int
+    stop: int
+    names: list[str] | None
+    """Its columns' names as they came, if they had any."""
+
+
 @dataclass
 class Columns:
     """The responses or the covariates. Dictionaries are keyed by position, and leave out plain numeric columns."""
@@ -35,6 +46,8 @@ class Columns:
     """For labelled items whose order is known: the levels on the scale, from one end to the other."""
     non_answers: dict[int, list[Label]] = field(default_factory=dict)
     """Levels such as Refused or Don't know."""
+    views: list[View] = field(default_factory=list)
+    """Empty unless the covariates came as a dictionary."""
 
     @property
     def role(self) -> str:
@@ -45,6 +58,22 @@ class Columns:
 
     def used(self) -> list[int]:
         return [column for column in range(self.width) if column not in self.set_aside]
+
+    def of_view(self, view: View) -> "Columns":
+        """The codebook of one view alone, as far as reading its values needs it."""
+
+        def own(entries: dict[int, Any]) -> dict[int, Any]:
+            return {at - view.start: entry for at, entry in entries.items() if view.start <= at < view.stop}
+
+        width, levels, ranks = view.stop - view.start, own(self.levels), own(self.ranks)
+        missing = self.missing_everywhere, own(self.missing)
+        return Columns(self.kind, width, view.names, levels, ranks, *missing, own(self.set_aside))
+
+    def enter_view(self, view: View, own: "Columns") -> None:
+        """Take over what was learned in the codebook `of_view`."""
+        self.levels |= {view.start + at: levels for at, levels in own.levels.items()}
+        self.ranks |= {view.start + at: levels for at, levels in own.ranks.items()}
+        self.set_aside |= {view.start + at: reason for at, reason in own.set_aside.items()}
 
     def missing_codes(self, column: int) -> list[Label]:
         return self.missing_everywhere + self.missing.get(column, [])
@@ -127,4 +156,4 @@ class Columns:
             name: {int(column): entry for column, entry in value.items()} if isinstance(value, dict) else value
             for name, value in saved.items()
         }
-        return Columns(**fields)
+        return Columns(**fields | {"views": [View(**view) for view in saved.get("views", [])]})

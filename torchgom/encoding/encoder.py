@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchgom._messages import InputError, listing, warn
+from torchgom._messages import listing, warn
+from torchgom.encoding import new_data
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.labels import codes_of, is_missing_code, key
 from torchgom.encoding.observations import Groups
@@ -34,6 +35,10 @@ class Encoder(nn.Module):
         sizes[list(columns.set_aside)] = 0
         source, starts = torch.repeat_interleave(sizes), (sizes.cumsum(0) - sizes).tolist()
         self.n_cols, self.n_variables = len(source), columns.width - len(columns.set_aside)
+        edges = [*starts, self.n_cols]
+        ranges = {view.name: (view.start, view.stop) for view in columns.views} or {columns.role: (0, self.width)}
+        self.views = {name: slice(edges[a], edges[b]) for name, (a, b) in ranges.items() if edges[b] > edges[a]}
+        """The encoded columns of each view that has any."""
 
         # A value is known if it lies within `radius` of `code`, or is the `other` level of a binary variable.
         unit_range = (0.5, 0.5 + _SLACK) if columns.kind == "item" else (0.0, math.inf)
@@ -108,23 +113,10 @@ class Encoder(nn.Module):
 
     def numbers(self, table: Table, unseen: Unseen) -> Table:
         """New data as numbers in the codebook's column order: by name if both have names, else by position."""
-        if table.names is None or self.columns.names is None:
-            self.check_width((table.n, table.width))
-        if table.is_frame:
-            from torchgom.encoding.frames import to_numbers
-
-            return to_numbers(table, self.columns, unseen)
-        if table.names is None or self.columns.names in (None, table.names):
-            return table
-        places = self.columns.locate(table.names)
-        return Table(table.values[:, [places.get(column, 0) for column in range(self.width)]], None, table.index)
+        return new_data.numbers(table, self.columns, unseen)
 
     def check_width(self, shape: tuple[int, ...]) -> None:
-        if shape[-1:] != (self.width,):
-            hint = " It looks transposed." if len(shape) == 2 and shape[0] == self.width else ""
-            raise InputError(
-                f"{self.columns.role} must have {self.width:,} columns, as in the fit; got shape {shape}.{hint}"
-            )
+        new_data.check_width(shape, self.width, self.columns.role)
 
     def extra_repr(self) -> str:
         return f"{self.width} {self.columns.kind}s to {self.n_cols} columns"

@@ -48,6 +48,8 @@ class Part:
     """Whether any process holds a NaN."""
     fractional: bool = False
     """Whether any response lies strictly between 0 and 1."""
+    views: tuple[slice, ...] = ()
+    """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchgom._messages import InputError, nearest, warn
 from torchgom.encoding import scanning
-from torchgom.encoding.codebook import Columns
+from torchgom.encoding.codebook import Columns, View
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.families import Family
 from torchgom.encoding.labels import Label, key, plain
@@ -31,6 +32,13 @@ class Prepared:
     """(2, W): the mean and variance of each covariate column, in the units of the fit."""
     ids: Any
     """The pandas index of the rows, if they came with one."""
+
+    @property
+    def view_names(self) -> list[str]:
+        """Covariates that came as one matrix are one view, named "covariates"."""
+        if self.covariates is None:
+            return []
+        return [view.name for view in self.covariates.columns.views] or ["covariates"]
 
     def covariate_sds(self) -> list[float] | None:
         """In the covariates' own units."""
@@ -54,14 +62,16 @@ def prepare(
 ) -> Prepared:
     """Check and encode the responses and, if there is a second table, the covariates."""
     together(lambda: check_shapes(tables), sharded)
-    layouts = gather([(table.width, table.names, table.is_frame, table.is_sparse) for table in tables], sharded)
+    blocks = [block for table in tables for block in (table, *table.views.values())]
+    layouts = gather([(table.width, table.names, table.is_frame, table.is_sparse) for table in blocks], sharded)
     if any(other != layouts[0] for other in layouts) or len(set(gather(sample_weight is None, sharded))) > 1:
         raise InputError("Every process must pass the same columns, in the same order and the same kind of container.")
     dtype = torch.float64 if any(gather(any(table.is_float64 for table in tables), sharded)) else torch.float32
     subjects = weighted(Subjects(tables[0].n, device, sharded=sharded), sample_weight, tables[0], dtype)
 
     books = [
-        Columns(kind, table.width, table.names) for kind, table in zip(("item", "covariate"), tables, strict=False)
+        Columns(kind, table.width, table.names, views=_views(table))
+        for kind, table in zip(("item", "covariate"), tables, strict=False)
     ]
     _declare_missing(books, missing_values)
     nominal = _as_list(nominal)
@@ -84,6 +94,14 @@ def check_shapes(tables: list[Table]) -> None:
         raise InputError(f"responses is empty: it has {tables[0].n} rows and {tables[0].width} columns.")
     for table in tables[1:]:
         check_same_rows(tables[0], table, "covariates")
+
+
+def _views(table: Table) -> list[View]:
+    if empty := [name for name, own in table.views.items() if not own.width]:
+        raise InputError(f"The view {empty[0]!r} is None or has no columns. Leave it out of covariates.")
+    stops = accumulate(own.width for own in table.views.values())
+    pairs = zip(table.views.items(), stops, strict=True)
+    return [View(name, stop - own.width, stop, own.names) for (name, own), stop in pairs]
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -149,8 +167,12 @@ def _covariates(
         raise InputError(
             f"Covariates as large as {float(size.max()):.1e} overflow. Rescale them or set standardize=True."
         )
-    part = Part(scanning.encoded(table, encoder, subjects, dtype).resident(), encoder.groups, gaps)
-    return part, encoder, torch.stack([mean, variance])
+    matrix = scanning.encoded(table, encoder, subjects, dtype).resident()
+    return (
+        Part(matrix, encoder.groups, gaps, views=tuple(encoder.views.values())),
+        encoder,
+        torch.stack([mean, variance]),
+    )
 
 
 def _warn_of_wild_values(

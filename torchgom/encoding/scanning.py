@@ -148,8 +148,7 @@ def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
 def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix:
     """Every column as it stands, but for its missing codes."""
     bare = Encoder(replace(columns, levels={}, ranks=columns.levels | columns.ranks, set_aside={}), subjects.device)
-    small = isinstance(table.values, Tensor) and table.values.itemsize <= 4 and table.values.dtype != torch.int32
-    return encoded(table, bare, subjects, torch.float32 if small else torch.float64)
+    return encoded(table, bare, subjects, torch.float32 if table.fits_float32 else torch.float64)
 
 
 def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:

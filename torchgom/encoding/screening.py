@@ -8,12 +8,19 @@ from torch import Tensor
 from torchgom._messages import listing, warn
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns
-from torchgom.encoding.table import Table
+from torchgom.encoding.table import Table, Views
 from torchgom.linalg.subjects import Subjects
 
 
 def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subjects) -> Table:
     """The table as numbers, on the device if it fits there with room to spare."""
+    if table.views:
+        tables = {}
+        for view in columns.views:
+            own = columns.of_view(view)
+            tables[view.name] = numeric(table.views[view.name], own, {at - view.start for at in nominal}, subjects)
+            columns.enter_view(view, own)
+        return replace(table, values=Views(tables))
     if table.is_frame:
         from torchgom.encoding.frames import learn_labels, to_numbers
 

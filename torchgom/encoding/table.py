@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +19,7 @@ _TORCH_KINDS = {np.dtype(name) for name in ("?", "i1", "u1", "i2", "i4", "i8", "
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is a dense tensor, a NumPy array that torch cannot view, a SciPy CSR matrix or a DataFrame."""
+    """`values` is a dense tensor, a NumPy array that torch cannot view, a SciPy CSR matrix, a DataFrame or `Views`."""
 
     values: Any
     names: list[str] | None = None
@@ -41,18 +43,56 @@ class Table:
         return _is_scipy(self.values)
 
     @property
+    def views(self) -> "dict[str, Table]":
+        """Empty unless the table is several views side by side."""
+        return self.values.tables if isinstance(self.values, Views) else {}
+
+    @property
+    def fits_float32(self) -> bool:
+        """Whether float32 is known to hold every value exactly."""
+        if self.views:
+            return all(table.fits_float32 for table in self.views.values())
+        return isinstance(self.values, Tensor) and self.values.itemsize <= 4 and self.values.dtype != torch.int32
+
+    @property
     def is_float64(self) -> bool:
+        if self.views:
+            return any(table.is_float64 for table in self.views.values())
         kinds = set(self.values.dtypes) if self.is_frame else [self.values.dtype]
         return any(str(kind).lower().endswith(("float64", "f8", "float128", "double[pyarrow]")) for kind in kinds)
 
     def block(self, rows: slice, device: torch.device) -> Tensor:
         """Dense rows in their own dtype. Not for a DataFrame."""
+        if self.views:
+            dtype = torch.float32 if self.fits_float32 else torch.float64
+            return torch.cat([table.block(rows, device).to(dtype) for table in self.views.values()], dim=1)
         block = self.values[rows]
         if not isinstance(block, Tensor):
             block = block.toarray() if self.is_sparse else block
             kind = block.dtype if block.dtype in _TORCH_KINDS else np.float64
             block = torch.from_numpy(np.array(block, dtype=kind, order="C"))
         return block.to(device)
+
+
+@dataclass(frozen=True)
+class Views:
+    """Named tables of the same subjects, which stand side by side without being copied."""
+
+    tables: dict[str, Table]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return next(iter(self.tables.values())).n, sum(table.width for table in self.tables.values())
+
+    def names(self) -> list[str]:
+        """A column keeps its name, which becomes `view.name` if two views have it. Unnamed ones are `view_1`, ..."""
+        pairs = [
+            (view, name)
+            for view, table in self.tables.items()
+            for name in table.names or [f"{view}_{column + 1}" for column in range(table.width)]
+        ]
+        uses = Counter(name for _, name in pairs)
+        return [name if uses[name] == 1 else f"{view}.{name}" for view, name in pairs]
 
 
 def is_pandas(value: object) -> bool:
@@ -66,12 +106,14 @@ def _is_scipy(value: object) -> bool:
 
 
 def as_table(value: Any, role: str) -> Table:
-    """Wrap the responses or the covariates. One covariate may come as a vector.
+    """Wrap the responses or the covariates. One covariate may come as a vector, and several views as a dictionary.
 
     To give an array names or ids, pass `dataclasses.replace(as_table(array, role), names=..., index=...)`.
     """
     if isinstance(value, Table):
         return value
+    if isinstance(value, Mapping) and role == "covariates":
+        return _side_by_side(value)
     if hasattr(value, "to_pandas"):
         value = value.to_pandas()
     if not (is_pandas(value) or _is_scipy(value) or isinstance(value, Tensor)):
@@ -96,6 +138,29 @@ def as_table(value: Any, role: str) -> Table:
     if isinstance(value, Tensor):
         return Table(value.detach() if value.layout == torch.strided else _torch_to_csr(value))
     return Table(_canonical(value) if _is_scipy(value) else view(value))
+
+
+def _side_by_side(given: Mapping[Any, Any]) -> Table:
+    """A view that is None, which no subject has, becomes a table with no columns."""
+    if not all(isinstance(name, str) and not isinstance(value, Mapping) for name, value in given.items()):
+        raise InputError(
+            f"covariates must map each view's name, a string, to one matrix; got the keys {listing(given)}."
+        )
+    tables: dict[str, Table] = {}
+    for name, value in given.items():
+        if value is not None:
+            try:
+                table = as_table(value, "covariates")
+            except InputError as error:
+                raise InputError(f"In the view {name!r}: {error}") from error
+            for earlier, other in tables.items():
+                check_same_rows(other, table, f"covariates[{name!r}]", f"covariates[{earlier!r}]")
+            tables[name] = table
+    if not tables:
+        raise InputError("covariates is a dictionary with no view in it. Give at least one, if need be all NaN.")
+    absent = Table(torch.empty(next(iter(tables.values())).n, 0, device="cpu"))
+    views = Views({name: tables.get(name, absent) for name in given})
+    return Table(views, views.names(), next((x.index for x in tables.values() if x.index is not None), None))
 
 
 def view(array: np.ndarray) -> Tensor | np.ndarray:
@@ -151,23 +216,23 @@ def _torch_to_csr(tensor: Tensor) -> Any:
     return sparse.csr_array((tensor.values().numpy(), tuple(tensor.indices().numpy())), shape=tensor.shape)
 
 
-def check_same_rows(responses: Table, other: Table, role: str) -> None:
+def check_same_rows(table: Table, other: Table, role: str, own_role: str = "responses") -> None:
     """Refuse rows that cannot be matched by position."""
-    if other.n != responses.n:
+    if other.n != table.n:
         hint = "Give both a row per subject, with NaN for what is missing."
-        if other.width == responses.n:
+        if other.width == table.n:
             hint = f"It looks as if {role} is transposed: pass its transpose."
-        elif responses.width == other.n:
-            hint = "It looks as if responses is transposed: pass its transpose."
-        elif responses.width == other.width:
+        elif table.width == other.n:
+            hint = f"It looks as if {own_role} is transposed: pass its transpose."
+        elif table.width == other.width:
             hint += " If subjects are in the columns, transpose both."
-        raise InputError(f"responses has {responses.n:,} rows but {role} has {other.n:,}. {hint}")
-    first, second = responses.index, other.index
+        raise InputError(f"{own_role} has {table.n:,} rows but {role} has {other.n:,}. {hint}")
+    first, second = table.index, other.index
     if first is None or second is None or first.equals(second):
         return
     numbered = any(np.array_equal(index, np.arange(len(index))) for index in (first, second))
     if not numbered or set(first) == set(second):
         raise InputError(
-            f"responses and {role} have different indexes, so their rows may be different subjects. "
-            f"Align them with {role}.loc[responses.index], or pass an array to match rows by position."
+            f"{own_role} and {role} have different indexes, so their rows may be different subjects. "
+            f"Align them with {role}.loc[{own_role}.index], or pass an array to match rows by position."
         )

@@ -1,5 +1,6 @@
 """Joint maximum likelihood: Π and Θ that maximise the likelihood of the responses, by over-relaxed EM."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,7 +35,9 @@ class JointLikelihood(Method):
             return found
         return replace(found, state=found.state | {_START + name: value for name, value in start.state.items()})
 
-    def score(self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    def score(
+        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice] = ()
+    ) -> Tensor:
         """The likelihood says nothing of a subject with covariates alone, who gets the spectral start's score."""
         scores = score(state, items, responses, covariates)
         if covariates is None:

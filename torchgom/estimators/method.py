@@ -1,6 +1,6 @@
 """The method seam."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from torch import Tensor
@@ -46,8 +46,13 @@ class Method:
         """The method's estimate, from the spectral one."""
         return start
 
-    def score(self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        """Memberships (B, K) from an estimate's `state`, responses (B, D) and covariates (B, W), with NaN for gaps."""
+    def score(
+        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice] = ()
+    ) -> Tensor:
+        """Memberships (B, K) from an estimate's `state`, responses (B, D) and covariates (B, W), with NaN for gaps.
+
+        The covariates and their `views` are those that `refine` was handed: distilled, if the fit distilled them.
+        """
         return vertices.score(state, items, responses, covariates)
 
     def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:

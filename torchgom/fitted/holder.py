@@ -74,7 +74,7 @@ class FitHolder(nn.Module):
         try:
             return super().__getattr__(name)
         except AttributeError:
-            if name not in (*_HELD, "fitted", "scorer"):
+            if name not in (*_HELD, "fitted", "scorer", "view_weights_"):
                 raise
         if self.is_fitted:
             raise NotFittedError(

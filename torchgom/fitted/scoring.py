@@ -1,5 +1,6 @@
 """Memberships of new subjects, from their raw values."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torchgom._messages import InputError
 from torchgom._progress import progress
 from torchgom._runtime import full_precision
+from torchgom.encoding import new_data
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, report_unseen
 from torchgom.encoding.observations import Observations, Part
@@ -32,6 +34,7 @@ class Scorer(nn.Module):
         self.method, self.items, self.covariates, self.state = fit.method, fit.items, fit.covariates, Tensors(fit.state)
         self.has_covariates = fit.covariates is not None and fit.covariates.n_cols > 0
         self.needs_covariates = self.has_covariates and self.method.needs_covariates(fit.alpha)
+        self.views = tuple(fit.covariates.views.values()) if fit.covariates else ()
 
     @property
     def device(self) -> torch.device:
@@ -57,7 +60,7 @@ class Scorer(nn.Module):
 
     def _encode(self, given: list[Any], dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         unseen = None if torch.compiler.is_compiling() else Unseen()
-        given = [_as_tensor(value) for value in given]
+        given = [_as_tensor(value) for value in self._joined(given, {} if unseen is None else unseen)]
         if all(isinstance(value, Tensor) for value in given):
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
@@ -82,7 +85,7 @@ class Scorer(nn.Module):
         flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
         state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
         assert flat[0] is not None
-        scores = self.method.score(state, self.items.groups, flat[0], flat[1])
+        scores = self.method.score(state, self.items.groups, flat[0], flat[1], self.views)
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
 
     def as_output(self, scores: Tensor) -> Tensor:
@@ -94,6 +97,8 @@ class Scorer(nn.Module):
         """`forward` in batches, for input of any size and kind."""
         responses, covariates = unbatched(responses, covariates)
         given = self._given(responses, covariates)
+        if getattr(responses, "ndim", 2) != 2:
+            given = self._joined(given, Unseen())
         if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
             raw = self._shaped([_as_tensor(value) for value in given])
             scores = self.transform(*(value.reshape(-1, value.shape[-1]) for value in raw))
@@ -133,9 +138,8 @@ class Scorer(nn.Module):
         parts = []
         for table, encoder, own in zip(tables, encoders, found, strict=True):
             gaps, fractional = (subjects.all_sum(own) > 0).tolist()
-            parts.append(
-                Part(encoded(table, encoder, subjects, dtype, {}).resident(), encoder.groups, gaps, fractional)
-            )
+            matrix = encoded(table, encoder, subjects, dtype, {}).resident()
+            parts.append(Part(matrix, encoder.groups, gaps, fractional, tuple(encoder.views.values())))
         return Observations.of(parts)
 
     def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:
@@ -162,9 +166,17 @@ class Scorer(nn.Module):
             raise InputError("The model was fitted without covariates. Leave them out, or fit it again with them.")
         return [responses, covariates] if covariates is not None and self.has_covariates else [responses]
 
+    def _joined(self, given: list[Any], unseen: Unseen) -> list[Any]:
+        """With a dictionary of views as one tensor."""
+        if self.covariates is None or not isinstance(given[-1], Mapping) or len(given) == 1:
+            return given
+        lead = tuple(given[0].shape[:-1] if hasattr(given[0], "shape") else np.shape(given[0])[:-1])
+        return [given[0], new_data.joined(given[1], self.covariates.columns, lead, self.device, unseen)]
+
     def _precision(self, responses: Any, covariates: Any) -> torch.dtype:
         """Floating-point tensors are scored in their own precision, anything else in the model's."""
-        kinds = [x.dtype for x in (responses, covariates) if isinstance(x, Tensor) and x.is_floating_point()]
+        given = [responses, *(covariates.values() if isinstance(covariates, Mapping) else [covariates])]
+        kinds = [x.dtype for x in given if isinstance(x, Tensor) and x.is_floating_point()]
         return torch.float64 if torch.float64 in (kinds or [self.dtype]) else torch.float32
 
     def _shaped(self, raw: list[Any]) -> list[Tensor]:

@@ -25,3 +25,6 @@ class Facts:
     held_out: HeldOut | None = None
     parallel_analysis: ParallelAnalysis | None = None
     error_by_k: list[ErrorAtK] | None = None
+    view_weights: dict[str, float] | None = None
+    """Each view's α. Covariates that came as one matrix are one view, named "covariates"."""
+    distilled: bool = False

@@ -1,5 +1,7 @@
 """Empirical Bayes: posterior mean memberships under a Dirichlet prior, with the prior and the noise learned."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torchgom._messages import InputError
@@ -35,7 +37,9 @@ class Bayes(Method):
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         return refine(data, start, self.settings.eps)
 
-    def score(self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    def score(
+        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice] = ()
+    ) -> Tensor:
         return score(state, items, responses, covariates)
 
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
