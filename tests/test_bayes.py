@@ -14,8 +14,9 @@ from scipy.integrate import quad
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, simulate
 from torchgom.encoding.observations import Groups, Observations, Part
-from torchgom.estimators import bayes
-from torchgom.estimators.bayes.dirichlet import DirichletFactors
+from torchgom.estimators.bayes.propagation.dirichlet import DirichletFactors
+from torchgom.estimators.bayes.propagation.fit import refine
+from torchgom.estimators.bayes.propagation.posterior import score
 from torchgom.estimators.estimate import Estimate
 from torchgom.linalg import subjects
 from torchgom.linalg.matrix import DataMatrix
@@ -85,7 +86,7 @@ def test_the_table_of_prior_moments_matches_integration(a, z):
 def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(concentration, gap):
     truth = simulate(100, 40, 10, concentration=concentration, missing=0.1, dtype=torch.float64)
     items = Groups(torch.arange(40), 40)
-    scores = bayes.score(true_state(truth, concentration), items, truth.responses, truth.covariates)
+    scores = score(true_state(truth, concentration), items, truth.responses, truth.covariates)[0]
     assert mae(scores, exact_means(truth, concentration), match=False) < gap
 
 
@@ -93,9 +94,9 @@ def test_scores_have_exact_gradients_and_none_for_gaps():
     truth = simulate(3, 6, 3, missing=0.2, dtype=torch.float64)
     state, items = true_state(truth, 0.7), Groups(torch.arange(6), 6)
     inputs = truth.responses.requires_grad_(), truth.covariates.requires_grad_()
-    assert torch.autograd.gradcheck(lambda *data: bayes.score(state, items, *data), inputs)
+    assert torch.autograd.gradcheck(lambda *data: score(state, items, *data)[0], inputs)
     for data, slope in zip(
-        inputs, torch.autograd.grad(bayes.score(state, items, *inputs)[:, 0].sum(), inputs), strict=True
+        inputs, torch.autograd.grad(score(state, items, *inputs)[0][:, 0].sum(), inputs), strict=True
     ):
         assert torch.equal(slope == 0, data.isnan())
 
@@ -215,14 +216,14 @@ def test_the_covariates_units_do_not_matter():
             for part in tensors
         ]
         start = Estimate(truth.memberships.T, truth.item_probs, change(truth.covariate_means.T).T)
-        return bayes.refine(Observations.of(parts), start, 1e-3).memberships
+        return refine(Observations.of(parts), start, 1e-3).memberships
 
     scale = torch.tensor([1e-3, 1, 50, 1e4], dtype=torch.float64)
     torch.testing.assert_close(refined(lambda values: (values + 100) * scale), refined(lambda values: values))
 
 
 def test_running_out_of_iterations_warns(monkeypatch):
-    monkeypatch.setattr("torchgom.estimators.bayes.fit.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("torchgom.estimators.bayes.propagation.fit.MAX_ITERATIONS", 2)
     truth = simulate(100, 20, 5)
     with pytest.warns(GoMWarning, match="had not converged after 2 iterations"):
         model = fit(truth.responses, truth.covariates)

@@ -12,7 +12,7 @@ from torchgom._messages import InputError, check_level, recording
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
 from torchgom.encoding.batches import unbatched
 from torchgom.estimators.registry import method_of
-from torchgom.estimators.settings import Settings
+from torchgom.estimators.settings import SEEDS, Settings, whole
 from torchgom.fitted import diagnostics, storage
 from torchgom.fitted.holder import FitHolder
 from torchgom.fitted.state import Fit
@@ -158,6 +158,12 @@ class GoM(FitHolder):
         check_level(level)
         fit = self.fitted
         return fit.method.intervals(self.memberships_, fit.subjects.per_subject, level)
+
+    def sample_memberships(self, n_draws: int, seed: int = 0) -> Tensor:
+        """Plausible values: draws (n_draws, N, K) from the training subjects' posteriors. For method="bayes"."""
+        fit = self.fitted
+        n_draws, seed = whole("n_draws", n_draws, 1, 10**6), whole("seed", seed, *SEEDS)
+        return fit.method.draws(self.memberships_, fit.subjects.per_subject, n_draws, seed)
 
     def to_frames(self) -> "dict[str, pd.DataFrame]":
         """Labelled tables under the keys "memberships", "item_probs" and "covariate_means"."""

@@ -62,3 +62,7 @@ class Method:
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K)."""
         raise InputError(f'Intervals need method="bayes"; this model was fitted with {self.settings.method!r}.')
+
+    def draws(self, memberships: Tensor, per_subject: State, n_draws: int, seed: int) -> Tensor:
+        """Posterior draws, (n_draws, N, K)."""
+        raise InputError(f'Posterior draws need method="bayes"; this model was fitted with {self.settings.method!r}.')

@@ -9,6 +9,7 @@ from torchgom._messages import InputError, listing
 from torchgom.encoding.families import FAMILIES, Family
 
 MAX_PROFILES = 200
+SEEDS = (-(2**63), 2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Settings:
             self._whole("n_profiles", 2, MAX_PROFILES, ', or "auto"')
         self._whole("n_folds", 2, 100)
         self._whole("heteropca_steps", 0, 10_000)
-        self._whole("seed", -(2**63), 2**64 - 1)
+        self._whole("seed", *SEEDS)
         for name, choices in [
             ("family", tuple(FAMILIES)),
             ("distill", (True, False, "auto")),
@@ -52,10 +53,7 @@ class Settings:
         return Settings(**{field.name: getattr(model, field.name) for field in fields(Settings)})
 
     def _whole(self, name: str, least: int, most: int, otherwise: str = "") -> None:
-        value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-            raise InputError(f"{name} must be a whole number from {least} to {most:,}{otherwise}; got {value!r}.")
-        vars(self)[name] = int(value)
+        vars(self)[name] = whole(name, getattr(self, name), least, most, otherwise)
 
     @property
     def response_family(self) -> Family:
@@ -65,6 +63,13 @@ class Settings:
     def steps(self) -> int | None:
         """HeteroPCA's steps, or None for a plain SVD."""
         return self.heteropca_steps if self.subspace == "heteropca" else None
+
+
+def whole(name: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
+    """`value`, which must be a whole number in this range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}{otherwise}; got {value!r}.")
+    return int(value)
 
 
 def _alpha(given: Any) -> float | list[float] | str:

@@ -6,20 +6,27 @@ from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom.encoding.observations import Groups, Observations
-from torchgom.estimators.bayes.fit import refine
-from torchgom.estimators.bayes.posterior import score
-from torchgom.estimators.bayes.uncertainty import intervals
+from torchgom.estimators.bayes import uncertainty
+from torchgom.estimators.bayes.engine import Engine
+from torchgom.estimators.bayes.propagation import Propagation
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.method import Method, State
 
 MAX_PROFILES = 40
 """The refinement solves for K² unknowns at once."""
 
+ENGINES: dict[str, Engine] = {"categorical": Propagation()}
+"""By family."""
+
 
 class Bayes(Method):
     description = "an empirical-Bayes refinement of the spectral estimator of Xu and Gu"
     refines = True
     has_posterior = True
+
+    @property
+    def engine(self) -> Engine:
+        return ENGINES[self.settings.family]
 
     def check(self, k: int | None) -> None:
         super().check(k)
@@ -35,12 +42,18 @@ class Bayes(Method):
         return 8 * k * (k + 3)  # a Gaussian, in float64
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
-        return refine(data, start, self.settings.eps)
+        return self.engine.refine(data, start, self.settings)
 
     def score(
-        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice] = ()
+        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice]
     ) -> Tensor:
-        return score(state, items, responses, covariates)
+        return self.engine.posterior(state, items, responses, covariates)[0]
+
+    def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:
+        return self.engine.probabilities(state, items, item_probs, memberships)
 
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
-        return intervals(memberships, per_subject, level)
+        return uncertainty.intervals(memberships, per_subject, level)
+
+    def draws(self, memberships: Tensor, per_subject: State, n_draws: int, seed: int) -> Tensor:
+        return uncertainty.draws(memberships, per_subject, n_draws, seed)

@@ -1,35 +1,67 @@
-"""Credible intervals for the memberships."""
+"""Credible intervals and draws, from each subject's posterior mean and covariance.
 
-from collections.abc import Mapping
+Each membership is given the Beta distribution with its mean and variance, which is exact where the data say nothing.
+"""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgom.estimators.bayes.posterior import Belief, outer
+from torchgom.estimators.method import State
 
 
-def standard_deviations(belief: Belief, geometry: Tensor, n: float) -> Tensor:
-    """(B, K), from the posterior and from the doubt about the vertices: the covariance (K, K, K) of each row of E.
+def with_doubt_about_vertices(mean: Tensor, covariance: Tensor, vertices: Tensor, n: float) -> Tensor:
+    """Add to `covariance` (B, K, K) that of Eπ, where `vertices[k, j, l, m]` is that of E[k, l] and E[j, m].
 
     However sharp their posteriors, `n` subjects place the simplex's faces only to about their spacing, 1 / n.
     """
-    vertices = outer(belief.memberships()) @ geometry.flatten(1).T + 1 / n**2
-    return (belief.covariance.diagonal(dim1=1, dim2=2) + vertices).sqrt()
+    k = mean.shape[1]
+    moved = (mean[:, :, None] * mean[:, None]).flatten(1) @ vertices.reshape(k * k, k * k).T.to(mean.dtype)
+    centring = torch.eye(k, device=mean.device, dtype=mean.dtype) - 1 / k
+    return covariance + moved.view(-1, k, k) + centring / n**2
 
 
-def intervals(memberships: Tensor, per_subject: Mapping[str, Tensor], level: float) -> tuple[Tensor, Tensor]:
-    """Nearly shortest intervals (N, K), from the Beta distribution with each membership's mean and variance."""
+def intervals(memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
+    """Nearly shortest intervals (N, K)."""
     from scipy.special import betaincinv
 
-    mean = memberships.detach().cpu().double().clamp(1e-9, 1 - 1e-9)
-    variance = per_subject["membership_sd"].cpu().double().square().clamp(min=1e-18)
-    size = (mean * (1 - mean) / variance - 1).clamp(min=0.1)
-    first, second = mean * size, (1 - mean) * size
+    first, second = _beta_shapes(memberships, _covariance(per_subject))
     # Less is left out on the side where the density piles up against a bound, and nothing once it peaks there.
     below, above = (1 - 1 / first).relu(), (1 - 1 / second).relu()
-    left_out = (1 - level) * torch.where(below + above > 0, below / (below + above), (mean > 0.5).double())
+    left_out = (1 - level) * torch.where(below + above > 0, below / (below + above), (first > second).double())
     lower, upper = (
         torch.from_numpy(betaincinv(first.numpy(), second.numpy(), tail.clamp(max=1).numpy())).to(memberships)
         for tail in (left_out, left_out + level)
     )
     return lower.minimum(memberships), upper.maximum(memberships)
+
+
+def draws(memberships: Tensor, per_subject: State, n_draws: int, seed: int) -> Tensor:
+    """(n_draws, N, K): those Beta distributions, joined by a Gaussian copula and rescaled to sum to 1."""
+    from scipy.special import betaincinv
+
+    covariance = _covariance(per_subject)
+    first, second = (shape.numpy() for shape in _beta_shapes(memberships, covariance))
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num())
+    root = torch.nn.functional.normalize(vectors * values.relu().sqrt()[:, None], dim=2, eps=1e-300)
+    rng, result = np.random.default_rng(seed % 2**64), memberships.new_empty(n_draws, *memberships.shape)
+    for draw in result:
+        normal = (root * torch.from_numpy(rng.standard_normal(first.shape))[:, None]).sum(2)
+        shares = torch.from_numpy(betaincinv(first, second, torch.special.ndtr(normal).numpy())).clamp(min=1e-300)
+        draw.copy_(shares / shares.sum(1, keepdim=True))
+    return result
+
+
+def _covariance(per_subject: State) -> Tensor:
+    """(N, K, K), in float64 on the CPU."""
+    if "covariance" in per_subject:
+        return per_subject["covariance"].cpu().double()
+    spread = per_subject["membership_sd"].cpu().double()  # all that format 1 kept
+    k = spread.shape[1]
+    return spread[:, :, None] * spread[:, None] * (k * torch.ones_like(spread[0]).diag() - 1) / (k - 1)
+
+
+def _beta_shapes(memberships: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    mean = memberships.detach().cpu().double().clamp(1e-9, 1 - 1e-9)
+    size = (mean * (1 - mean) / covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-18) - 1).clamp(min=0.1)
+    return mean * size, (1 - mean) * size

@@ -6,13 +6,13 @@ from torch import Tensor
 from torchgom._messages import warn
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.covariates import CovariateUpdate, initial_noise
-from torchgom.estimators.bayes.geometry import GeometryStep, geometry_step
-from torchgom.estimators.bayes.items import ItemUpdate, initial_probs
-from torchgom.estimators.bayes.posterior import Belief, Parameters, Posterior
-from torchgom.estimators.bayes.sums import expect, visit
-from torchgom.estimators.bayes.tempering import Tempering
-from torchgom.estimators.bayes.uncertainty import standard_deviations
+from torchgom.estimators.bayes.propagation.covariates import CovariateUpdate, initial_noise
+from torchgom.estimators.bayes.propagation.geometry import GeometryStep, geometry_step
+from torchgom.estimators.bayes.propagation.items import ItemUpdate, initial_probs
+from torchgom.estimators.bayes.propagation.posterior import Belief, Parameters, Posterior
+from torchgom.estimators.bayes.propagation.sums import expect, visit
+from torchgom.estimators.bayes.propagation.tempering import Tempering
+from torchgom.estimators.bayes.uncertainty import with_doubt_about_vertices
 from torchgom.estimators.estimate import Convergence, Estimate
 
 MAX_ITERATIONS = 500
@@ -27,6 +27,8 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
     subjects, items, dtype = data.subjects, data.responses.groups, data.responses.matrix.dtype
     noise, least_noise = initial_noise(data, start)
     parameters = _initial(initial_probs(start.item_probs, items, eps), start.covariate_means, noise)
+    if "concentration" in start.state:
+        parameters = Parameters(*(start.state[name].double() for name in Parameters._fields))
     beliefs = Belief(*(part.clone() for part in Posterior(parameters, items, dtype).prior(subjects.n)))
     tempering, pace, rounds = Tempering(), _Pace(), 2
     for iteration in progress(range(1, MAX_ITERATIONS + 1), "Refining"):
@@ -68,7 +70,7 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
         parameters.item_probs,
         parameters.covariate_means,
         state=parameters._asdict(),
-        per_subject={"membership_sd": spread},
+        per_subject={"covariance": spread},
         convergence=Convergence(converged, iteration, concentration=parameters.concentration.tolist()),
     )
 
@@ -115,11 +117,11 @@ def _initial(item_probs: Tensor, covariate_means: Tensor, noise: Tensor) -> Para
 
 
 def _score_again(data: Observations, posterior: Posterior, beliefs: Belief, geometry: Tensor) -> tuple[Tensor, Tensor]:
-    """Memberships (K, N) as `score` gives them, so that the two agree, and their standard deviations (N, K)."""
+    """Memberships (K, N) as `score` gives them, so that the two agree, and their covariances (N, K, K)."""
     n, k = beliefs.mean.shape
-    memberships, spread = (data.subjects.empty(*shape, dtype=posterior.dtype) for shape in ((k, n), (n, k)))
+    memberships, spread = (data.subjects.empty(*shape, dtype=posterior.dtype) for shape in ((k, n), (n, k, k)))
     for rows, evidence, _ in visit(data, posterior, beliefs):
         belief = posterior.infer(evidence)
         memberships[:, rows] = belief.memberships().T
-        spread[rows] = standard_deviations(belief, geometry, data.subjects.total)
+        spread[rows] = with_doubt_about_vertices(belief.memberships(), belief.covariance, geometry, data.subjects.total)
     return memberships, spread

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.posterior import Posterior
-from torchgom.estimators.bayes.sums import Sums
+from torchgom.estimators.bayes.propagation.posterior import Posterior
+from torchgom.estimators.bayes.propagation.sums import Sums
 from torchgom.estimators.estimate import Estimate
 
 _DOF_RANGE = (2.0, 50.0)

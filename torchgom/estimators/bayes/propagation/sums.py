@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.posterior import Belief, Evidence, Posterior, outer
+from torchgom.estimators.bayes.propagation.posterior import Belief, Evidence, Posterior, outer
 from torchgom.estimators.levels import item_totals
 
 Sums = dict[str, Tensor]

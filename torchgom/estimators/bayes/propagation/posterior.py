@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Groups
-from torchgom.estimators.bayes.dirichlet import DirichletFactors
+from torchgom.estimators.bayes.propagation.dirichlet import DirichletFactors
 from torchgom.estimators.levels import level_counts, level_probs
 from torchgom.linalg.matrix import observed
 
@@ -189,8 +189,11 @@ def outer(rows: Tensor) -> Tensor:
     return (rows[:, :, None] * rows[:, None]).flatten(1)
 
 
-def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
-    """Posterior mean memberships (B, K) from responses (B, D) and covariates (B, W), with NaN for gaps."""
+def score(
+    state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Posterior means and covariances from responses (B, D) and covariates (B, W), with NaN for gaps."""
     precise = torch.float32 if responses.device.type == "mps" else torch.float64
     posterior = Posterior(Parameters(*(state[name].to(precise) for name in Parameters._fields)), items, responses.dtype)
-    return posterior.infer(posterior.evidence(responses, covariates)).memberships().to(responses.dtype)
+    belief = posterior.infer(posterior.evidence(responses, covariates))
+    return belief.memberships().to(responses.dtype), belief.covariance.to(responses.dtype)

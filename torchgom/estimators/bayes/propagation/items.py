@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchgom.encoding.families.categorical import as_probabilities
 from torchgom.encoding.observations import Groups
-from torchgom.estimators.bayes.posterior import Posterior, outer
-from torchgom.estimators.bayes.sums import Sums
+from torchgom.estimators.bayes.propagation.posterior import Posterior, outer
+from torchgom.estimators.bayes.propagation.sums import Sums
 from torchgom.estimators.levels import item_totals, level_probs
 
 _PRIOR_ANSWERS = 1.0

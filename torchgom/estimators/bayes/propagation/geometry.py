@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgom.estimators.bayes.sums import Sums
+from torchgom.estimators.bayes.propagation.sums import Sums
 
 _MOST = 20.0
 _GAMMA_SHAPE = 2.0
@@ -28,7 +28,7 @@ class GeometryStep(NamedTuple):
     bounds: tuple[float, float]
     """The range that the concentration has to stay in."""
     uncertainty: Tensor
-    """(K, K, K): the covariance of each row of E."""
+    """(K, K, K, K): at [k, j, l, m], the covariance of E[k, l] and E[j, m]."""
     open_share: float
 
 
@@ -51,7 +51,7 @@ def geometry_step(sums: Sums, transform_slope: Tensor, stiffness: Tensor, concen
     held = ((concentration <= 1.02 * least) & (wanted < 0)) | ((concentration >= _MOST) & (wanted > 0))
     covariance = torch.linalg.inv(information + torch.block_diag(0 * stiffness, 1e12 * held.double().diag()))
     step = covariance @ slope
-    rows = torch.einsum("ka,albm,kb->klm", centring, covariance[:-k, :-k].reshape(k, k, k, k), centring)
+    rows = torch.einsum("ka,albm,jb->kjlm", centring, covariance[:-k, :-k].reshape(k, k, k, k), centring)
     return GeometryStep(centring @ step[:-k].view(k, k), step[-k:], (least, _MOST), rows, open_share)
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.posterior import Belief, Posterior
-from torchgom.estimators.bayes.sums import visit
+from torchgom.estimators.bayes.propagation.posterior import Belief, Posterior
+from torchgom.estimators.bayes.propagation.sums import visit
 
 _WEIGHTS: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
 _REVIEWS = (5, 15, 30, 60, 120, 240)
