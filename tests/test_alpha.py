@@ -11,14 +11,13 @@ from torchgom.encoding.preparation import prepare
 from torchgom.encoding.table import as_table
 from torchgom.estimators.spectral import subspace
 from torchgom.selection import grid
-from torchgom.selection.folds import Fold
 
 
 def masks(responses, covariates, n_folds=5, seed=0):
     """For each fold, the held-out entries of the responses and of the covariates."""
     tables = [as_table(responses, "responses"), as_table(covariates, "covariates")]
     data = prepare(tables, torch.device("cpu"), family=FAMILIES["categorical"], standardize=True).data
-    folds = [Fold(data, index, n_folds, seed) for index in range(n_folds)]
+    folds = [FAMILIES["categorical"].fold(data, index, n_folds, seed) for index in range(n_folds)]
     return [[fold.kept(part, slice(None)).numpy() == 0 for part in (0, 1)] for fold in folds]
 
 

@@ -28,7 +28,7 @@ class Columns:
     """The responses or the covariates. Dictionaries are keyed by position, and leave out plain numeric columns."""
 
     kind: str
-    """"item" or "covariate"."""
+    """"covariate", or the response family's noun: "item", "feature" or "marker"."""
     width: int
     names: list[str] | None = None
     levels: dict[int, list[Label]] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class Columns:
 
     @property
     def role(self) -> str:
-        return "responses" if self.kind == "item" else "covariates"
+        return "covariates" if self.kind == "covariate" else "responses"
 
     def name(self, column: int) -> str:
         return f"{self.kind}_{column + 1}" if self.names is None else self.names[column]

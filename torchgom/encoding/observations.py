@@ -48,6 +48,8 @@ class Part:
     """Whether any process holds a NaN."""
     fractional: bool = False
     """Whether any response lies strictly between 0 and 1."""
+    totals: Tensor | None = None
+    """(N,), if the matrix holds counts: each row's sum. The row over its total then has the mean πΘᵀ."""
     views: tuple[slice, ...] = ()
     """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
 

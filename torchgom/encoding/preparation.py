@@ -71,7 +71,7 @@ def prepare(
 
     books = [
         Columns(kind, table.width, table.names, views=_views(table))
-        for kind, table in zip(("item", "covariate"), tables, strict=False)
+        for kind, table in zip((family.noun, "covariate"), tables, strict=False)
     ]
     _declare_missing(books, missing_values)
     nominal = _as_list(nominal)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgom._messages import warn
 from torchgom._progress import progress
-from torchgom.encoding.families.categorical import as_probabilities
+from torchgom.encoding.families.choices import as_probabilities
 from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.estimators.levels import item_totals, level_counts, level_probs

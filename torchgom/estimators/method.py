@@ -53,7 +53,7 @@ class Method:
 
         The covariates and their `views` are those that `refine` was handed: distilled, if the fit distilled them.
         """
-        return vertices.score(state, items, responses, covariates)
+        return vertices.score(state, items, self.settings.response_family.signal_rows(responses, state), covariates)
 
     def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:
         """The response probabilities (..., D) of subjects with these memberships (..., K)."""

@@ -6,14 +6,13 @@ from torch import Tensor
 
 from torchgom._messages import recording
 from torchgom.encoding.observations import Observations
-from torchgom.encoding.scanning import moments
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral import completion, vertices
 from torchgom.estimators.spectral.problem import Problem
 from torchgom.estimators.spectral.subspace import Subspace
-from torchgom.selection.folds import Fold
+from torchgom.selection.folds import training
 from torchgom.selection.sweep import TOLERANCE
 
 
@@ -35,20 +34,18 @@ def held_out_errors(data: Observations, k: int, alpha: float, settings: Settings
     method = method_of(settings)
     if not method.needs_covariates(alpha):
         data = data.without_covariates()
-    fold, responses = Fold(data, 0, settings.n_folds, settings.seed), data.responses
+    fold = settings.response_family.fold(data, 0, settings.n_folds, settings.seed)
     with recording([], quiet=True):  # warnings about a trial fit would mislead
         found: Estimate
         if not method.refines:
-            gaps = any(part.gaps for part in data.parts)
-            parts = fold.training(completion.learn(fold.hidden(), k - 1, tol=1e-3) if gaps else None)
+            gaps = any(part.gaps for part in fold.training().data.parts)
+            signal, parts = training(fold, completion.learn(fold.hidden(), k - 1, tol=1e-3) if gaps else None)
             subspace = Subspace(parts, k, settings.steps, tol=TOLERANCE)
-            found = vertices.estimate(subspace, alpha, responses.groups, settings)
+            found = vertices.estimate(subspace, alpha, signal, settings)
         else:
             hidden = fold.hidden()
             found = method.refine(hidden, Problem(hidden, k, settings).spectral(alpha))
-    means = moments(
-        Fold(data.without_covariates(), 0, settings.n_folds, settings.seed).hidden().responses.matrix, True
-    )[1]
+    means = fold.baseline()
 
     def fitted(rows: slice) -> Tensor:
         return found.memberships[None, :, rows]

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError
+from torchgom.encoding.families.fold import Fold
+from torchgom.encoding.families.signal import Signal
 from torchgom.encoding.scanning import moments
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.spectral import completion, vertices
@@ -17,7 +19,7 @@ from torchgom.estimators.spectral.subspace import Denoised, Subspace
 from torchgom.linalg.gram import GUARDS
 from torchgom.linalg.simplex import onto_simplex
 from torchgom.selection import grid
-from torchgom.selection.folds import Fold
+from torchgom.selection.folds import training
 from torchgom.selection.narrowing import Narrowed, narrowed
 
 TOLERANCE = 2e-4
@@ -64,12 +66,12 @@ class Sweep:
 
     @cached_property
     def _response_moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        responses = self.problem.data.responses
+        responses = self.problem.signal.data.responses
         return moments(responses.matrix, responses.gaps)
 
     def _parity(self) -> float:
         """The α that weighs all columns alike: the ratio of the mean variances."""
-        part = self.problem.data.parts[1]
+        part = self.problem.signal.data.parts[1]
         responses, covariates = (float(x[2].mean()) for x in (self._response_moments, moments(part.matrix, part.gaps)))
         return responses / covariates if min(responses, covariates) > 0 else 1.0
 
@@ -79,7 +81,7 @@ class Sweep:
         On a short test, pure-noise covariates lower the error by washing the memberships out toward the item means.
         So if no α beats those means, α is held to parity.
         """
-        responses = self.problem.data.responses
+        responses = self.problem.signal.data.responses
         if responses.fractional:
             return math.inf
         count, mean, _ = self._response_moments
@@ -89,44 +91,47 @@ class Sweep:
 
     def _score(self, index: int, alphas: list[float], step: int) -> list[float]:
         data, k, settings = self.problem.data, self.problem.k, self.settings
-        fold = Fold(data, index, settings.n_folds, settings.seed)
+        fold = settings.response_family.fold(data, index, settings.n_folds, settings.seed)
         factors, known = self._learned.pop(index, (None, None))
         if factors is None and self.problem.factors is not None:
             factors = completion.learn(fold.hidden(), k - 1, tol=1e-3)
 
         errors: dict[float, float] = {}
         if factors is not None and 0 in alphas:  # at α = 0 covariates must not fill gaps either
-            alone = fold.training(factors.ignoring_covariates(data.responses.matrix.n_cols))[:1]
-            errors |= self._errors(fold, Subspace(alone, k, settings.steps, tol=self.tolerance / 4), [0.0])
-        subspace = Subspace(fold.training(factors), k, settings.steps, known, self.tolerance / 4)
+            signal, alone = training(fold, factors.ignoring_covariates(data.responses.matrix.n_cols))
+            errors |= self._errors(fold, signal, Subspace(alone[:1], k, settings.steps, tol=self.tolerance / 4), [0.0])
+        signal, parts = training(fold, factors)
+        subspace = Subspace(parts, k, settings.steps, known, self.tolerance / 4)
         subspace.forget_parts()
         if step + settings.n_folds < self.n_steps:
             self._learned[index] = factors, subspace.denoised
-        errors |= self._errors(fold, subspace, sorted(set(alphas) - set(errors)))
+        errors |= self._errors(fold, signal, subspace, sorted(set(alphas) - set(errors)))
         if not all(map(math.isfinite, errors.values())):
             raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")
         return [errors[alpha] for alpha in alphas]
 
-    def _errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> dict[float, float]:
+    def _errors(self, fold: Fold, signal: Signal, subspace: Subspace, alphas: list[float]) -> dict[float, float]:
         if not alphas:
             return {}
         if narrow := narrowed(subspace, alphas):
-            errors = self._narrow_errors(fold, narrow, alphas)
+            errors = self._narrow_errors(fold, signal, narrow, alphas)
         else:
-            errors = torch.cat([self._batch_errors(fold, subspace, batch) for batch in _batches(subspace, alphas)])
+            errors = torch.cat(
+                [self._batch_errors(fold, signal, subspace, batch) for batch in _batches(subspace, alphas)]
+            )
         return dict(zip(alphas, errors.tolist(), strict=True))
 
-    def _batch_errors(self, fold: Fold, subspace: Subspace, alphas: list[float]) -> Tensor:
-        found = vertices.corners(subspace.basis(alphas, self.tolerance), subspace.subjects)
-        probs = self._probs(found.profiles[..., : subspace.parts[0].n_cols])
+    def _batch_errors(self, fold: Fold, signal: Signal, subspace: Subspace, alphas: list[float]) -> Tensor:
+        found = vertices.corners(subspace.basis(alphas, self.tolerance), signal)
+        probs = signal.item_probs(found.profiles[..., : subspace.parts[0].n_cols], self.settings.eps)
         return fold.errors(lambda rows: found.memberships[..., rows], probs)
 
-    def _narrow_errors(self, fold: Fold, narrow: Narrowed, alphas: list[float]) -> Tensor:
+    def _narrow_errors(self, fold: Fold, signal: Signal, narrow: Narrowed, alphas: list[float]) -> Tensor:
         """Keep only each α's small matrices, and score them all in one pass."""
 
         def solve(batch: list[float]) -> tuple[Tensor, Tensor, Tensor]:
             basis = narrow.subspace.basis(batch, self.tolerance)
-            found = vertices.corners(basis, narrow.subspace.subjects)
+            found = vertices.corners(basis, signal)
             profiles = found.profiles[..., : len(narrow.response_axes)] @ narrow.response_axes
             return (
                 found.inverse.mT @ narrow.linear_map(basis, batch),
@@ -141,10 +146,7 @@ class Sweep:
             flat = torch.addmm(bias.flatten(0, 1), weights.flatten(0, 1), narrow.coordinates[:, rows])
             return onto_simplex(flat.unflatten(0, bias.shape[:2]), 1)
 
-        return fold.errors(memberships, self._probs(profiles))
-
-    def _probs(self, profiles: Tensor) -> Tensor:
-        return self.settings.response_family.normalise(profiles, self.problem.data.responses.groups, self.settings.eps)
+        return fold.errors(memberships, signal.item_probs(profiles, self.settings.eps))
 
 
 def _batches(subspace: Subspace, alphas: list[float]) -> list[list[float]]:

@@ -7,17 +7,19 @@ from torchgom._messages import InputError
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.families.family import Family
+from torchgom.encoding.families.choices import Choices
 from torchgom.encoding.labels import key
-from torchgom.encoding.observations import Groups, Part
+from torchgom.encoding.observations import Part
 from torchgom.encoding.screening import numeric, set_aside, undecided
 from torchgom.encoding.table import Table
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects
 
 
-class Categorical(Family):
+class Categorical(Choices):
     """A binary item is one column, and an item with more levels has an indicator for each."""
+
+    noun, unit = "item", "answer"
 
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
         table = numeric(given, columns, set(), subjects)
@@ -46,28 +48,3 @@ class Categorical(Family):
         matrix = scanning.encoded(table, encoder, subjects, dtype)
         ready = encoder.changes_nothing and isinstance(table.values, Tensor) and table.values.dtype == dtype
         return Part(matrix if ready else matrix.resident(), encoder.groups, gaps, fractional), encoder
-
-    def normalise(self, values: Tensor, items: Groups, eps: float) -> Tensor:
-        return as_probabilities(values, items, eps)
-
-
-def as_probabilities(values: Tensor, items: Groups, eps: float) -> Tensor:
-    """Clip (..., D) to [eps, 1 - eps], and make the levels of each item with more than two sum to 1.
-
-    Such an item gets max(eps, c·value), with the one c that makes the sum 1. Given expected counts, that is also the
-    most likely distribution with no level below eps.
-    """
-    clipped = values.clamp(eps, 1 - eps)
-    if items.all_single:
-        return clipped
-    sizes = items.sizes()
-    floor = (0.5 / sizes.to(values.dtype)).clamp(max=eps)
-    mass = values.clamp(min=torch.finfo(values.dtype).tiny ** 0.5)
-    free = torch.ones_like(mass, dtype=torch.bool)
-    while True:  # each round pins at least one more level to the floor
-        scale = (1 - items.sum(floor * ~free)) / items.sum(mass * free)
-        scaled = mass * scale[..., items.index]
-        low = free & (scaled < floor)
-        if not bool(low.any()):
-            return torch.where(sizes == 1, clipped, torch.where(free, scaled, floor))
-        free &= ~low

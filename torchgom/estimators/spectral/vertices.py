@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchgom.encoding.families.signal import Signal
 from torchgom.encoding.observations import Groups
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.completion import FactorModel
 from torchgom.estimators.spectral.subspace import Basis, Subspace
-from torchgom.linalg.simplex import find_vertices, onto_simplex, project_to_simplex, squared_lengths
-from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.simplex import onto_simplex, project_to_simplex, squared_lengths
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Corners:
     """(B, K, K): ΠᵀΠ."""
 
 
-def corners(basis: Basis, subjects: Subjects) -> Corners:
+def corners(basis: Basis, signal: Signal) -> Corners:
     """Steps 3 and 4, for a batch of α."""
-    vectors = basis.vectors
+    vectors, subjects = basis.vectors, signal.data.subjects
     batch, k, _ = vectors.shape
-    pure, vertices = find_vertices(vectors, subjects, k)
+    pure, vertices = signal.find_vertices(vectors)
     inverse = torch.linalg.pinv(vertices, rtol=10 * torch.finfo(vectors.dtype).eps)
     transform = inverse.mT.to(vectors.dtype)
     memberships, products = torch.empty_like(vectors), subjects.zeros(2, batch, k, k)
@@ -72,11 +72,11 @@ def corners(basis: Basis, subjects: Subjects) -> Corners:
     return Corners(memberships, coefficients @ basis.sums, pure, vertices, inverse, overlap)
 
 
-def estimate(subspace: Subspace, alpha: float, items: Groups, settings: Settings) -> Start:
+def estimate(subspace: Subspace, alpha: float, signal: Signal, settings: Settings) -> Start:
     """The paper's estimate at one α, with the profiles in descending order of their mean membership."""
     subjects, n_cols = subspace.subjects, subspace.parts[0].n_cols
     basis = subspace.basis([alpha])
-    found = corners(basis, subjects)
+    found = corners(basis, signal)
     order = found.overlap[0].sum(1).argsort(descending=True, stable=True)
     profiles, inverse = found.profiles[0, order], found.inverse[0][:, order]
     leverage = subjects.largest(squared_lengths(basis.vectors))
@@ -93,7 +93,7 @@ def estimate(subspace: Subspace, alpha: float, items: Groups, settings: Settings
     )
     state = {"weights": basis.weights[0].T @ inverse, "bias": basis.bias[0] @ inverse}
     del basis
-    item_probs = settings.response_family.normalise(profiles[:, :n_cols], items, settings.eps).T
+    item_probs = signal.item_probs(profiles[:, :n_cols], settings.eps).T
     memberships, pure = found.memberships[0, order], found.pure_subjects[0, order].tolist()
     return Start(memberships, item_probs, profiles[:, n_cols:].T, state, pure_subjects=pure, spectrum=spectrum)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgom.encoding.families.categorical import as_probabilities
+from torchgom.encoding.families.choices import as_probabilities
 from torchgom.encoding.observations import Groups
 from torchgom.estimators.bayes.propagation.posterior import Posterior, outer
 from torchgom.estimators.bayes.propagation.sums import Sums
