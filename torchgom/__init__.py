@@ -3,20 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchgom import metrics
 from torchgom._messages import GoMWarning, InputError
 from torchgom._version import __version__
-from torchgom.datasets.simulation import simulate
-from torchgom.layer import MembershipLayer
-from torchgom.linalg.heteropca import hetero_pca
-from torchgom.linalg.simplex import project_to_simplex, successive_projection
-from torchgom.model import GoM, load
 
 if TYPE_CHECKING:
-    from torchgom import plots
+    from torchgom import metrics, plots
     from torchgom import sklearn as sklearn  # an extra, so not in __all__
+    from torchgom.datasets.simulation import simulate
     from torchgom.driver.callback import RefitCallback
     from torchgom.files.formats import read_table
+    from torchgom.layer import MembershipLayer
+    from torchgom.linalg.heteropca import hetero_pca
+    from torchgom.linalg.simplex import project_to_simplex, successive_projection
+    from torchgom.model import GoM, load
 
 __all__ = [
     "GoM",
@@ -35,16 +34,26 @@ __all__ = [
     "successive_projection",
 ]
 
+_HOMES = {
+    "GoM": "model",
+    "MembershipLayer": "layer",
+    "RefitCallback": "driver.callback",
+    "hetero_pca": "linalg.heteropca",
+    "load": "model",
+    "project_to_simplex": "linalg.simplex",
+    "read_table": "files.formats",
+    "simulate": "datasets.simulation",
+    "successive_projection": "linalg.simplex",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """Load pandas, matplotlib, scikit-learn and Lightning only when they are wanted."""
-    if name in ("plots", "sklearn"):
+    """Load torch, pandas, matplotlib, scikit-learn and Lightning only when they are wanted."""
+    if name in ("metrics", "plots", "sklearn"):
         return import_module(f"torchgom.{name}")
-    if name == "RefitCallback":
-        return import_module("torchgom.driver.callback").RefitCallback
-    if name == "read_table":
-        return import_module("torchgom.files.formats").read_table
-    raise AttributeError(f"module 'torchgom' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchgom' has no attribute {name!r}")
+    return globals().setdefault(name, getattr(import_module(f"torchgom.{_HOMES[name]}"), name))
 
 
 def __dir__() -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -23,3 +24,13 @@ def progress(steps: Sequence[T], description: str) -> Iterator[T]:
         yield from tqdm(steps, desc=description, delay=DELAY_SECONDS, mininterval=0.5, leave=False)
     finally:
         _SHOWING.set(False)
+
+
+@contextmanager
+def progress_bars(shown: bool) -> Iterator[None]:
+    """Hide the bars by telling them that an outer one is showing."""
+    token = _SHOWING.set(not shown)
+    try:
+        yield
+    finally:
+        _SHOWING.reset(token)

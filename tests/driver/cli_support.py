@@ -1,6 +1,5 @@
 """Running the command: in this process, or in real ones that are forked to spare each the import of Lightning."""
 
-import importlib.util
 import io
 import json
 import multiprocessing
@@ -86,7 +85,9 @@ def run(command, *, draw=False):
 def spawn(command, ranks=1, *, by="LOCAL_RANK", kill_at_move=None):
     """Run in `ranks` real processes, told apart `by` a variable as on a cluster. Returns how each ended."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchgom.driver.cli", "torch._dynamo", "torch.utils.tensorboard", "pytest"])
+    context.set_forkserver_preload(
+        ["torchgom.driver.cli", "torchgom.driver.trainer", "torch._dynamo", "torch.utils.tensorboard", "pytest"]
+    )
     shared = LOOPBACK | {"MASTER_PORT": str(free_port()), "PYTHONPATH": str(Path(__file__).parent)}
     places = [shared | ({by: str(rank)} if ranks > 1 else {}) for rank in range(ranks)]
     command += _without_bars(command)
@@ -118,7 +119,6 @@ def _process(command, rank, environment, kill_at_move):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number, stream in ((1, "out"), (2, "err")):
         os.dup2(os.open(f"{rank}.{stream}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), number)
-    sys.modules["__main__"].__spec__ = importlib.util.find_spec("torchgom.__main__")  # what Lightning starts again
     if kill_at_move:
 
         def kill(event, arguments):

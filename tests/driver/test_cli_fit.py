@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchgom
 from torchgom.driver import board, hardware
+from torchgom.driver.flags import TrainerFlags
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -124,14 +125,18 @@ def test_a_matrix_file_is_fitted_and_scored(name):
 def test_the_device_and_the_accelerator_complete_each_other(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert hardware.agree("cpu", "auto", 2) == ("cpu", 2)
-    assert hardware.agree("cuda:1", "gpu", "auto") == ("cuda", [1])
-    chosen = hardware.trainer_arguments(*hardware.agree("auto", "auto", "auto"), 1, "auto")
-    assert (chosen["accelerator"], chosen["devices"]) == ("cuda", 1)
+
+    def settled(device, accelerator, devices):
+        chosen = hardware.settled(TrainerFlags(accelerator=accelerator, devices=devices), device)
+        return chosen.accelerator, chosen.devices
+
+    assert settled("cpu", "auto", 2) == ("cpu", 2)
+    assert settled("cuda:1", "gpu", "auto") == ("cuda", [1])
+    assert settled("auto", "auto", "auto") == ("cuda", 1)
     with pytest.raises(torchgom.InputError, match="contradicts"):
-        hardware.agree("cuda", "cpu", 1)
+        settled("cuda", "cpu", 1)
     with pytest.raises(torchgom.InputError, match="is one device"):
-        hardware.agree("cuda:1", "auto", 2)
+        settled("cuda:1", "auto", 2)
 
 
 def test_the_timss_config_runs_as_it_stands(real_data, monkeypatch):

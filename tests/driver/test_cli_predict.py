@@ -85,3 +85,30 @@ def test_nothing_is_overwritten_unasked_and_an_input_never():
     assert "cannot be written" in run(f"{PREDICT} --out new.csv/scores.csv").message()
     run(f"{PREDICT} --overwrite").succeeded()
     assert_scores(model, survey(10))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda new: new * np.nan, "No subject could be scored"),
+        (lambda new: new.assign(**{f"q{at}": new[f"q{at}"] + 5 for at in range(1, 24)}), "4% of the answers. In 'q1'"),
+        (lambda new: new.assign(**{f"q{at}": "oui" for at in range(24)}), "the file has 'oui', and the fit had 0, 1"),
+    ],
+    ids=["empty", "other codes", "other labels"],
+)
+def test_a_file_that_cannot_be_scored_is_a_mistake_and_nothing_is_written(change, cause):
+    saved(survey())
+    change(survey(10, seed=1)).to_csv("new.csv")
+    assert cause in run(PREDICT).message()
+    assert not Path("scores.csv").exists()
+
+
+def test_gaps_and_declared_codes_are_not_misunderstood_answers():
+    model, new = saved(survey(), missing_values=[9]), survey(30, seed=1)
+    new.iloc[2:, :24], new.iloc[0, :24] = 9, 7
+    new.to_csv("new.csv")
+    run(PREDICT).succeeded()
+    new.iloc[:, :24] = 9
+    new.to_csv("new.csv")
+    run(f"{PREDICT} --overwrite").succeeded()
+    assert_scores(model, new)

@@ -1,112 +1,133 @@
-"""The flags and the YAML configs, as a LightningCLI."""
+"""From the words of the command line and its YAML configs to a running command, by LightningCLI's own parser."""
 
-import sys
 from argparse import ArgumentError
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from jsonargparse import ArgumentParser, Namespace
 
 from torchgom._messages import InputError
 from torchgom._version import __version__
-from torchgom.driver import hardware
-from torchgom.driver.datamodule import SurveyData
-from torchgom.driver.module import GoMModule
-from torchgom.driver.trainer import GoMTrainer
+from torchgom.driver.flags import FitFlags, ModelFlags, PredictFlags, ScoringFlags, TrainerFlags
+from torchgom.driver.folder import RunFolder, check_destination
 from torchgom.driver.usage import explain
-
-_EXAMPLES = {
-    "fit": "torchgom fit --data.dataset simulated --model.n_profiles 3 --out run",
-    "predict": "torchgom predict --model_path run/model.safetensors --data.path new.csv --out scores.csv",
-}
-_OUT = {"fit": "The folder for the results.", "predict": "The CSV file for the memberships."}
-_ONLY_FOR_FIT = {"devices", "num_nodes", "strategy", "callbacks", "logger"}
+from torchgom.files.source import Source, check_is_file
 
 
-class GoMCLI(LightningCLI):
-    """Parses `sys.argv` and runs the command."""
+def run(command: str, words: list[str]) -> None:
+    if command == "fit":
+        _fit(words)
+    elif command == "predict":
+        _predict(words)
+    else:
+        raise InputError("Begin with a command: torchgom fit or torchgom predict. See torchgom --help.")
 
-    def __init__(self) -> None:
-        commands = {
-            name: {"usage": f"torchgom {name} [options]", "epilog": f"Example: {example}"}
-            for name, example in _EXAMPLES.items()
-        }
-        super().__init__(
-            GoMModule,
-            SurveyData,
-            trainer_class=GoMTrainer,
-            parser_kwargs={
-                "prog": "torchgom",
-                "description": "Grade-of-membership models, sharpened by covariates.",
-                "epilog": f"Try: {_EXAMPLES['fit']}",
-                "version": __version__,
-                **commands,
-            },
-            save_config_callback=None,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        """Each command, with those of its method's arguments that do not become flags as they stand."""
-        return {name: {"model", "datamodule", "config", "out", "overwrite"} for name in _EXAMPLES}
+def _fit(words: list[str]) -> None:
+    parser = _parser("fit", "--data.dataset simulated --model.n_profiles 3 --out run", "The folder for the results.")
+    parser.add_argument(
+        "--bootstrap", type=int, default=0, help="Replicates, for the standard errors in bootstrap.csv. 0 is none."
+    )
+    parser.add_class_arguments(Source, "data")
+    parser.add_class_arguments(ModelFlags, "model")
+    parser.add_class_arguments(TrainerFlags, "trainer")
+    named = any(word.startswith("--trainer.callbacks") for word in words)  # only then is Lightning needed to parse
+    parser.add_argument(
+        "--trainer.callbacks",
+        type=(_callback_list() if named else list[dict[str, Any] | str]) | None,
+        help="Lightning callbacks. Each fold of the sweep is a validation batch.",
+    )
+    given = _parse(parser, words)
+    if given.bootstrap < 0 or given.bootstrap == 1:
+        raise InputError(f"--bootstrap is a number of replicates, such as 200, or 0 for none; got {given.bootstrap}.")
+    config, callbacks = parser.dump(_repeatable(given)), given.trainer.pop("callbacks")
+    data, trainer = Source(**given.data.as_dict()), TrainerFlags(**given.trainer)
+    folder = RunFolder(given.out, given.overwrite)
+    if trainer.num_nodes == 1:  # nodes may see different files, and must first meet to fail together
+        _check_files(data.files)
+        folder.refuse_if_used(data.files)
+    from torchgom.driver.fit_command import fit
 
-    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        return super().init_parser(
-            **kwargs, dump_header=[f"torchgom {__version__}"], allow_abbrev=False, exit_on_error=False
-        )
+    flags = FitFlags(data, ModelFlags(**given.model), trainer, _instantiated(callbacks), given.bootstrap, config)
+    fit(flags, folder)
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        words = sys.argv[1:] or ["--help"]
-        try:
-            self.config = parser.parse_args(words)
-        except UnicodeDecodeError as error:
-            raise InputError("The config file is not UTF-8 text. Save it as YAML in UTF-8.") from error
-        except ArgumentError as error:
-            command = words[0] if words[0] in _EXAMPLES else None
-            flags = [f"--{key}" for key in self._parser(command).get_defaults().keys()] if command else []  # noqa: SIM118
-            raise InputError(explain(str(error), command, flags)) from error
 
-    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
-        """Lightning would give `predict` the flags of a model, and both commands a second seed."""
-        parser = self.init_parser(**kwargs)
-        parser.add_argument("--out", type=str, required=True, help=_OUT[subcommand])
-        parser.add_argument(
-            "--overwrite", type=bool, nargs="?", const=True, default=False, help="Replace earlier results at --out."
-        )
-        added = parser.add_method_arguments(klass, subcommand, skip={*self.subcommands()[subcommand]}, as_group=False)
-        self._subcommand_method_arguments[subcommand] = [*added, "out", "overwrite"]
-        parser.add_lightning_class_args(SurveyData, "data")
-        if subcommand == "fit":
-            parser.add_lightning_class_args(GoMModule, "model")
-        skipped = set() if subcommand == "fit" else _ONLY_FOR_FIT
-        parser.add_class_arguments(klass, "trainer", skip={*skipped}, instantiate=False, sub_configs=True)
-        return parser
+def _predict(words: list[str]) -> None:
+    example = "--model_path run/model.safetensors --data.path new.csv --out scores.csv"
+    parser = _parser("predict", example, "The CSV file for the memberships.")
+    parser.add_argument(
+        "--model_path", type=str, required=True, help="The model.safetensors of a fit. It names the columns to read."
+    )
+    parser.add_class_arguments(Source, "data")
+    parser.add_class_arguments(ScoringFlags, "trainer")
+    given = _parse(parser, words)
+    data, model_path, out = (
+        Source(**given.data.as_dict()),
+        *(Path(x).expanduser() for x in (given.model_path, given.out)),
+    )
+    check_destination(out, given.overwrite, [model_path, *data.files])
+    _check_files([model_path, *data.files])
+    from torchgom.driver.predict_command import predict
 
-    def _set_seed(self) -> None:
-        """`--model.seed` is the only seed, and the global generators are left alone."""
+    predict(PredictFlags(data, ScoringFlags(**given.trainer), model_path, out))
 
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        if self.subcommand == "fit":
-            given = self.config["fit"]
-            chosen = hardware.agree(given.model.device, given.trainer.accelerator, given.trainer.devices)
-            kwargs["accelerator"], kwargs["devices"] = chosen
-        return super().instantiate_trainer(**kwargs)
 
-    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
-        kwargs = super()._prepare_subcommand_kwargs(subcommand)
-        if subcommand == "fit":
-            return kwargs | {"config": self._rerun_config()}
-        del kwargs["model"]
-        return kwargs
+def _parser(command: str, example: str, out: str) -> ArgumentParser:
+    parser = ArgumentParser(
+        prog=f"torchgom {command}",
+        usage="%(prog)s [options]",
+        epilog=f"Example: torchgom {command} {example}",
+        dump_header=[f"torchgom {__version__}"],
+        allow_abbrev=False,
+        exit_on_error=False,
+    )
+    parser.add_argument("-c", "--config", action="config", help="A YAML file of flags.")
+    parser.add_argument("--out", type=str, required=True, help=out)
+    parser.add_argument(
+        "--overwrite", type=bool, nargs="?", const=True, default=False, help="Replace earlier results at --out."
+    )
+    return parser
 
-    def _rerun_config(self) -> str:
-        """YAML that repeats this fit from any folder, but does not carry the permission to overwrite."""
-        config = self.config["fit"].clone()
-        config["overwrite"] = False
-        for key in ("out", "data.path", "data.covariates_path"):
-            if config[key] is not None:
-                config[key] = str(Path(config[key]).expanduser().absolute())
-        return self._parser("fit").dump(config)
+
+def _parse(parser: ArgumentParser, words: list[str]) -> Namespace:
+    try:
+        return parser.parse_args(words)
+    except UnicodeDecodeError as error:
+        raise InputError("The config file is not UTF-8 text. Save it as YAML in UTF-8.") from error
+    except ArgumentError as error:
+        flags = [f"--{key}" for key in parser.get_defaults().keys()]  # noqa: SIM118
+        raise InputError(explain(str(error), parser.prog.split()[1], flags)) from error
+
+
+def _check_files(paths: Sequence[Path]) -> None:
+    for path in paths:
+        check_is_file(path)
+
+
+def _repeatable(given: Namespace) -> Namespace:
+    """The flags that repeat this fit from any folder, without the permission to overwrite."""
+    config = given.clone()
+    config["overwrite"] = False
+    for key in ("out", "data.path", "data.covariates_path"):
+        if config[key] is not None:
+            config[key] = str(Path(config[key]).expanduser().absolute())
+    return config
+
+
+def _callback_list() -> Any:
+    from lightning.pytorch import Callback
+
+    return list[Callback]
+
+
+def _instantiated(callbacks: list[Any] | None) -> list[Any]:
+    if not callbacks:
+        return []
+    parser = ArgumentParser(prog="torchgom fit", exit_on_error=False)
+    parser.add_argument("--trainer.callbacks", type=_callback_list())
+    try:
+        given = parser.parse_object({"trainer": {"callbacks": callbacks}})
+    except ArgumentError as error:
+        raise InputError(explain(str(error), "fit", [])) from error
+    return list(parser.instantiate_classes(given).trainer.callbacks)

@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from torchgom._progress import _SHOWING
+from torchgom._messages import recording
+from torchgom._progress import progress_bars
 
 
 @contextmanager
@@ -26,16 +27,6 @@ def quiet_dependencies() -> Iterator[None]:
             logging.disable(before)
 
 
-@contextmanager
-def progress_bars(shown: bool) -> Iterator[None]:
-    """Hide the bars by telling them that an outer one is showing."""
-    token = _SHOWING.set(not shown)
-    try:
-        yield
-    finally:
-        _SHOWING.reset(token)
-
-
 class Console:
     """Prints for the first process only. `notes` is the list in which the run records its warnings."""
 
@@ -43,6 +34,12 @@ class Console:
         self.speaks = speaks
         self.notes: list[str] = []
         self._shown: set[str] = set()
+
+    @contextmanager
+    def listening(self, bars: bool) -> Iterator[None]:
+        """Keep the block's warnings as notes."""
+        with recording(self.notes, quiet=True), progress_bars(bars):
+            yield
 
     def say(self, text: str) -> None:
         if self.speaks:

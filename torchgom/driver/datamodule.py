@@ -1,7 +1,4 @@
-"""The `--data.*` flags, and one rank's rows of the data."""
-
-from pathlib import Path
-from typing import Any
+"""One rank's rows of the data."""
 
 from lightning.pytorch import LightningDataModule
 
@@ -10,21 +7,18 @@ from torchgom.linalg.subjects import together
 
 
 class SurveyData(LightningDataModule):
-    """The data, and the roles of its columns."""
+    """`whole` is the data, if one process has read them already."""
 
     survey: Survey
 
-    def __init__(self, **source: Any) -> None:
+    def __init__(self, source: Source, whole: Survey | None) -> None:
         super().__init__()
-        self.source = Source(**source)
-        self.n_steps = 0
-
-    @property
-    def files(self) -> list[Path]:
-        return [Path(path).expanduser() for path in (self.source.path, self.source.covariates_path) if path]
+        self.source, self._whole, self.n_steps = source, whole, 0
 
     def load(self, rank: int, world_size: int) -> Survey:
-        self.survey = together(lambda: load_survey(self.source, rank=rank, world_size=world_size), world_size > 1)
+        self.survey = self._whole or together(
+            lambda: load_survey(self.source, rank=rank, world_size=world_size), world_size > 1
+        )
         return self.survey
 
     def val_dataloader(self) -> range:

@@ -1,10 +1,11 @@
-"""The `--out` folder: claimed before the work, and given its results only when all of them are written."""
+"""Where `--out` points: checked and claimed before the work, and given its results only when all are written."""
 
 import os
 import shutil
-import sys
 from contextlib import suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from torchgom._messages import InputError, listing
 
@@ -27,12 +28,15 @@ class RunFolder:
         self.checkpoint, self.parts, self.stage = (self._work / name for name in ("folds.json", "parts", "stage"))
         self._publishing = self._work / "publishing"
         self._created: list[Path] = []
-        self._lock: int | None = None
+        self._lock = FileLock(self._work / "lock", blocking=False)
+        self._claimed = False
 
     def claim(self, inputs: list[Path]) -> None:
         """Refuse a folder that cannot take the results; otherwise make it ready, and keep other runs out."""
+        if self._claimed:
+            return
         try:
-            self._refuse_if_used(inputs)
+            self.refuse_if_used(inputs)
             self._created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
             self._work.mkdir(parents=True, exist_ok=True)
             self._take_lock()
@@ -63,10 +67,10 @@ class RunFolder:
 
     def release(self) -> None:
         """Leave nothing of this run behind but its results, or what another attempt could resume from."""
-        if self._lock is None:
+        if not self._claimed:
             return
-        os.close(self._lock)
-        self._lock = None
+        self._lock.release()
+        self._claimed = False
         resumable = self.checkpoint.exists() or self._publishing.exists()
         for folder in (self.parts, self.stage) if resumable else (self._work,):
             shutil.rmtree(folder, ignore_errors=True)
@@ -75,13 +79,14 @@ class RunFolder:
     def _results(self) -> list[Path]:
         return [path for pattern in _RESULTS for path in self.path.glob(pattern)]
 
-    def _refuse_if_used(self, inputs: list[Path]) -> None:
+    def refuse_if_used(self, inputs: list[Path]) -> None:
         for path in (self.path, self.path / "tensorboard"):
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path} is a file, where the results need a folder. Choose another --out.")
+        _check_writable(self.path, self._work)
         found = self._results()
         for path in found:
-            if path.is_dir() or is_among(path, inputs):
+            if path.is_dir() or _is_among(path, inputs):
                 what = "a folder" if path.is_dir() else "the data"
                 raise InputError(f"{path} is {what}, and a result would take its name. Choose another --out.")
         cut_short = self._publishing.exists() and self.path / MODEL not in found
@@ -93,21 +98,36 @@ class RunFolder:
 
     def _take_lock(self) -> None:
         """The system drops the lock when the process ends, however it ends."""
-        lock = os.open(self._work / "lock", os.O_CREAT | os.O_RDWR, 0o666)
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(lock)
-                raise InputError(f"Another run is writing to {self.path}. Wait, or choose another --out.") from None
-            except OSError:  # some network file systems have no locks
-                pass
-        self._lock = lock
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is writing to {self.path}. Wait, or choose another --out.") from None
+        except (OSError, NotImplementedError):  # some network file systems have no locks
+            pass
+        self._claimed = True
 
 
-def is_among(path: Path, files: list[Path]) -> bool:
+def check_destination(out: Path, overwrite: bool, inputs: list[Path]) -> None:
+    if out.is_dir():
+        raise InputError(f"--out {out} is a folder. Name a file, such as {out / 'scores.csv'}.")
+    if _is_among(out, inputs):
+        raise InputError(f"--out {out} is an input of this command. Name another file.")
+    if out.exists() and not out.is_file():
+        raise InputError(f"--out {out} is not an ordinary file. Name one, such as scores.csv.")
+    if out.suffix.lower() not in ("", ".csv", ".txt"):
+        raise InputError(f"--out {out} would hold CSV text. Name it {out.with_suffix('.csv')}.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} already exists. Choose another --out, or add --overwrite to replace it.")
+    _check_writable(out, out)
+
+
+def _check_writable(out: Path, file: Path) -> None:
+    folder = next(parent for parent in file.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"--out {out} cannot be written, since {folder} is not a writable folder. Choose another.")
+
+
+def _is_among(path: Path, files: list[Path]) -> bool:
     return path.exists() and any(file.exists() and path.samefile(file) for file in files)
 
 

@@ -1,9 +1,8 @@
-"""The `--model.*` flags, and `GoM.fit` as a validation loop with a batch for each fold of the sweep."""
+"""`GoM.fit` as a validation loop with a batch for each fold of the sweep."""
 
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from lightning.pytorch import LightningModule
 
@@ -22,24 +21,13 @@ from torchgom.model import GoM
 
 
 class GoMModule(LightningModule):
-    """The model: the arguments of torchgom.GoM.
-
-    Parameters
-    ----------
-    device
-        Where to fit: auto, cpu, cuda or cuda:N. With auto, --trainer.accelerator decides.
-    """
-
     fitting: Fitting
     _checkpoint: Checkpoint
     _bar: Iterator[int]
 
-    def __init__(self, *, device: str = "auto", **arguments: Any) -> None:
+    def __init__(self, gom: GoM, data: SurveyData, folder: RunFolder, console: Console) -> None:
         super().__init__()
-        self.gom = GoM(device=device, **arguments)
-
-    def attach(self, data: SurveyData, folder: RunFolder, console: Console) -> None:
-        self._data, self._folder, self._console = data, folder, console
+        self.gom, self._data, self._folder, self._console = gom, data, folder, console
 
     @property
     def sharded(self) -> bool:
@@ -47,7 +35,7 @@ class GoMModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         """All that can be checked is checked here, by the ranks together, so that none is left waiting."""
-        together(lambda: self._folder.claim(self._data.files) if self.global_rank == 0 else None, self.sharded)
+        together(lambda: self._folder.claim(self._data.source.files) if self.global_rank == 0 else None, self.sharded)
         together(self._folder.check_shared, self.sharded)
         survey = self._data.load(self.global_rank, self.trainer.world_size)
         with exact_arithmetic():
@@ -84,14 +72,13 @@ class GoMModule(LightningModule):
     def on_validation_end(self) -> None:
         next(self._bar, None)
 
-    def finish(self) -> GoM:
+    def finish(self) -> None:
         """The final fit. The model holds the memberships of this rank's rows."""
         with exact_arithmetic():
             outcome = self.fitting.finish(always_hold_out=True)
             self._share_warnings()
             self.gom.adopt(Fit.of(self.fitting, outcome, self._console.notes))
         del self.fitting
-        return self.gom
 
     def _resume(self, survey: Survey) -> None:
         key = gather(fingerprint(survey, self.fitting.settings), self.sharded)

@@ -13,11 +13,9 @@ _KINDS = {
 }
 
 
-def explain(complaint: str, command: str | None, flags: Sequence[str]) -> str:
-    """`flags` are those of `command`, which is None if no command was named."""
+def explain(complaint: str, command: str, flags: Sequence[str]) -> str:
+    """`flags` are those of `command`."""
     text = " ".join(complaint.split())
-    if command is None or "before subcommand" in text:
-        return "Begin with a command: torchgom fit or torchgom predict. See torchgom --help."
     see = f"See torchgom {command} --help."
     if found := re.search(r"unrecognized arguments: (?:.* )??(--[^ =]+)|accept option '([^']+)'", text):
         flag = found[1] or f"--{found[2]}"
@@ -28,7 +26,7 @@ def explain(complaint: str, command: str | None, flags: Sequence[str]) -> str:
     if found := re.search(r"argument (--\S+): expected one argument", text):
         return f"{found[1]} needs a value. Write a list as one quoted word, such as '[-99,-98]'. {see}"
     if found := re.search(r"arguments are required: (.*)", text):
-        absent = [f"--{key.removeprefix(f'{command}.')}" for key in found[1].split(", ")]
+        absent = [f"--{key}" for key in found[1].split(", ")]
         return f"{command} needs {' and '.join(absent)}, on the command line or in a --config file. {see}"
     if found := re.match(r"Parser key \"([^\"]+)\": Expected a <class '(\w+)'>. Got value: (.*)", text):
         return f"--{found[1]} must be {_KINDS.get(found[2], found[2])}; got {found[3]}."

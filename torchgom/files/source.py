@@ -1,6 +1,9 @@
 """Where a survey's data are, and which column plays which role."""
 
 from dataclasses import dataclass
+from pathlib import Path
+
+from torchgom._messages import InputError, nearest
 
 Code = bool | int | float | str  # YAML reads a bare yes or no as a bool, which load_survey asks to have quoted
 
@@ -61,3 +64,15 @@ class Source:
     header_row: int | None = None
     sheet: str | None = None
     covariates_options: dict[str, int | str] | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(path).expanduser() for path in (self.path, self.covariates_path) if path]
+
+
+def check_is_file(file: Path) -> None:
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Name a file in it.")
+    if not file.is_file():
+        others = [other.name for other in file.parent.glob(f"*{file.suffix}")] if file.parent.is_dir() else []
+        raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else 'Check the path.'}")

@@ -1,0 +1,114 @@
+"""The flags of the two commands, as plain values that need no torch. Their docstrings are the text of `--help`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchgom.files.source import Source
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """The model: the arguments of torchgom.GoM.
+
+    Parameters
+    ----------
+    n_profiles
+        K, the number of extreme profiles, or a rule that chooses it: auto (parallel analysis), screenot or cv.
+    alpha
+        The weight of the covariates: a number, a list of numbers to cross-validate, or auto.
+    method
+        spectral is the paper's estimator, bayes refines it, and jml is joint maximum likelihood.
+    family
+        What a response is: categorical, counts or dosage.
+    link
+        identity, or for ordered levels logit, which needs the method bayes.
+    distill
+        Whether to reduce the covariates to what they say about the memberships: true, false or auto.
+    subspace
+        heteropca, or svd for a plain SVD of the stacked matrix.
+    standardize
+        Centre and scale the covariates.
+    n_folds
+        Folds in cross-validation.
+    heteropca_steps
+        The most times that HeteroPCA imputes the diagonal.
+    eps
+        Item probabilities are kept within [eps, 1 - eps].
+    device
+        Where to fit: auto, cpu, cuda or cuda:N. With auto, --trainer.accelerator decides.
+    seed
+        Fixes the folds and every other random choice.
+    """
+
+    n_profiles: int | str
+    alpha: float | Sequence[float] | str = "auto"
+    method: str = "spectral"
+    family: str = "categorical"
+    link: str = "identity"
+    distill: bool | str = "auto"
+    subspace: str = "heteropca"
+    standardize: bool = True
+    n_folds: int = 5
+    heteropca_steps: int = 10
+    eps: float = 1e-3
+    device: str = "auto"
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class ScoringFlags:
+    """Where the work runs.
+
+    Parameters
+    ----------
+    accelerator
+        auto, cpu or cuda. auto is CUDA if there is one, else the CPU.
+    enable_progress_bar
+        Whether long work shows a progress bar.
+    """
+
+    accelerator: str = "auto"
+    enable_progress_bar: bool = True
+
+
+@dataclass(frozen=True)
+class TrainerFlags(ScoringFlags):
+    """Where the work runs.
+
+    Parameters
+    ----------
+    devices
+        How many processes on each node share the rows, or a list of GPUs. auto is 1, or as many as torchrun started.
+    num_nodes
+        How many machines share the rows. They must all see the same --out.
+    strategy
+        auto or ddp.
+    logger
+        Whether to write the tensorboard folder.
+    """
+
+    devices: int | list[int] | str = "auto"
+    num_nodes: int = 1
+    strategy: str = "auto"
+    logger: bool = True
+
+
+@dataclass(frozen=True)
+class FitFlags:
+    data: Source
+    model: ModelFlags
+    trainer: TrainerFlags
+    callbacks: list[Any]
+    bootstrap: int
+    config: str
+    """YAML that repeats this fit."""
+
+
+@dataclass(frozen=True)
+class PredictFlags:
+    data: Source
+    trainer: ScoringFlags
+    model_path: Path
+    out: Path

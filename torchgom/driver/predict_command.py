@@ -1,0 +1,118 @@
+"""`torchgom predict`: memberships of the subjects in a new file, whose columns are chosen by the model."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torchgom._messages import InputError, listing
+from torchgom.driver import hardware, processes
+from torchgom.driver.console import Console
+from torchgom.driver.flags import PredictFlags
+from torchgom.driver.survey import Source, Survey, load_survey
+from torchgom.encoding.codebook import Columns, Unseen
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.labels import key
+from torchgom.encoding.table import as_table
+from torchgom.files.arrays import as_frame
+from torchgom.files.csv_writing import write_csv
+from torchgom.files.roles import NoIdColumnError
+from torchgom.fitted.tables import by_profile
+from torchgom.model import GoM, load
+
+_LEAST_UNDERSTOOD = 0.2
+_CELLS_EXAMINED = 1 << 22
+
+
+def predict(flags: PredictFlags) -> None:
+    if not processes.is_first_rank():
+        return
+    console = Console(speaks=True)
+    with console.listening(flags.trainer.enable_progress_bar):
+        scores = _score(load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator)), flags.data)
+    write_csv(scores, flags.out)
+    console.show_warnings()
+    console.say(f"Wrote the memberships of {len(scores):,} subject{'' if len(scores) == 1 else 's'} to {flags.out}")
+
+
+def _score(model: GoM, source: Source) -> pd.DataFrame:
+    """A row of memberships for each row of the source, under its id."""
+    survey, scorer = _load(model, replace(source, nominal=None)), model.scorer
+    if survey.missing_values:
+        scorer.items = _also_missing(scorer.items, survey.item_names, survey)
+        if scorer.covariates is not None:
+            scorer.covariates = _also_missing(scorer.covariates, survey.covariate_names, survey)
+    scores = model.transform(*survey.tables())
+    _check_understood(scorer.items, survey)
+    if bool(scores.isnan().all()):
+        raise InputError(
+            f"No subject could be scored: in all {len(scores):,} rows, every column that the model uses is empty, "
+            "declared missing or unknown to it. Check the file, and --data.missing_values."
+        )
+    return by_profile(scores, survey.ids)
+
+
+def _check_understood(items: Encoder, survey: Survey) -> None:
+    """Refuse a file whose answers are written otherwise than the fit's. A large one is judged by evenly spaced rows."""
+    n, width = survey.responses.shape
+    sample, unseen = survey.responses[:: 1 + n * width // _CELLS_EXAMINED], Unseen()
+    numbers = items.numbers(replace(as_table(sample, "responses"), names=survey.item_names), unseen)
+    encoded = items(numbers.block(slice(None), items.source.device), torch.float32, unseen=unseen)
+    if not unseen:
+        return
+    columns, frame = items.columns, as_frame(sample, survey.item_names)
+    understood = dict(zip(items.source.tolist(), encoded.isfinite().sum(0).tolist(), strict=True))
+    places, given = columns.locate(survey.item_names) if columns.names else range(width), 0
+    for column, count in understood.items():
+        if columns.name(column) in unseen:
+            declared, found = set(map(key, columns.missing_codes(column))), frame.iloc[:, places[column]].value_counts()
+            count = sum(times for answer, times in found.items() if key(answer) not in declared)
+        given += count
+    if (share := sum(understood.values()) / max(given, 1)) < _LEAST_UNDERSTOOD:
+        column = next(column for column in understood if columns.name(column) in unseen)
+        name, levels = columns.name(column), columns.levels.get(column, [0, 1])
+        raise InputError(
+            f"The model understood {share:.0%} of the answers. In {name!r}, for one, the file has "
+            f"{listing(sorted(unseen[name], key=str), 4)}, and the fit had {listing(levels, 4)}. Write the answers as "
+            "they were in the fit, or declare those that mean no answer in --data.missing_values."
+        )
+
+
+def _load(model: GoM, source: Source) -> Survey:
+    """With the fit's id column, unless another is named or the file lacks it."""
+    training = model.fitted.training
+    ids = training.ids if training else None
+    if source.id_column is None and ids is not None and not isinstance(ids, pd.RangeIndex) and ids.name:
+        with suppress(NoIdColumnError):
+            return _load_columns(model, replace(source, id_column=str(ids.name)))
+    return _load_columns(model, source)
+
+
+def _load_columns(model: GoM, source: Source) -> Survey:
+    """Every column of the fit, or failing that only those which the scores depend on."""
+    scorer = model.scorer
+    items, covariates = scorer.items.columns, scorer.covariates.columns if scorer.covariates else None
+    everything = items.names, covariates.names if covariates else []
+    needed = _used(items), _used(covariates) if covariates and scorer.needs_covariates else []
+    try:
+        return load_survey(source, items=everything[0], covariate_names=everything[1])
+    except InputError:
+        if needed == everything:
+            raise
+    return load_survey(source, items=needed[0], covariate_names=needed[1])
+
+
+def _used(columns: Columns) -> list[str] | None:
+    """None for a model fitted on arrays, whose columns the flags must choose."""
+    return None if columns.names is None else [columns.names[column] for column in columns.used()]
+
+
+def _also_missing(encoder: Encoder, names: list[str], survey: Survey) -> Encoder:
+    """The encoder, with the codes declared for this file beside those of the fit."""
+    columns, declared = encoder.columns, survey.missing_values
+    missing = dict(columns.missing)
+    for column, name in enumerate(columns.names or names):
+        if codes := declared.get(name) if isinstance(declared, dict) else declared:
+            missing[column] = [*missing.get(column, []), *codes]
+    return Encoder(replace(columns, missing=missing), encoder.source.device)
