@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,8 @@ from scipy import sparse
 from torchgom import GoM
 from torchgom._messages import GoMWarning, InputError
 from torchgom.driver.survey import Source, load_survey
+from torchgom.files.blocks import Wanted
+from torchgom.files.roles import FittedColumns
 
 TABLE = "Student,q1,Q2,q3, Age ,region,w\n007,1,0,9,30,1,1.5\n012,0,1,1,41,2,0.5\n103,1,1,0,25,1,1\n"
 MATRIX = np.arange(40, dtype=np.uint8).reshape(10, 4)
@@ -19,6 +23,11 @@ def _in_a_folder_with_a_table(tmp_path, monkeypatch):
 
 def load(path="a.csv", *, call=None, **fields):
     return load_survey(Source(path=path, **fields), **(call or {}))
+
+
+def model_of(items, covariates=None):
+    wanted = {None: Wanted(covariates, len(covariates))} if covariates else {}
+    return {"fitted": FittedColumns(Wanted(items, len(items)), wanted)}
 
 
 @pytest.mark.parametrize("responses", ["q*", "Q1..q3", ["q1", " q2..Q3 "], "q1, q2,q3", "[q?]", ["q*", "q1"]])
@@ -88,11 +97,11 @@ def test_a_missing_weight_is_traced_to_its_subject(tmp_path):
 
 
 def test_a_models_columns_are_taken_in_its_order_and_spelling():
-    survey = load(call={"items": ["q3", "q2"], "covariate_names": ["AGE"]})
+    survey = load(call=model_of(["q3", "q2"], ["AGE"]))
     assert survey.responses.iloc[0].to_dict() == {"q3": 9, "q2": 0}
     assert survey.covariates.columns.tolist() == ["AGE"]
     with pytest.raises(InputError, match="lacks the model's items 'q4', 'q5'"):
-        load(call={"items": ["q1", "q4", "q5"]})
+        load(call=model_of(["q1", "q4", "q5"]))
 
 
 def test_a_second_file_is_joined_on_the_id_and_strays_are_named(tmp_path):
@@ -161,9 +170,9 @@ def test_an_arrays_column_names_reach_the_model():
 
 def test_an_array_must_be_as_wide_as_the_model():
     np.save("m.npy", MATRIX)
-    assert load("m.npy", call={"items": list("abcd")}).item_names == list("abcd")
+    assert load("m.npy", call=model_of(list("abcd"))).item_names == list("abcd")
     with pytest.raises(InputError, match="model has 3 items"):
-        load("m.npy", call={"items": list("abc")})
+        load("m.npy", call=model_of(list("abc")))
 
 
 @pytest.mark.parametrize("array", [np.zeros((2, 2, 2)), np.array([[{}]]), np.array([["a"]])])
@@ -194,7 +203,7 @@ def test_anndata_stays_sparse_with_covariates_from_obs_and_obsm():
     survey = load("m.h5ad", covariates=["batch", "X_pca"], call={"rank": 1, "world_size": 2})
     assert (survey.responses.format, survey.item_names) == ("csr", list("ABCD"))
     assert survey.covariates.loc["cell5"].to_dict() == {"batch": "b", "X_pca_1": 10, "X_pca_2": 10.5}
-    reordered = load("m.h5ad", call={"items": ["D", "A"], "covariate_names": ["X_pca_2"]})
+    reordered = load("m.h5ad", call=model_of(["D", "A"], ["X_pca_2"]))
     np.testing.assert_array_equal(reordered.responses.toarray(), MATRIX[:, [3, 0]])
     np.testing.assert_array_equal(reordered.covariates, MATRIX[:, 1:2] / 2)
 
@@ -224,3 +233,32 @@ def test_a_nominal_column_that_is_not_a_covariate_is_told_from_a_misspelt_one():
         load(responses="q*", covariates="age", nominal="region")
     with pytest.raises(InputError, match="no column 'regoin'.*region"):
         load(responses="q*", covariates="region", nominal="regoin")
+
+
+def test_predictors_strata_and_clusters_are_read_and_are_no_responses():
+    survey = load(
+        id_column="student",
+        covariates="age",
+        predictors="age,region,q3",
+        nominal="region",
+        strata_column="w",
+        cluster_column="student",
+        missing_values=[9],
+    )
+    assert (survey.item_names, survey.nominal) == (["q1", "Q2"], [])
+    np.testing.assert_array_equal(survey.predictors.astype(float), [[30, 1, np.nan], [41, 2, 1], [25, 1, 0]])
+    assert survey.predictors["region"].cat.categories.tolist() == [1, 2]
+    assert (survey.strata.tolist(), survey.clusters.tolist()) == ([1.5, 0.5, 1], ["007", "012", "103"])
+    with pytest.raises(InputError, match="'q1' cannot be in both responses and predictors"):
+        load(responses="q*", predictors="q1")
+
+
+def test_views_are_groups_of_columns_or_further_files(tmp_path):
+    np.save("e.npy", MATRIX[:3])
+    (tmp_path / "x.csv").write_text("student;a;b\n103;1;2\n012;3;4\n007;5;6\n")
+    views = {"people": "age,region", "text": "e.npy", "home": {"path": "x.csv", "columns": "b", "sep": ";"}}
+    survey = load(id_column="student", covariates=views, nominal="region")
+    assert survey.item_names == ["q1", "Q2", "q3", "w"]
+    assert survey.covariate_names == ["Age", "region", "text_1", "text_2", "text_3", "text_4", "b"]
+    assert survey.tables()[1].views["home"].values["b"].tolist() == [6, 4, 2]
+    assert Source(covariates=views).files == [Path("e.npy"), Path("x.csv")]

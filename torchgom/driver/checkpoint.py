@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from torch import Tensor
 
 from torchgom._atomic import replacing
 from torchgom._version import __version__
@@ -51,7 +52,11 @@ def fingerprint(survey: Survey, settings: Settings) -> str:
 
 def _pieces(values: Any) -> Iterator[bytes]:
     yield repr(getattr(values, "shape", None)).encode()
-    if isinstance(values, pd.DataFrame):
+    if isinstance(values, dict):
+        for name, view in values.items():
+            yield name.encode()
+            yield from _pieces(view.values.numpy() if isinstance(view.values, Tensor) else view.values)
+    elif isinstance(values, pd.DataFrame):
         kinds = [(list(x.categories), x.ordered) if isinstance(x, pd.CategoricalDtype) else x for x in values.dtypes]
         yield repr(kinds).encode()
         yield from _pieces(pd.util.hash_pandas_object(values, index=False).to_numpy())

@@ -109,9 +109,9 @@ def _repeatable(given: Namespace) -> Namespace:
     """The flags that repeat this fit from any folder, without the permission to overwrite."""
     config = given.clone()
     config["overwrite"] = False
-    for key in ("out", "data.path", "data.covariates_path"):
-        if config[key] is not None:
-            config[key] = str(Path(config[key]).expanduser().absolute())
+    config["out"] = str(Path(config.out).expanduser().absolute())
+    for name, value in Source(**config.data.as_dict()).absolute_paths().items():
+        config.data[name] = value
     return config
 
 

@@ -1,6 +1,5 @@
 """`torchgom predict`: memberships of the subjects in a new file, whose columns are chosen by the model."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -10,14 +9,14 @@ from torchgom._messages import InputError, listing
 from torchgom.driver import hardware, processes
 from torchgom.driver.console import Console
 from torchgom.driver.flags import PredictFlags
-from torchgom.driver.survey import Source, Survey, load_survey
-from torchgom.encoding.codebook import Columns, Unseen
+from torchgom.driver.new_subjects import read_new_subjects
+from torchgom.driver.survey import Source, Survey
+from torchgom.encoding.codebook import Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.labels import key
 from torchgom.encoding.table import as_table
 from torchgom.files.arrays import as_frame
 from torchgom.files.csv_writing import write_csv
-from torchgom.files.roles import NoIdColumnError
 from torchgom.fitted.tables import by_profile
 from torchgom.model import GoM, load
 
@@ -38,7 +37,7 @@ def predict(flags: PredictFlags) -> None:
 
 def _score(model: GoM, source: Source) -> pd.DataFrame:
     """A row of memberships for each row of the source, under its id."""
-    survey, scorer = _load(model, replace(source, nominal=None)), model.scorer
+    survey, scorer = read_new_subjects(model.fitted, source), model.scorer
     if survey.missing_values:
         scorer.items = _also_missing(scorer.items, survey.item_names, survey)
         if scorer.covariates is not None:
@@ -77,35 +76,6 @@ def _check_understood(items: Encoder, survey: Survey) -> None:
             f"{listing(sorted(unseen[name], key=str), 4)}, and the fit had {listing(levels, 4)}. Write the answers as "
             "they were in the fit, or declare those that mean no answer in --data.missing_values."
         )
-
-
-def _load(model: GoM, source: Source) -> Survey:
-    """With the fit's id column, unless another is named or the file lacks it."""
-    training = model.fitted.training
-    ids = training.ids if training else None
-    if source.id_column is None and ids is not None and not isinstance(ids, pd.RangeIndex) and ids.name:
-        with suppress(NoIdColumnError):
-            return _load_columns(model, replace(source, id_column=str(ids.name)))
-    return _load_columns(model, source)
-
-
-def _load_columns(model: GoM, source: Source) -> Survey:
-    """Every column of the fit, or failing that only those which the scores depend on."""
-    scorer = model.scorer
-    items, covariates = scorer.items.columns, scorer.covariates.columns if scorer.covariates else None
-    everything = items.names, covariates.names if covariates else []
-    needed = _used(items), _used(covariates) if covariates and scorer.needs_covariates else []
-    try:
-        return load_survey(source, items=everything[0], covariate_names=everything[1])
-    except InputError:
-        if needed == everything:
-            raise
-    return load_survey(source, items=needed[0], covariate_names=needed[1])
-
-
-def _used(columns: Columns) -> list[str] | None:
-    """None for a model fitted on arrays, whose columns the flags must choose."""
-    return None if columns.names is None else [columns.names[column] for column in columns.used()]
 
 
 def _also_missing(encoder: Encoder, names: list[str], survey: Survey) -> Encoder:

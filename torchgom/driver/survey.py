@@ -1,23 +1,21 @@
-"""From a `Source` to the responses, covariates and weights that a model is fitted on."""
+"""From a `Source` to the responses, covariates and design columns that a model is fitted on, or scores."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchgom._messages import InputError, listing, nearest, warn
+from torchgom._messages import InputError, listing
 from torchgom.datasets.named import open_dataset
 from torchgom.encoding.table import Table, as_table
-from torchgom.files.arrays import ArrayContents, as_frame
+from torchgom.files.blocks import Block
 from torchgom.files.column_selection import Columns
-from torchgom.files.contents import Contents, whole_as_integers
-from torchgom.files.formats import open_file
-from torchgom.files.id_matching import matching_rows
-from torchgom.files.reader_options import NeedsOptionError, Options
-from torchgom.files.roles import Roles, assign_roles, missing_codes
-from torchgom.files.source import Code, Source
+from torchgom.files.inputs import Inputs, open_inputs, open_main
+from torchgom.files.missing_codes import MissingCodes, missing_codes, without_codes
+from torchgom.files.roles import FittedColumns, Roles, assign_roles
+from torchgom.files.source import Source
+from torchgom.files.subject_rows import SubjectRows
 
 __all__ = ["Source", "Survey", "load_survey"]
 
@@ -29,7 +27,8 @@ class Survey:
     Attributes
     ----------
     responses, covariates
-        DataFrames indexed by `ids`; from a file of arrays, an array, a memory map or a CSR matrix.
+        DataFrames indexed by `ids`; from a file of arrays, an array, a memory map or a CSR matrix. Views are a
+        dictionary of `Table`s, with None for one that the subjects lack.
     weights
         (N,) float64.
     item_names, covariate_names
@@ -38,6 +37,8 @@ class Survey:
         Descriptions of the items that have one, by name.
     description
         One line on what was read.
+    predictors
+        With NaN for missing codes, and the nominal ones as Categoricals.
     """
 
     responses: Any
@@ -46,170 +47,130 @@ class Survey:
     ids: pd.Index
     item_names: list[str]
     nominal: list[str]
-    missing_values: list[Code] | dict[str, list[Code]] | None
+    missing_values: MissingCodes
     item_labels: dict[str, str]
     description: str
     covariate_names: list[str]
+    predictors: pd.DataFrame | None = None
+    strata: pd.Series | None = None
+    clusters: pd.Series | None = None
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
-        responses = replace(as_table(self.responses, "responses"), names=self.item_names, index=self.ids)
-        if self.covariates is None:
-            return responses, None
-        return responses, replace(as_table(self.covariates, "covariates"), names=self.covariate_names, index=self.ids)
+        responses = _named(self.responses, self.item_names, self.ids)
+        return responses, None if self.covariates is None else _named(self.covariates, self.covariate_names, self.ids)
 
 
-def load_survey(
-    source: Source,
-    *,
-    rank: int = 0,
-    world_size: int = 1,
-    items: Sequence[str] | None = None,
-    covariate_names: Sequence[str] | None = None,
-) -> Survey:
-    """Read rows ``n * rank // world_size`` up to ``n * (rank + 1) // world_size`` of the source's n, in order.
+def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: FittedColumns | None = None) -> Survey:
+    """Read this rank's share of the rows, in order. Parquet and .npy files are read only that far.
 
-    Parquet and .npy files are read only that far. `items` and `covariate_names` are a fitted model's columns: they
-    replace the source's selections, and the result has them in that order and spelling.
+    A `fitted` model's columns replace the source's selections, and the result has them in its order and spelling.
     """
-    source, main = _open_main(source)
-    second = _open_second(source, main)
-    if main.n_rows < world_size:
-        raise InputError(f"{main.path.name} has {main.n_rows} rows, too few for {world_size} processes. Use fewer.")
-    rows = slice(main.n_rows * rank // world_size, main.n_rows * (rank + 1) // world_size)
-    if items is not None and covariate_names is None and source.covariates is None and second is None:
-        covariate_names = []
-    roles = assign_roles(source, main, second, items, covariate_names)
+    source, inputs = _open(source, fitted)
+    roles = assign_roles(source, inputs, fitted)
+    subjects = SubjectRows(inputs.main, roles.id_column, rank, world_size)
+    if fitted and not roles.responses.columns:
+        responses = np.broadcast_to(np.float32("nan"), (len(subjects.ids), fitted.items.width))
+        item_names = fitted.items.names or [f"item_{column + 1}" for column in range(fitted.items.width)]
+    else:
+        responses, item_names = subjects.take(roles.responses), roles.responses.names
+    covariates, covariate_names = _covariates(roles, subjects)
 
-    given = _given_ids(main, roles.id_column, rows)
-    ids = pd.RangeIndex(rows.start + 1, rows.stop + 1, name="row") if given is None else given
-    if given is not None:
-        _warn_of_poor_ids(given, main)
-    item_names = list(roles.responses if items is None else items)
-    names = list(roles.covariates if covariate_names is None else covariate_names)
-    responses = _labelled(main.take(roles.responses, rows), item_names, ids)
-    covariates = _labelled(_covariates(main, second, roles, given, rows), names, ids) if names else None
-
-    files = [main] if second is None else [main, second]
-    renamed = [*zip(roles.responses, item_names, strict=True), *zip(roles.covariates, names, strict=True)]
-    in_files = {name: labels for file in files for name, labels in file.value_labels.items()}
+    blocks = [roles.responses, *roles.covariates.values(), roles.predictors]
+    in_files = {name: labels for file in inputs.files for name, labels in file.value_labels.items()}
+    renamed = [pair for block in blocks for pair in zip(block.columns, block.names, strict=True)]
     value_labels = {new: in_files[old] for old, new in renamed if old in in_files}
-    used = Columns(list(dict.fromkeys([*item_names, *names])), "the responses and covariates")
-    unused = [name for file in files for name in file.columns if used.get(name) is None]
-    known = Columns(list(dict.fromkeys([*used.names, *unused])), main.path.name)
+    used = Columns(list(dict.fromkeys([*item_names, *covariate_names])), "the responses and covariates")
+    known = Columns(_with_the_rest(used, inputs), inputs.main.path.name)
+    nominal = _nominal(source, used, known, roles.predictors)
+    design = roles.design
+
+    def groups(option: str) -> pd.Series | None:
+        return subjects.groups(design[option], option) if option in design else None
+
+    predictors = None
+    if roles.predictors.columns:
+        codes = missing_codes(source.missing_values, Columns(roles.predictors.names, known.where), known, value_labels)
+        predictors = _predictors(subjects.frame(roles.predictors), codes, nominal)
+    labels = inputs.main.labels
     return Survey(
         responses=responses,
         covariates=covariates,
-        weights=None if roles.weight_column is None else _weights(main, roles.weight_column, rows, ids),
-        ids=ids,
+        weights=subjects.weights(design["weight_column"]) if "weight_column" in design else None,
+        ids=subjects.ids,
         item_names=item_names,
-        nominal=_nominal(source, used, known),
+        nominal=[name for name in nominal if used.get(name)],
         missing_values=missing_codes(source.missing_values, used, known, value_labels),
-        item_labels={new: main.labels[old] for old, new in renamed[: len(item_names)] if old in main.labels},
-        description=_description(files, roles),
-        covariate_names=names,
+        item_labels={new: labels[old] for old, new in renamed[: len(roles.responses.names)] if old in labels},
+        description=_description(inputs, roles),
+        covariate_names=covariate_names,
+        predictors=predictors,
+        strata=groups("strata_column"),
+        clusters=groups("cluster_column"),
     )
 
 
-def _nominal(source: Source, used: Columns, known: Columns) -> list[str]:
+def _open(source: Source, fitted: FittedColumns | None) -> tuple[Source, Inputs]:
+    """The files, and the source with a named data set's defaults filled in."""
+    id_column = source.id_column or (fitted.id_column if fitted else None)
+    if source.dataset is not None and source.path is None:
+        source, dataset = open_dataset(source)
+        return source, open_inputs(dataset, source, id_column)
+    if source.dataset is not None or (source.path is None and not (fitted and fitted.covariates and source.files)):
+        raise InputError("Give either a file as --data.path or a name as --data.dataset, and not both.")
+    main = None if source.path is None else open_main(source.path, source, id_column)
+    unexplained = source.responses is None and source.covariates is None and source.covariates_path is None
+    if fitted and main and not main.is_named and unexplained:
+        width = len(main.columns)
+        if width != fitted.items.width and width in [wanted.width for wanted in fitted.covariates.values()]:
+            return source, Inputs(main, second=main)  # a bare matrix as wide as the covariates, such as embeddings
+    return source, open_inputs(main, source, id_column)
+
+
+def _named(values: Any, names: list[str], ids: pd.Index) -> Table:
+    return replace(as_table(values, "covariates"), names=names, index=ids)
+
+
+def _covariates(roles: Roles, subjects: SubjectRows) -> tuple[Any, list[str]]:
+    if not roles.covariates:
+        return None, []
+    if None in roles.covariates:
+        return subjects.take(roles.covariates[None]), roles.covariates[None].names
+    views = {
+        name: _named(subjects.take(block), block.names, subjects.ids) if block.columns else None
+        for name, block in roles.covariates.items()
+    }
+    return (views, as_table(views, "covariates").names or []) if any(views.values()) else (None, [])
+
+
+def _predictors(frame: pd.DataFrame, codes: MissingCodes, nominal: list[str]) -> pd.DataFrame:
+    columns = {name: without_codes(column, codes) for name, column in frame.items()}
+    for name in columns.keys() & nominal:
+        columns[name] = columns[name].convert_dtypes().astype("category")
+    return pd.DataFrame({name: column.array for name, column in columns.items()}, index=frame.index)
+
+
+def _with_the_rest(used: Columns, inputs: Inputs) -> list[str]:
+    unused = [name for file in inputs.files for name in file.columns if used.get(name) is None]
+    return list(dict.fromkeys([*used.names, *unused]))
+
+
+def _nominal(source: Source, used: Columns, known: Columns, predictors: Block) -> list[str]:
     """A column of the file that is not in the fit is a likelier slip than a misspelling, and has another remedy."""
+    allowed = Columns(list(dict.fromkeys([*used.names, *predictors.names])), used.where)
     try:
-        return used.select(source.nominal or [], "nominal")
+        return allowed.select(source.nominal or [], "nominal")
     except InputError:
-        idle = [name for name in known.select(source.nominal or [], "nominal") if used.get(name) is None]
+        idle = [name for name in known.select(source.nominal or [], "nominal") if allowed.get(name) is None]
         raise InputError(f"nominal names {listing(idle)}, but the covariates do not. Add it to them.") from None
 
 
-def _open_main(source: Source) -> tuple[Source, Contents]:
-    """The contents, and the source with a named data set's defaults filled in."""
-    if source.path is not None and source.dataset is None:
-        options = Options(source.sep, source.decimal, source.encoding, source.header_row, source.sheet)
-        return source, open_file(source.path, options, source.id_column)
-    if source.dataset is not None and source.path is None:
-        return open_dataset(source)
-    raise InputError("Give either a file as --data.path or a name as --data.dataset, and not both.")
-
-
-def _open_second(source: Source, main: Contents) -> Contents | None:
-    if source.covariates_path is None:
-        return None
-    options: dict[str, Any] = source.covariates_options or {}
-    known = [field.name for field in fields(Options)]
-    for name in options.keys() - known:
-        raise InputError(f"covariates_options has no option {name!r}. {nearest(name, known)}")
-    try:
-        return open_file(source.covariates_path, Options(**options), source.id_column or main.id_column)
-    except NeedsOptionError as error:
-        raise InputError(f"{error} For covariates_path, options go in covariates_options.") from None
-
-
-def _given_ids(contents: Contents, column: str | None, rows: slice) -> pd.Index | None:
-    if column is None:
-        names = contents.row_names(rows)
-        return None if names is None else names.rename(names.name or "id")
-    values = whole_as_integers(as_frame(contents.take([column], rows), [column]))[column]
-    if values.dtype.kind == "f" and values.hasnans and not (values.dropna() % 1).any():
-        values = values.astype("Int64")
-    return pd.Index(values.astype(object) if values.dtype == "category" else values, name=column)
-
-
-def _warn_of_poor_ids(ids: pd.Index, main: Contents) -> None:
-    if ids.hasnans:
-        warn(f"{ids.isna().sum():,} row(s) of {main.path.name} have no id. They are kept, in their places.")
-    if len(repeated := ids[ids.duplicated()].dropna().unique()):
-        warn(f"{main.path.name} repeats the ids {listing(repeated.tolist())}. Each row counts as a subject.")
-
-
-def _covariates(main: Contents, second: Contents | None, roles: Roles, ids: pd.Index | None, rows: slice) -> Any:
-    if second is None or not roles.joined:
-        return main.take(roles.covariates, rows)
-    other = None if ids is None else _given_ids(second, roles.second_id_column, slice(None))
-    if ids is not None and other is not None:
-        found = matching_rows(ids, other, main.path.name, second.path.name, is_whole=len(ids) == main.n_rows)
-        span = slice(found[found >= 0].min(initial=found.max(initial=0)), found.max(initial=0) + 1)
-        joined = as_frame(second.take(roles.joined, span), roles.joined).reset_index(drop=True)
-        joined = joined.reindex(np.where(found < 0, -1, found - span.start))
-    elif not any(isinstance(file, ArrayContents) for file in ([main, second] if ids is None else [second])):
-        lacking = main if ids is None else second
-        raise InputError(
-            f"{second.path.name} is joined to {main.path.name} on the id, but {lacking.path.name} has no id column"
-            f"{'' if ids is None else f' {ids.name!r}'}. Give id_column, and name that column alike in both files."
-        )
-    elif second.n_rows != main.n_rows:
-        raise InputError(
-            f"{main.path.name} has {main.n_rows:,} rows and {second.path.name} has {second.n_rows:,}. "
-            "With no ids they are matched by position, so each needs a row per subject, in the same order."
-        )
-    else:
-        joined = second.take(roles.joined, rows)
-    if len(roles.joined) == len(roles.covariates):
-        return joined
-    own = [name for name in roles.covariates if name not in roles.joined]
-    parts = [as_frame(joined, roles.joined), as_frame(main.take(own, rows), own)]
-    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)[roles.covariates]
-
-
-def _labelled(part: Any, names: list[str], ids: pd.Index) -> Any:
-    if isinstance(part, pd.DataFrame):
-        part.columns, part.index = pd.Index(names), ids
-    return part
-
-
-def _weights(main: Contents, name: str, rows: slice, ids: pd.Index) -> np.ndarray:
-    column = as_frame(main.take([name], rows), [name])[name].astype(object)
-    weights: np.ndarray = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, copy=True)
-    wrong = ~(np.isfinite(weights) & (weights >= 0))
-    if wrong.any():
-        raise InputError(
-            f"The weights in {name!r} must be numbers from 0 up, but the ids {listing(ids[wrong].tolist(), 3)} have "
-            f"{listing(column[wrong], 3)}. Correct them; a weight of 0 leaves a subject out of the fit."
-        )
-    return weights
-
-
-def _description(files: list[Contents], roles: Roles) -> str:
-    counts = {"subject": files[0].n_rows, "item": len(roles.responses), "covariate": len(roles.covariates)}
+def _description(inputs: Inputs, roles: Roles) -> str:
+    n_covariates = sum(len(block.columns) for block in roles.covariates.values())
+    counts = {"subject": inputs.main.n_rows, "item": len(roles.responses.columns), "covariate": n_covariates}
     parts = [f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items()]
-    if roles.weight_column is not None:
-        parts.append(f"weighted by {roles.weight_column}")
-    return f"{' and '.join(file.path.name for file in files)}: {', '.join(parts)}"
+    if views := list(filter(None, roles.covariates)):
+        parts[-1] += f" in the view{'s' * (len(views) > 1)} {' and '.join(views)}"
+    if "weight_column" in roles.design:
+        parts.append(f"weighted by {roles.design['weight_column']}")
+    return f"{' and '.join(file.path.name for file in inputs.files)}: {', '.join(parts)}"

@@ -36,15 +36,14 @@ class ArrayContents(Contents):
                 f"{path.name} should hold a matrix of numbers with a row per subject; "
                 f"it holds {matrix.dtype} of shape {matrix.shape}."
             )
-        self.is_named = names is not None
-        names = names or _numbered("column", matrix)
+        measured = names or _numbered("column", matrix)
         self._side = pd.DataFrame(index=range(matrix.shape[0])) if side is None else side
         blocks = blocks or {}
-        self.groups = {key: _numbered(key, block) for key, block in blocks.items()}
-        self._matrices = [(matrix, names), *((blocks[key], group) for key, group in self.groups.items())]
-        grouped = [name for group in self.groups.values() for name in group]
-        super().__init__(path, [*names, *self._side.columns, *grouped], matrix.shape[0])
-        self.measured = names
+        groups = {key: _numbered(key, block) for key, block in blocks.items()}
+        self._matrices = [(matrix, measured), *((blocks[key], group) for key, group in groups.items())]
+        grouped = [name for group in groups.values() for name in group]
+        super().__init__(path, [*measured, *self._side.columns, *grouped], matrix.shape[0])
+        self.measured, self.groups, self.is_named = measured, groups, names is not None
 
     def take(self, columns: Sequence[str], rows: slice) -> Any:
         """Columns of one matrix keep its form, and neighbours are a view. A mixture is a DataFrame."""

@@ -6,9 +6,13 @@ from fnmatch import translate
 from functools import cached_property
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.files.contents import name_key
+from torchgom.files.contents import Contents, name_key
 
 Selection = Sequence[str | int] | str
+
+
+class AbsentColumnsError(InputError):
+    """The files lack columns that a fitted model has."""
 
 
 class Columns:
@@ -20,6 +24,13 @@ class Columns:
     def __init__(self, names: Sequence[str], where: str, groups: Mapping[str, list[str]] | None = None) -> None:
         self.names, self.where = list(names), where
         self._groups = {name_key(key): group for key, group in (groups or {}).items()}
+
+    @staticmethod
+    def of(contents: Contents) -> "Columns":
+        return Columns(contents.columns, contents.path.name, contents.groups)
+
+    def group(self, name: str) -> list[str]:
+        return self._groups.get(name_key(name), [])
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -57,7 +68,7 @@ class Columns:
         found = {name: self.get(name) for name in names}
         absent = [name for name, column in found.items() if column is None]
         if absent:
-            raise InputError(
+            raise AbsentColumnsError(
                 f"{self.where} lacks the model's {what} {listing(absent)}. Add or rename the columns; "
                 f"an empty one will do if it was not asked. {nearest(absent[0], self.names)}"
             )
@@ -66,8 +77,8 @@ class Columns:
     def _matches(self, term: str, role: str) -> list[str]:
         if (name := self.get(term)) is not None:
             return [name]
-        if name_key(term) in self._groups:
-            return self._groups[name_key(term)]
+        if group := self.group(term):
+            return group
         term = term.strip()
         if "," in term or (term.startswith("[") and term.endswith("]") and "[" not in term[1:]):
             inner = term[1:-1] if term.startswith("[") and term.endswith("]") else term

@@ -26,6 +26,10 @@ class Contents(ABC):
         The columns that may be responses by default.
     id_column
         The column that the file itself marks as its ids, if any.
+    is_named
+        Whether the names of the columns are the file's own, and not only their numbers.
+    groups
+        Names that stand for several columns.
     labels, value_labels
         By column: its description, and the label of each of its codes.
     """
@@ -42,6 +46,8 @@ class Contents(ABC):
         self.path, self.columns, self.n_rows = path, columns, n_rows
         self.measured = columns
         self.id_column: str | None = None
+        self.is_named = True
+        self.groups: dict[str, list[str]] = {}
         self.labels: dict[str, str] = {}
         self.value_labels: dict[str, dict[Any, str]] = {}
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgom._messages import InputError, nearest
+from torchgom._messages import InputError
 from torchgom.files.contents import Contents
 from torchgom.files.library_errors import reading
 from torchgom.files.reader_options import Options
+from torchgom.files.source import check_is_file
 
 # Name endings: what the format is called, and the module and function that read it. Any other ending is text.
 _FORMATS = {
@@ -78,11 +79,7 @@ def open_file(path: str | os.PathLike[str], options: Options, id_column: str | N
     file = Path(path).expanduser()
     kind, module, function = _format(file)
     with reading(file, kind):
-        if file.is_dir():
-            raise InputError(f"{file} is a folder. Name a file in it.")
-        if not file.is_file():
-            others = [other.name for other in file.parent.glob(f"*{file.suffix}")] if file.parent.is_dir() else []
-            raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else 'Check the path.'}")
+        check_is_file(file)
         if file.suffix.lower() in _NOT_TABLES:
             raise InputError(
                 f"{file.suffix} files are not read. Save {file.name} as CSV, xlsx, Parquet, SPSS, Stata or R data."

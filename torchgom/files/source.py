@@ -1,11 +1,33 @@
 """Where a survey's data are, and which column plays which role."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from torchgom._messages import InputError, nearest
 
 Code = bool | int | float | str  # YAML reads a bare yes or no as a bool, which load_survey asks to have quoted
+_FILE_NAME = re.compile(
+    r"\.(csv|tsv|txt|gz|bz2|xz|xls[xm]?|ods|parquet|pq|z?sav|por|dta|xpt|sas7bdat|rd(ata|a|s)|np[yz]|h5ad)$",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class ViewSource:
+    """One view of the covariates: some columns, a file with its reader options, or some columns of a file."""
+
+    columns: list[str | int] | str | None = None
+    path: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(given: Any) -> "ViewSource":
+        if isinstance(given, dict):
+            options = {name: value for name, value in given.items() if name not in ("columns", "path")}
+            return ViewSource(given.get("columns"), given.get("path"), options)
+        return ViewSource(path=given) if isinstance(given, str) and _FILE_NAME.search(given) else ViewSource(given)
 
 
 @dataclass(frozen=True)
@@ -26,13 +48,20 @@ class Source:
     responses
         The response columns. Without it, every column that has no other role.
     covariates
-        The covariate columns; for .h5ad, columns of obs or keys of obsm.
+        The covariate columns; for .h5ad, columns of obs or keys of obsm. Or views by name, each some columns or a
+        file, such as {people: [age, sex], text: embeddings.npy}.
     covariates_path
         A second file that holds the covariates, joined on the id.
     weight_column
         The column of sampling weights.
+    predictors
+        The columns whose effects on the memberships are estimated. They may be covariates too.
+    strata_column
+        The column of sampling strata, for the effects and the bootstrap.
+    cluster_column
+        The column of sampling clusters, such as schools, for the effects and the bootstrap.
     nominal
-        The covariates whose numbers are unordered codes.
+        The covariates and predictors whose numbers are unordered codes.
     missing_values
         Codes that mean no answer: a list for all columns, or lists by column name, glob or range.
     sep
@@ -53,9 +82,12 @@ class Source:
     dataset: str | None = None
     id_column: str | None = None
     responses: list[str | int] | str | None = None
-    covariates: list[str | int] | str | None = None
+    covariates: dict[str, Any] | list[str | int] | str | None = None
     covariates_path: str | None = None
     weight_column: str | None = None
+    predictors: list[str | int] | str | None = None
+    strata_column: str | None = None
+    cluster_column: str | None = None
     nominal: list[str | int] | str | None = None
     missing_values: list[Code] | dict[str, list[Code] | Code] | Code | None = None
     sep: str | None = None
@@ -66,8 +98,29 @@ class Source:
     covariates_options: dict[str, int | str] | None = None
 
     @property
+    def views(self) -> dict[str, ViewSource]:
+        given = self.covariates if isinstance(self.covariates, dict) else {}
+        return {str(name): ViewSource.of(view) for name, view in given.items()}
+
+    @property
     def files(self) -> list[Path]:
-        return [Path(path).expanduser() for path in (self.path, self.covariates_path) if path]
+        paths = [self.path, self.covariates_path, *(view.path for view in self.views.values())]
+        return [Path(path).expanduser() for path in paths if path]
+
+    def absolute_paths(self) -> dict[str, Any]:
+        """The options that name files, as they would be given from any other folder."""
+
+        def absolute(path: str | None) -> str | None:
+            return path and str(Path(path).expanduser().absolute())
+
+        found: dict[str, Any] = {"path": absolute(self.path), "covariates_path": absolute(self.covariates_path)}
+        if isinstance(self.covariates, dict):
+            found["covariates"] = self.covariates | {
+                name: {"path": absolute(view.path), "columns": view.columns, **view.options}
+                for name, view in self.views.items()
+                if view.path
+            }
+        return found
 
 
 def check_is_file(file: Path) -> None:

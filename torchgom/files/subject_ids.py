@@ -1,9 +1,29 @@
-"""Matching the rows of a second file to the subjects, by id."""
+"""The subjects' ids, and matching the rows of a further file to them."""
 
 import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing, warn
+from torchgom.files.arrays import as_frame
+from torchgom.files.contents import Contents, whole_as_integers
+
+
+def given_ids(contents: Contents, column: str | None, rows: slice) -> pd.Index | None:
+    """From the id column, or else the row names if there are any."""
+    if column is None:
+        names = contents.row_names(rows)
+        return None if names is None else names.rename(names.name or "id")
+    values = whole_as_integers(as_frame(contents.take([column], rows), [column]))[column]
+    if values.dtype.kind == "f" and values.hasnans and not (values.dropna() % 1).any():
+        values = values.astype("Int64")
+    return pd.Index(values.astype(object) if values.dtype == "category" else values, name=column)
+
+
+def warn_of_poor_ids(ids: pd.Index, main: Contents) -> None:
+    if ids.hasnans:
+        warn(f"{ids.isna().sum():,} row(s) of {main.path.name} have no id. They are kept, in their places.")
+    if len(repeated := ids[ids.duplicated()].dropna().unique()):
+        warn(f"{main.path.name} repeats the ids {listing(repeated.tolist())}. Each row counts as a subject.")
 
 
 def matching_rows(ids: pd.Index, other: pd.Index, main: str, second: str, *, is_whole: bool) -> np.ndarray:

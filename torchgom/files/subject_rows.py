@@ -1,0 +1,86 @@
+"""Taking one process's subjects from the files, with the rows of further files matched to theirs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchgom._messages import InputError, listing
+from torchgom.files.arrays import ArrayContents, as_frame
+from torchgom.files.blocks import Block
+from torchgom.files.contents import Contents
+from torchgom.files.subject_ids import given_ids, matching_rows, warn_of_poor_ids
+
+
+class SubjectRows:
+    """Rows ``n * rank // world_size`` up to ``n * (rank + 1) // world_size`` of the main file's n."""
+
+    def __init__(self, main: Contents, id_column: str | None, rank: int, world_size: int) -> None:
+        if main.n_rows < world_size:
+            raise InputError(f"{main.path.name} has {main.n_rows} rows, too few for {world_size} processes. Use fewer.")
+        self.main = main
+        self.rows = rows = slice(main.n_rows * rank // world_size, main.n_rows * (rank + 1) // world_size)
+        self._given = given_ids(main, id_column, rows)
+        self.ids = pd.RangeIndex(rows.start + 1, rows.stop + 1, name="row") if self._given is None else self._given
+        warn_of_poor_ids(self.ids, main)
+
+    def take(self, block: Block) -> Any:
+        """A DataFrame under the block's names and the ids or, from a file of arrays, an array or a CSR matrix."""
+        joined, own = [name for name in block.columns if name in block.joined], block.own
+        if block.further is None or block.further is self.main or not joined:
+            part = self.main.take(block.columns, self.rows)
+        else:
+            part = self._joined(block.further, block.further_id, joined)
+            if own:
+                pieces = [as_frame(part, joined), as_frame(self.main.take(own, self.rows), own)]
+                part = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis=1)[block.columns]
+        if isinstance(part, pd.DataFrame):
+            part.columns, part.index = pd.Index(block.names), self.ids
+        return part
+
+    def frame(self, block: Block) -> pd.DataFrame:
+        return as_frame(self.take(block), block.names).set_axis(self.ids)
+
+    def weights(self, name: str) -> np.ndarray:
+        column = self.frame(Block([name], [name]))[name].astype(object)
+        weights: np.ndarray = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, copy=True)
+        wrong = ~(np.isfinite(weights) & (weights >= 0))
+        if wrong.any():
+            raise InputError(
+                f"The weights in {name!r} must be numbers from 0 up, but the ids "
+                f"{listing(self.ids[wrong].tolist(), 3)} have {listing(column[wrong], 3)}. Correct them; a weight of 0 "
+                "leaves a subject out of the fit."
+            )
+        return weights
+
+    def groups(self, name: str, option: str) -> pd.Series:
+        """Each subject's stratum or cluster."""
+        column = self.frame(Block([name], [name]))[name]
+        if (gaps := column.isna().to_numpy()).any():
+            raise InputError(
+                f"{option}: {name!r} is missing for the ids {listing(self.ids[gaps].tolist(), 3)}. Give every subject "
+                "a value there."
+            )
+        return column
+
+    def _joined(self, further: Contents, id_column: str | None, columns: list[str]) -> Any:
+        """By id if both files have ids. An array with none is matched by position."""
+        main, ids = self.main, self._given
+        other = None if ids is None else given_ids(further, id_column, slice(None))
+        if ids is not None and other is not None:
+            found = matching_rows(ids, other, main.path.name, further.path.name, is_whole=len(ids) == main.n_rows)
+            span = slice(found[found >= 0].min(initial=found.max(initial=0)), found.max(initial=0) + 1)
+            joined = as_frame(further.take(columns, span), columns).reset_index(drop=True)
+            return joined.reindex(np.where(found < 0, -1, found - span.start))
+        if not any(isinstance(file, ArrayContents) for file in ([main, further] if ids is None else [further])):
+            lacking = main if ids is None else further
+            raise InputError(
+                f"{further.path.name} is joined to {main.path.name} on the id, but {lacking.path.name} has no id column"
+                f"{'' if ids is None else f' {ids.name!r}'}. Give id_column, and name that column alike in both files."
+            )
+        if further.n_rows != main.n_rows:
+            raise InputError(
+                f"{main.path.name} has {main.n_rows:,} rows and {further.path.name} has {further.n_rows:,}. "
+                "With no ids they are matched by position, so each needs a row per subject, in the same order."
+            )
+        return further.take(columns, self.rows)
