@@ -97,8 +97,8 @@ def test_copies_are_equal_and_apart(method):
     expected = model(*data)
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         close(twin(*data), expected, atol=0)
-        for buffer in twin.buffers():
-            buffer.zero_()
+        for value in twin.state_dict().values():
+            value.zero_()
     close(model(*data), expected, atol=0)
 
 
@@ -120,7 +120,7 @@ def test_every_tensor_follows_to_another_device():
     model = fitted("spectral").to("meta")
     held = [value for module in model.modules() for value in vars(module).values() if isinstance(value, torch.Tensor)]
     assert not held
-    assert all(buffer.is_meta for buffer in model.buffers())
+    assert all(buffer.is_meta for buffer in (*model.buffers(), *model.state_dict().values()))
     model.load_state_dict(fitted("spectral").state_dict(), assign=True)
     close(model(*awkward(6)), fitted("spectral")(*awkward(6)), atol=0)
 

@@ -127,7 +127,7 @@ def test_covariates_are_drawn_through_the_codebook():
 def test_missing_values_are_counted_in_sparse_data_too():
     responses = DATA.responses.numpy().copy()
     responses[:50, :12] = np.nan
-    assert missing_share(GoM(2).fit(responses)._scorer.items, sparse.csr_array(responses)) == (0.125, True)
+    assert missing_share(GoM(2).fit(responses).scorer.items, sparse.csr_array(responses)) == (0.125, True)
 
 
 @pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")

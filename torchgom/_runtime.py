@@ -98,3 +98,22 @@ def exact_arithmetic() -> Iterator[None]:
     autocasts = torch.autocast("cpu", enabled=False), torch.autocast(_ACCELERATOR, enabled=False)
     with autocasts[0], autocasts[1], _FULL_PRODUCTS, torch.inference_mode(False), torch.no_grad():
         yield
+
+
+class _Unmapped(torch.autograd.Function):
+    @staticmethod
+    def forward(value: torch.Tensor) -> torch.Tensor:
+        return value.view_as(value)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is differentiated through it."""
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], value: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return _Unmapped.apply(value.movedim(in_dims[0], 0)), None
+
+
+def unmapped(value: torch.Tensor) -> torch.Tensor:
+    """`value`, detached, for the host to read. Under `torch.vmap` it has the mapped dimensions in front."""
+    return _Unmapped.apply(value.detach())  # type: ignore[no-any-return]

@@ -5,23 +5,37 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchgom._messages import InputError, recording
-from torchgom._runtime import choose_device, exact_arithmetic, full_precision
+from torchgom._runtime import choose_device, exact_arithmetic, full_precision, unmapped
 from torchgom.encoding.batches import unbatched
-from torchgom.estimators.levels import item_totals, level_counts, level_probs
 from torchgom.estimators.settings import Settings
 from torchgom.fitted.buffers import below
 from torchgom.fitted.refitting import prepare_like
 from torchgom.fitted.scoring import Scorer
+from torchgom.fitted.slot import Move, Slot
 from torchgom.fitted.state import Fit
 from torchgom.fitting import Fitting
 from torchgom.linalg.matching import match_columns
 from torchgom.linalg.simplex import project_to_simplex
 from torchgom.model import GoM
 
-_LEAST_PROBABILITY = 1e-12
 _MOST_SHIFT = 30.0
+
+
+class _Unsized(nn.UninitializedParameter):
+    """A lazy parameter that can also be frozen, counted and saved, as an empty one."""
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self.requires_grad = requires_grad
+        return self
+
+    def numel(self) -> int:
+        return 0
+
+    def detach(self) -> Tensor:
+        return self.data
 
 
 class MembershipLayer(nn.Module):
@@ -44,19 +58,20 @@ class MembershipLayer(nn.Module):
         Added to the log odds of the fit's item probabilities.
     """
 
-    _order: Tensor
-
     def __init__(self, model: GoM) -> None:
         super().__init__()
         if not isinstance(model, GoM):
             raise InputError(f"model must be a torchgom.GoM; got {type(model).__name__}. Pass GoM(...).fit(...).")
         with exact_arithmetic():
             self._base = _anonymous(model, model.place.device)
-            self.weight, self.bias, self.item_shift = (nn.Parameter(model.place.new_empty(0)) for _ in range(3))
+            place = model.place
+            self.weight, self.bias, self.item_shift = (
+                _Unsized(device=place.device, dtype=place.dtype) for _ in range(3)
+            )
             # Which of the fit's profiles stands at each output. A refit may find them in another order.
-            self.register_buffer("_order", model.place.new_empty(0, dtype=torch.long))
-        if self.is_fitted:
-            self._allocate()
+            self._orders: Slot[Tensor] = Slot(_moved)
+            if self.is_fitted:
+                self._allocate()
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships (..., K). A subject with no value at all gets the method's best guess, where `GoM` gives NaN."""
@@ -65,20 +80,26 @@ class MembershipLayer(nn.Module):
     @property
     def item_probs(self) -> Tensor:
         """(D, K): Θ as trained so far, with the rows of `GoM.item_probs_`. Differentiable."""
-        return self._level_probs(torch.promote_types(self._scorer.dtype, torch.float32)).chunk(2)[0]
+        return self._shifted(torch.promote_types(self._scorer.dtype, torch.float32))
 
     @full_precision
     def reconstruction_loss(self, responses: Any, memberships: Tensor) -> Tensor:
         """The mean negative log likelihood of the answers in `responses`, given `memberships` and `item_probs`.
 
         `memberships` (..., K) is the layer's output for the same subjects. Gaps add nothing, and an item counts once
-        however many levels it has. With no answer at all the loss is 0.
+        however many levels it has. For counts the mean is over the counted units. With no answer at all the loss is 0.
         """
-        answers = self._scorer.encode_responses(responses)
-        _check_memberships(memberships, (*answers.shape[:-1], self.bias.shape[0]))
-        counts = level_counts(answers.reshape(-1, answers.shape[-1]), self._scorer.items.groups)
-        fitted = memberships.to(answers).reshape(-1, self.bias.shape[0]) @ self._level_probs(answers.dtype).T
-        return -(counts * fitted.clamp(min=_LEAST_PROBABILITY).log()).sum() / counts.sum().clamp(min=1)
+        scorer, k = self._scorer, self.bias.shape[0]
+        answers = scorer.encode_responses(responses)
+        _check_memberships(memberships, (*answers.shape[:-1], k))
+        own = self._order.argsort()  # the method knows the profiles in the fit's order
+        probs = scorer.probabilities(
+            memberships.to(answers).reshape(-1, k)[:, own], self._shifted(answers.dtype)[:, own]
+        )
+        likelihood, n_answers = scorer.fit.settings.response_family.log_likelihood(
+            answers.reshape(-1, answers.shape[-1]), probs, scorer.items.groups
+        )
+        return -likelihood.sum() / n_answers.sum().clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:
         """Fit again to these data, as `GoM.fit` takes them, keeping each output's meaning.
@@ -99,8 +120,9 @@ class MembershipLayer(nn.Module):
                 settings = replace(Settings.of(model), n_profiles=model.n_profiles_)
                 fitting = Fitting(prepare_like(model.scorer, responses, covariates), settings)
                 model.adopt(Fit.of(fitting, fitting.run(), notes))
-            self._order.copy_(match_columns(_signature(model, responses, covariates), before))
+            order = match_columns(_signature(model, responses, covariates), before)
             self._base.load_state_dict(model.to(dtype).fitted.anonymous().tensors())
+            self._reorder(order)
         return self
 
     @property
@@ -109,14 +131,23 @@ class MembershipLayer(nn.Module):
 
     @property
     def _scorer(self) -> Scorer:
-        if not self.weight.numel():  # not a NotFittedError, which nn.Module would report as a missing attribute
+        if not self.is_fitted:  # not a NotFittedError, which nn.Module would report as a missing attribute
             raise InputError("This MembershipLayer has no fit yet. Call load_state_dict or refit first.")
         return self._base.scorer
+
+    @property
+    def _order(self) -> Tensor:
+        order = self._orders.get()
+        assert order is not None
+        return order
+
+    def _reorder(self, order: Tensor) -> None:
+        self._orders.put(order.to(self._base.place.device, torch.long, copy=True), self._base.place.device)
 
     @full_precision
     def _memberships(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         scorer, dtype = self._scorer, responses.dtype
-        columns = responses - self._base.item_probs_.to(dtype).mean(1)
+        columns = scorer.fit.settings.response_family.deviations(responses, scorer.fit.item_probs.to(dtype))
         if covariates is not None and scorer.covariates is not None:
             centre = 0 if scorer.covariates.scaled else self._base.covariate_means_.to(dtype).mean(1)
             columns = torch.cat([columns, covariates - centre], dim=-1)
@@ -127,32 +158,44 @@ class MembershipLayer(nn.Module):
         correction = nn.functional.linear(columns, self.weight.to(dtype), bias)
         return project_to_simplex(scorer.guess(responses, covariates).index_select(-1, self._order) + correction)
 
-    def _level_probs(self, dtype: torch.dtype) -> Tensor:
-        """(2D, K), as `level_probs` lays them out."""
-        items = self._scorer.items.groups
-        fitted = level_probs(self._base.item_probs_.to(dtype)[:, self._order]).clamp(min=_LEAST_PROBABILITY)
-        odds = self.item_shift.to(dtype).clamp(-_MOST_SHIFT, _MOST_SHIFT).exp()
-        mass = fitted * torch.cat([odds, (items.sizes() == 1)[:, None].expand_as(odds).to(dtype)])
-        return mass / item_totals(mass, items).repeat(2, 1)
+    def _shifted(self, dtype: torch.dtype) -> Tensor:
+        fit, shift = self._scorer.fit, self.item_shift.to(dtype).clamp(-_MOST_SHIFT, _MOST_SHIFT)
+        return fit.settings.response_family.shifted(fit.item_probs.to(dtype)[:, self._order], shift, fit.items.groups)
 
+    @exact_arithmetic()
     def _allocate(self) -> None:
         """Size the parameters for the fit. They stay the same objects, for an optimizer that holds them already."""
         probs, n_covariates = self._base.item_probs_, len(self._base.covariate_means_)
         n_cols, k = probs.shape
-        shapes = {"weight": (k, n_cols + n_covariates), "bias": (k,), "item_shift": (n_cols, k)}
-        with exact_arithmetic():
-            for name, parameter in list(self.named_parameters()):
-                if parameter.is_meta:
-                    setattr(self, name, nn.Parameter(probs.new_zeros(shapes[name]), parameter.requires_grad))
-                elif (parameter.shape, parameter.dtype) != (shapes[name], probs.dtype):
-                    parameter.grad, parameter.data = None, probs.new_zeros(shapes[name])
-            self._order = torch.arange(k, device=probs.device)
+        for name, shape in {"weight": (k, n_cols + n_covariates), "bias": (k,), "item_shift": (n_cols, k)}.items():
+            parameter = getattr(self, name)
+            if parameter.is_meta:
+                setattr(self, name, nn.Parameter(probs.new_zeros(shape), parameter.requires_grad))
+            elif is_lazy(parameter):
+                parameter.materialize(shape, probs.device, probs.dtype)
+                parameter.zero_()
+            elif parameter.shape != shape:  # the fit of another model was loaded
+                parameter.set_(parameter.new_zeros(shape)).grad = None
+        self._reorder(torch.arange(k, device=probs.device))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "_order"] = self._order if self.is_fitted else self._base.place.long()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        order = state_dict.pop(prefix + "_order", None)
         if saved := below(state_dict, prefix + "_base."):
             self._base.load_state_dict(saved)
             self._allocate()
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+            if order is None:
+                args[2].append(prefix + "_order")  # the missing keys
+            else:
+                self._reorder(order)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _moved(order: Tensor, move: Move) -> Tensor:
+    return move(order)
 
 
 def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:
@@ -160,7 +203,7 @@ def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:
     if not isinstance(memberships, Tensor) or memberships.shape != shape:
         found = tuple(memberships.shape) if isinstance(memberships, Tensor) else type(memberships).__name__
         raise InputError(f"memberships must be a tensor of shape {shape}; got {found}. {remedy}")
-    if not torch.compiler.is_compiling() and not bool(((memberships.sum(-1) - 1).abs() < 0.05).all()):
+    if not torch.compiler.is_compiling() and not bool(((unmapped(memberships).sum(-1) - 1).abs() < 0.05).all()):
         raise InputError(f"Each subject's memberships must sum to 1, and these do not. {remedy}")
 
 

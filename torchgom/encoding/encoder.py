@@ -14,17 +14,19 @@ from torchgom.encoding.table import Table
 
 _SLACK = 0.01
 """How far from a level a value may lie. Finite differences at 0 and 1 must not leave the item's range."""
+_FAR = 10
+"""How many standard deviations from the centre a covariate must lie to be taken for a missing code."""
 
 
 class Encoder(nn.Module):
-    """Applies a codebook. Its buffers are derived from the codebook, so they stay out of `state_dict`."""
+    """Applies a codebook. It is no part of a model's tree of modules, so nothing casts or averages its buffers."""
 
     source: Tensor
     group: Tensor
     steps: Tensor
     ordered: Tensor
     is_indicator: Tensor
-    numbers_as_bits: Tensor
+    single: Tensor
 
     def __init__(self, columns: Columns, device: torch.device) -> None:
         super().__init__()
@@ -70,12 +72,14 @@ class Encoder(nn.Module):
             ("steps", steps),
             ("ordered", ordered[sizes > 0]),
             ("is_indicator", is_indicator),
-            (
-                "numbers_as_bits",
-                torch.cat([numbers, missing]).view(torch.int64),
-            ),  # as integers, so that .half() spares them
+            ("single", torch.cat([numbers, missing]).float()),
         ]:
             self.register_buffer(name, value.to(device), persistent=False)
+        self.exact = torch.cat([numbers, missing]).to("cpu" if device.type == "mps" else device)
+        """`single` in float64, which MPS lacks."""
+
+    def on(self, device: torch.device) -> "Encoder":
+        return self if device == self.source.device else Encoder(self.columns, device)
 
     @property
     def groups(self) -> Groups:
@@ -85,17 +89,31 @@ class Encoder(nn.Module):
     def changes_nothing(self) -> bool:
         return not (self.selects or self.has_indicators or self.n_missing or self.scaled)
 
-    def forward(self, raw: Tensor, dtype: torch.dtype, check: bool = True, unseen: Unseen | None = None) -> Tensor:
-        """(..., width) to (..., n_cols). With `check`, unknown levels become NaN, and are noted in `unseen`."""
-        exact = torch.float64 if self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) else dtype
+    def forward(
+        self,
+        raw: Tensor,
+        dtype: torch.dtype,
+        check: bool = True,
+        unseen: Unseen | None = None,
+        doubts: list[Tensor] | None = None,
+    ) -> Tensor:
+        """(..., width) to (..., n_cols). With `check`, unknown levels become NaN.
+
+        With `unseen`, they are noted there, and other suspect values are refused or warned of. That makes the host
+        wait. `doubts` instead gets flags, of which one is set if there would be anything to say.
+        """
+        long = self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) and not raw.is_mps
+        exact = torch.float64 if long else dtype
         values = (raw.index_select(-1, self.source) if self.selects else raw).to(exact)
-        code, radius, other, centre, scale, *missing = self.numbers_as_bits.view(torch.float64).to(exact)
+        code, radius, other, centre, scale, *missing = self.exact if exact == torch.float64 else self.single.to(exact)
         for codes in missing:
             values = torch.where(values == codes, torch.nan, values)
         if unseen is not None:
             self.columns.refuse_infinities(
                 self.source[values.isinf().reshape(-1, self.n_cols).any(0)].unique().tolist()
             )
+        if doubts is not None:
+            doubts.append(values.isinf().any())
         if self.has_indicators or (check and self.bounded):
             hit = (values - code).abs() <= radius
             known = hit | ((values - other).abs() <= _SLACK)
@@ -103,12 +121,16 @@ class Encoder(nn.Module):
                 known = self.groups.sum(known.to(exact)).index_select(-1, self.group) > 0
             if unseen is not None:
                 self._note(values.reshape(-1, self.n_cols), ~(known | values.isnan()).reshape(-1, self.n_cols), unseen)
+            if doubts is not None:
+                doubts.append(~(known | values.isnan()).all())
             values = torch.where(known, torch.where(self.is_indicator, hit.to(exact), values), torch.nan)
         if not self.scaled:
             return values.to(dtype)
         scaled = (values - centre) / scale
         if unseen is not None:
-            self._warn_of_codes(values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > 10)
+            self._warn_of_codes(values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > _FAR)
+        if doubts is not None:
+            doubts.append(((scaled.abs() > _FAR) & (values == values.round())).any())
         return scaled.to(dtype)
 
     def numbers(self, table: Table, unseen: Unseen) -> Table:
@@ -123,7 +145,7 @@ class Encoder(nn.Module):
 
     def in_own_units(self, means: Tensor) -> Tensor:
         """(n_cols, K) means of the encoded columns, with the scaling undone."""
-        centre, scale = self.numbers_as_bits.view(torch.float64)[3:5, :, None]
+        centre, scale = self.exact[3:5, :, None]
         return means * scale + centre
 
     def _warn_of_codes(self, values: Tensor, far: Tensor) -> None:

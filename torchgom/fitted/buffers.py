@@ -1,35 +1,11 @@
-"""Everything a model knows is a buffer, so that it follows `.to()` and travels in any `state_dict`."""
+"""Plain values and nested names in a `state_dict`, which holds only named tensors."""
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-
-
-class Tensors(nn.Module):
-    """Named tensors, as attributes."""
-
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.names = tuple(tensors)
-        for name, value in tensors.items():
-            self.register_buffer(name, value)
-
-    def as_dict(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self.names}
-
-    def extra_repr(self) -> str:
-        return ", ".join(self.names)
-
-
-class CrossValidation(Tensors):
-    """The values of α tried, each fold's held-out MAE at each, and the smoothed mean."""
-
-    alphas: Tensor
-    mae: Tensor
-    smoothed: Tensor
+from torch import Tensor
 
 
 def pack(value: Any) -> Tensor:

@@ -1,15 +1,15 @@
 """Memberships of new subjects, from their raw values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgom._messages import InputError
 from torchgom._progress import progress
-from torchgom._runtime import full_precision
+from torchgom._runtime import full_precision, unmapped
 from torchgom.encoding import new_data
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, report_unseen
@@ -18,7 +18,6 @@ from torchgom.encoding.preparation import check_shapes
 from torchgom.encoding.scanning import encoded, flags
 from torchgom.encoding.table import Table, as_table, check_same_rows, view
 from torchgom.encoding.weights import weighted
-from torchgom.fitted.buffers import Tensors
 from torchgom.fitted.state import Fit
 from torchgom.fitting import warn_of_blank_rows
 from torchgom.linalg.subjects import Subjects, together
@@ -26,15 +25,17 @@ from torchgom.linalg.subjects import Subjects, together
 _HALF = (torch.float16, torch.bfloat16)
 
 
-class Scorer(nn.Module):
-    """The codebook and a method's state: all of a model that is not about its training subjects."""
+class Scorer:
+    """Reads new subjects through a fit's codebook, and scores them with its method."""
 
     def __init__(self, fit: Fit) -> None:
-        super().__init__()
-        self.method, self.items, self.covariates, self.state = fit.method, fit.items, fit.covariates, Tensors(fit.state)
+        self.fit, self.method, self.items, self.covariates = fit, fit.method, fit.items, fit.covariates
         self.has_covariates = fit.covariates is not None and fit.covariates.n_cols > 0
         self.needs_covariates = self.has_covariates and self.method.needs_covariates(fit.alpha)
         self.views = tuple(fit.covariates.views.values()) if fit.covariates else ()
+
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Scorer":
+        return Scorer(self.fit.moved(move))
 
     @property
     def device(self) -> torch.device:
@@ -42,14 +43,12 @@ class Scorer(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return getattr(self.state, self.state.names[0]).dtype
+        return self.fit.item_probs.dtype
 
-    def forward(self, responses: Any, covariates: Any = None) -> Tensor:
+    def __call__(self, responses: Any, covariates: Any = None) -> Tensor:
         """(..., J) and (..., W) to (..., K)."""
-        parts = self.encode(responses, covariates)
-        if not torch.compiler.is_compiling():
-            warn_of_blank_rows(int(_blank(*parts).sum()))
-        return self.score(*parts)
+        given = self._given(responses, covariates)
+        return self.score(*self._encode(given, self._precision(responses, covariates), warn_of_blanks=True))
 
     def encode(self, responses: Any, covariates: Any = None) -> tuple[Tensor, Tensor | None]:
         """Raw values to the columns of the fit, with NaN for what is missing. Differentiable."""
@@ -58,20 +57,23 @@ class Scorer(nn.Module):
     def encode_responses(self, responses: Any) -> Tensor:
         return self._encode([responses], self._precision(responses, None))[0]
 
-    def _encode(self, given: list[Any], dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        unseen = None if torch.compiler.is_compiling() else Unseen()
-        given = [_as_tensor(value) for value in self._joined(given, {} if unseen is None else unseen)]
+    def _encode(
+        self, given: list[Any], dtype: torch.dtype, warn_of_blanks: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        unseen: Unseen = {}
+        given = [_as_tensor(value) for value in self._joined(given, unseen)]
         if all(isinstance(value, Tensor) for value in given):
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
-            tables = self._tables(given, unseen if unseen is not None else {})
+            tables = self._tables(given, unseen)
             raw = [
                 value.to(self.device) if isinstance(value, Tensor) else table.block(slice(None), self.device)
                 for value, table in zip(given, tables, strict=True)
             ]
-        parts = self._encoded(self._shaped(raw), dtype, unseen)
-        if unseen is not None:
+        parts, n_blank = self._encoded(self._shaped(raw), dtype, unseen)
+        if not torch.compiler.is_compiling():
             report_unseen(unseen)
+            warn_of_blank_rows(n_blank if warn_of_blanks else 0)
         return parts
 
     def score(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
@@ -83,7 +85,7 @@ class Scorer(nn.Module):
     def guess(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """`score` at full precision, with the method's best guess for a subject with no value at all."""
         flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
-        state = {name: value.to(responses.dtype) for name, value in self.state.as_dict().items()}
+        state = {name: value.to(responses.dtype) for name, value in self.fit.state.items()}
         assert flat[0] is not None
         scores = self.method.score(state, self.items.groups, flat[0], flat[1], self.views)
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
@@ -107,7 +109,7 @@ class Scorer(nn.Module):
         tables = self.tables(responses, covariates, unseen)
         chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
         batches = ([table.block(rows, self.device) for table in tables] for rows in progress(chunks, "Scoring"))
-        scores = torch.cat([self.score(*self._encoded(raw, dtype, unseen)) for raw in batches])
+        scores = torch.cat([self.score(*self._encoded(raw, dtype, unseen)[0]) for raw in batches])
         report_unseen(unseen)
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
         return scores
@@ -115,7 +117,7 @@ class Scorer(nn.Module):
     @full_precision
     def probabilities(self, memberships: Tensor, item_probs: Tensor) -> Tensor:
         """The response probabilities (..., D) of subjects with these memberships."""
-        state = {name: value.to(memberships.dtype) for name, value in self.state.as_dict().items()}
+        state = {name: value.to(memberships.dtype) for name, value in self.fit.state.items()}
         return self.method.probabilities(state, self.items.groups, item_probs.to(memberships.dtype), memberships)
 
     def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
@@ -192,13 +194,26 @@ class Scorer(nn.Module):
             encoder.check_width(tuple(value.shape))
         return raw
 
-    def _encoded(self, raw: list[Tensor], dtype: torch.dtype, unseen: Unseen | None) -> tuple[Tensor, Tensor | None]:
-        responses = self.items(raw[0], dtype, unseen=unseen)
-        if self.covariates is None or not self.has_covariates:
-            return responses, None
-        if len(raw) == 1:
-            return responses, responses.new_full((*responses.shape[:-1], self.covariates.n_cols), torch.nan)
-        return responses, self.covariates(raw[1], dtype, unseen=unseen)
+    def _encoded(
+        self, raw: list[Tensor], dtype: torch.dtype, unseen: Unseen
+    ) -> tuple[tuple[Tensor, Tensor | None], int]:
+        """The columns, and how many subjects have no value. The host waits once, unless a value is suspect."""
+        doubts: list[Tensor] = []
+        pairs = [
+            (encoder, value) for encoder, value in zip((self.items, self.covariates), raw, strict=False) if encoder
+        ]
+        responses, *rest = (encoder(value, dtype, doubts=doubts) for encoder, value in pairs)
+        if self.covariates and self.has_covariates and not rest:
+            rest = [responses.new_full((*responses.shape[:-1], self.covariates.n_cols), torch.nan)]
+        parts = responses, rest[0] if rest else None
+        if torch.compiler.is_compiling():
+            return parts, 0
+        n_blank, *suspect = (
+            unmapped(torch.stack([_blank(*parts).sum(), *doubts])).reshape(-1, 1 + len(doubts)).sum(0).tolist()
+        )
+        for encoder, value in pairs if any(suspect) else ():
+            encoder(unmapped(value), dtype, unseen=unseen)
+        return parts, n_blank
 
 
 def _as_tensor(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """A fitted model as one frozen value, and that value as the named tensors of a `state_dict`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -68,7 +68,7 @@ class Fit:
     state: dict[str, Tensor]
     """What the method scores new subjects with."""
     curve: dict[str, Tensor]
-    """The tensors of `GoM.cv_`; empty unless α was cross-validated."""
+    """The tensors of `GoM.cv_`; empty unless α was cross-validated. They stay in float64 on the host."""
     training: Training | None
 
     @property
@@ -90,6 +90,23 @@ class Fit:
         """Without the training subjects, and without the warnings, which may quote their values."""
         return replace(self, training=None, notes=[])
 
+    def moved(self, move: Callable[[Tensor], Tensor]) -> "Fit":
+        """With `move` applied to its tensors, and the codebooks on the device that they arrive at."""
+
+        def each(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            return {name: move(value) for name, value in tensors.items()}
+
+        item_probs = move(self.item_probs)
+        return replace(
+            self,
+            items=self.items.on(item_probs.device),
+            covariates=self.covariates and self.covariates.on(item_probs.device),
+            item_probs=item_probs,
+            covariate_means=move(self.covariate_means),
+            state=each(self.state),
+            training=self.training and Training.from_tensors(each(self.training.tensors())),
+        )
+
     @staticmethod
     def of(fitting: Fitting, outcome: Outcome, notes: list[str]) -> "Fit":
         prepared, found, curve = fitting.prepared, outcome.estimate, outcome.curve
@@ -99,7 +116,7 @@ class Fit:
             return value.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
         def listed(name: str) -> Tensor:
-            return torch.tensor(getattr(curve, name), dtype=torch.float64, device=device)
+            return torch.tensor(getattr(curve, name), dtype=torch.float64, device="cpu")
 
         ids = None
         if prepared.ids is not None:
@@ -124,7 +141,7 @@ class Fit:
     def tensors(self) -> dict[str, Tensor]:
         """The `state_dict`. All that is not a tensor goes into the JSON of "_header"."""
         tensors = {"item_probs_": self.item_probs, "covariate_means_": self.covariate_means}
-        tensors |= _under("_scorer.state.", self.state) | _under("cv_.", self.curve)
+        tensors |= _under("_scorer.state.", self.state)
         header = {
             "version": storage.FORMAT_VERSION,
             "settings": asdict(self.settings),
@@ -133,6 +150,7 @@ class Fit:
             "items": self.items.columns.as_json(),
             "covariates": self.covariates.columns.as_json() if self.covariates else None,
             "facts": asdict(self.facts),
+            "curve": {name: value.tolist() for name, value in self.curve.items()},
             "tensors": sorted(tensors),
         }
         tensors["_header"] = pack(header).to(self.item_probs.device)
@@ -144,6 +162,7 @@ class Fit:
         header, device = storage.migrated(unpack(tensors["_header"])), tensors["_header"].device
         if absent := sorted(set(header["tensors"]) - set(tensors)):
             raise InputError(f"The saved model is incomplete: it lacks {', '.join(absent)}. Save it again.")
+        curve = header.get("curve", below(tensors, "cv_."))  # format 1 has tensors
         return Fit(
             Settings(**header["settings"]),
             header["alpha"],
@@ -154,7 +173,7 @@ class Fit:
             tensors["item_probs_"],
             tensors["covariate_means_"],
             below(tensors, "_scorer.state."),
-            below(tensors, "cv_."),
+            {name: torch.as_tensor(value, dtype=torch.float64, device="cpu") for name, value in curve.items()},
             Training.from_tensors(tensors),
         )
 

@@ -103,7 +103,7 @@ def as_floating(values: Any) -> Tensor:
 
 def observed(block: Tensor) -> Tensor:
     """1 where there is a value and 0 where there is NaN. On a CPU, going through booleans is ten times slower."""
-    return block.detach().clone().eq_(block.detach())
+    return block.detach().clamp(1, 1).nan_to_num_(0)
 
 
 def tall_product(vectors: Tensor, block: Tensor) -> Tensor:

@@ -101,7 +101,6 @@ def estimate(subspace: Subspace, alpha: float, signal: Signal, settings: Setting
 def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
     """Memberships of new rows, whose gaps are first filled as the training rows' were."""
     rows = responses if covariates is None else torch.cat([responses, covariates], dim=-1)
-    if torch.compiler.is_compiling() or bool(rows.detach().sum().isnan()):
-        model = FactorModel(state["mean"], state["loadings"], state["precision"], state["fallback_precision"])
-        rows = model.fill(rows, responses.shape[-1])
+    model = FactorModel(state["mean"], state["loadings"], state["precision"], state["fallback_precision"])
+    rows = model.fill(rows, responses.shape[-1])  # asking whether there are any would make the host wait
     return project_to_simplex(rows @ state["weights"] + state["bias"])
