@@ -48,6 +48,8 @@ class Columns:
     """Levels such as Refused or Don't know."""
     views: list[View] = field(default_factory=list)
     """Empty unless the covariates came as a dictionary."""
+    texts: dict[int, str] = field(default_factory=dict)
+    """The wording of each question, or the variable's label, where the file gave one."""
 
     @property
     def role(self) -> str:
@@ -55,6 +57,9 @@ class Columns:
 
     def name(self, column: int) -> str:
         return f"{self.kind}_{column + 1}" if self.names is None else self.names[column]
+
+    def text(self, column: int) -> str:
+        return self.texts.get(column, "")
 
     def used(self) -> list[int]:
         return [column for column in range(self.width) if column not in self.set_aside]
