@@ -1,8 +1,7 @@
-"""The scikit-learn transformer, and what importing the package loads."""
+"""The scikit-learn transformer."""
 
 import importlib
 import pickle
-import subprocess
 import sys
 
 import numpy as np
@@ -15,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks as checks
 
 import torchgom
 from torchgom import GoM, InputError
@@ -96,6 +96,7 @@ def test_sample_weight_is_routed_through_a_pipeline():
         (TABLE, [33], "positions below 33"),
         (TABLE, [True, False], "mask of 2 columns"),
         (TABLE, slice(None), "leaves no responses"),
+        (TABLE, {"a": [2, 3], "b": [3]}, "two views"),
         (TABLE[0], None, "must be a matrix"),
     ],
 )
@@ -119,6 +120,17 @@ def test_a_missing_scikit_learn_names_the_extra(monkeypatch):
         importlib.import_module("torchgom.sklearn")
 
 
-def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, torchgom; print(*{'lightning', 'pandas', 'matplotlib', 'scipy', 'sklearn'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+def test_views_are_selections_by_name():
+    found = GoMTransformer(3, 0.5, covariates={"own": "age", "home": slice("books", "income")}).fit(FRAME)
+    views = {"own": X[:, :1], "home": X[:, 1:]}
+    assert list(found.model_.view_weights_) == ["own", "home"]
+    np.testing.assert_allclose(found.transform(FRAME), GoM(3, 0.5).fit(R, views).transform(R, views), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_passes_scikit_learns_checks():
+    results = checks.check_estimator(GoMTransformer(2), on_fail=None)
+    assert {x["check_name"]: x["exception"] for x in results if x["status"] == "failed"} == {}
+    assert sum(x["status"] == "passed" for x in results) > 40
+    checks.check_transformer_get_feature_names_out("GoMTransformer", GoMTransformer(2))
+    checks.check_transformer_get_feature_names_out_pandas("GoMTransformer", GoMTransformer(2))

@@ -1,10 +1,11 @@
 """`GoM` as a scikit-learn transformer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from torchgom._messages import InputError, nearest
 from torchgom.encoding.table import Table, as_table
@@ -12,7 +13,7 @@ from torchgom.fitted.tables import profile_names
 from torchgom.model import GoM
 
 try:
-    from sklearn.base import BaseEstimator, TransformerMixin
+    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -29,6 +30,7 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
     ----------
     covariates
         The columns of X that are covariates: names, positions, a slice or a boolean mask. The rest are responses.
+        A dictionary of such selections names several views.
     missing_values, nominal
         As for `GoM.fit`. Positions in `nominal` count among the covariates.
     n_profiles, alpha, method, family, link, distill, subspace, standardize, n_folds, heteropca_steps, eps, device, seed
@@ -66,8 +68,14 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to the rows of X. `y` is ignored."""
-        settings, table = self.get_params(), as_table(X, "X")
-        chosen = _positions(settings.pop("covariates"), table)
+        settings, table = self.get_params(), _table(X)
+        if table.n == 1:
+            raise InputError("X has 1 sample. A fit needs at least as many subjects as profiles.")
+        chosen = _views(settings.pop("covariates"), table)
+        if not chosen and self.missing_values is None and _has_negative_fractions(table.values):
+            raise InputError(
+                "Negative values in data must be whole codes, unless they are covariates. Name those with covariates."
+            )
         options = {name: settings.pop(name) for name in ("missing_values", "nominal")}
         model = GoM(**settings).fit(*_split(table, chosen), sample_weight=sample_weight, **options)
         validate_data(self, table.values, skip_check_array=True)
@@ -77,20 +85,52 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """Memberships (N, K). Training rows are scored as any others; `model_.memberships_` has their fitted values."""
         check_is_fitted(self)
-        table = as_table(X, "X")
+        table = _table(X)
         validate_data(self, table.values, skip_check_array=True, reset=False)
         return self.model_.transform(*_split(table, self._chosen)).cpu().numpy()
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names profile_1, profile_2 and so on, whatever the input's names."""
+        """The names profile_1, profile_2 and so on. `input_features`, if given, must be those of the fit."""
         check_is_fitted(self)
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(profile_names(self.model_.n_profiles_), dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         inputs = tags.input_tags
         inputs.allow_nan = inputs.sparse = inputs.categorical = inputs.string = True
+        inputs.positive_only = self.covariates is None  # but for whole codes
         return tags
+
+
+def _table(X: Any) -> Table:
+    """Refusing what scikit-learn refuses, in the words that its users know."""
+    shape = getattr(X, "shape", ())
+    if len(shape) == 1:
+        raise InputError(f"X must be a matrix; got shape {shape}. Reshape your data to a row for each subject.")
+    if getattr(getattr(X, "dtype", None), "kind", "") == "c":
+        raise InputError("Complex data not supported. X must hold real numbers or labels.")
+    table = as_table(X, "X")
+    if not table.width:
+        raise InputError(f"X has 0 feature(s) (shape={(table.n, 0)}) while a minimum of 1 is required.")
+    return table
+
+
+def _has_negative_fractions(values: Any) -> bool:
+    floating = isinstance(values, Tensor) and values.is_floating_point()
+    return floating and any(bool((rows.frac() < 0).any()) for rows in values.split(1 + (1 << 20) // values.shape[1]))
+
+
+def _views(covariates: Any, table: Table) -> dict[str | None, list[int]]:
+    """The positions of each view's columns. Covariates that are not named as views are under None."""
+    selections = covariates if isinstance(covariates, Mapping) else {None: covariates}
+    views = {name: _positions(selection, table) for name, selection in selections.items()}
+    chosen = [column for columns in views.values() for column in columns]
+    if len(set(chosen)) < len(chosen):
+        raise InputError("covariates puts a column into two views. Give each column to one.")
+    if len(chosen) == table.width:
+        raise InputError("covariates names every column of X, which leaves no responses. Name fewer.")
+    return views if chosen else {}
 
 
 def _positions(covariates: Any, table: Table) -> list[int]:
@@ -108,8 +148,6 @@ def _positions(covariates: Any, table: Table) -> list[int]:
     else:
         columns = np.atleast_1d(np.asarray(covariates, dtype=object))
         chosen = list(dict.fromkeys(_position(column, table) for column in columns))
-    if len(chosen) == table.width > 0:
-        raise InputError("covariates names every column of X, which leaves no responses. Name fewer.")
     return chosen
 
 
@@ -125,8 +163,10 @@ def _position(column: Any, table: Table) -> int:
     return table.names.index(column)
 
 
-def _split(table: Table, chosen: list[int]) -> tuple[Any, Any]:
-    if not chosen:
+def _split(table: Table, views: dict[str | None, list[int]]) -> tuple[Any, Any]:
+    if not views:
         return table.values, None
     columns = table.values.iloc if table.is_frame else table.values
-    return columns[:, np.setdiff1d(np.arange(table.width), chosen).tolist()], columns[:, chosen]
+    rest = np.setdiff1d(np.arange(table.width), [column for chosen in views.values() for column in chosen])
+    covariates = {name: columns[:, chosen] for name, chosen in views.items()}
+    return columns[:, rest.tolist()], covariates.get(None, covariates)
