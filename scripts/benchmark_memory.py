@@ -15,6 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch.utils.data import DataLoader
 
 import torchgom
 
@@ -29,6 +31,8 @@ class Case:
     alpha: float | str = 1.0
     cap_bytes: int | None = None
     """If given, the responses stay on disk, and the process may allocate no more than this."""
+    loader: bool = False
+    """Whether the data come through a DataLoader."""
 
 
 def status(field: str) -> int:
@@ -59,8 +63,12 @@ def fit(case: Case, folder: Path) -> str:
     torchgom.GoM(3, device="cpu").fit(small.responses, small.covariates)  # loads every library first
     parts = [np.load(folder / f"{name}.npy", "r" if case.cap_bytes else None) for name in ("responses", "covariates")]
     size, before = sum(part.nbytes for part in parts), status("VmRSS")
+    if case.loader:
+        whole, starts = parts, range(0, case.n, 4096)
+        parts = [DataLoader(starts, None, collate_fn=lambda at: [torch.tensor(x[at : at + 4096]) for x in whole])]
     if case.cap_bytes:
-        resource.setrlimit(resource.RLIMIT_DATA, (status("VmData") + case.cap_bytes, resource.RLIM_INFINITY))
+        _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+        resource.setrlimit(resource.RLIMIT_DATA, (status("VmData") + case.cap_bytes, hard))
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     start = time.perf_counter()
     model = torchgom.GoM(K, case.alpha, device="cpu").fit(*parts)
@@ -69,7 +77,7 @@ def fit(case: Case, folder: Path) -> str:
     used = f"adds {added / 1e6:,.0f} MB = {added / size:.2f} x the input"
     if case.cap_bytes:
         used = f"from disk under a cap of {case.cap_bytes / 1e6:,.0f} MB = {case.cap_bytes / size:.2f} x the input"
-    shape = f"{case.n:,} x {case.items} {case.dtype}, alpha={case.alpha}"
+    shape = f"{case.n:,} x {case.items} {case.dtype}, alpha={case.alpha}{', from a DataLoader' * case.loader}"
     return f"{shape}: {used} ({size / 1e6:,.0f} MB), {seconds:.1f} s, membership MAE {error:.3f}"
 
 
@@ -80,6 +88,7 @@ def main() -> None:
         Case(200_000, 200, "uint8"),
         Case(2_000_000, 200, "uint8"),
         Case(2_000_000, 200, "uint8", "auto"),
+        Case(2_000_000, 100, "float32", cap_bytes=400_000_000, loader=True),
         Case(10_000_000, 100, "float32", cap_bytes=1_200_000_000),
     ]
     for case in [Case(20_000, 50, "uint8", cap_bytes=500_000_000)] if parser.parse_args().quick else cases:

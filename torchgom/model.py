@@ -115,7 +115,7 @@ class GoM(FitHolder):
         ----------
         responses : (N, J), covariates : (N, W) or None
             Tensors, arrays, sparse matrices or DataFrames. NaN is missing. In place of both, a torch `Dataset` or
-            `DataLoader` of (responses, covariates) or of responses alone, which is read into memory in order.
+            `DataLoader` of (responses, covariates) or of responses alone, which is read once, in order.
             The covariates may be a dictionary of such matrices, the views, each of which gets its own weight.
         sample_weight : (N,)
             Sampling weights.

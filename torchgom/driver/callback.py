@@ -75,7 +75,7 @@ class RefitCallback(Callback):
         if several:
             self._layer.load_state_dict(trainer.strategy.broadcast(state))  # type: ignore[arg-type]
 
-    def _embedded(self, trainer: Trainer, device: torch.device, placed: bool) -> tuple[Tensor, Tensor | None]:
+    def _embedded(self, trainer: Trainer, device: torch.device, placed: bool) -> tuple[Any, Any]:
         """`placed` says whether the trainer has given the module its device and precision yet."""
 
         def embed(parts: list[Any]) -> list[Any]:

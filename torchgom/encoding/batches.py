@@ -1,13 +1,22 @@
-"""Reading a torch `Dataset` or `DataLoader` into whole matrices, with every subject once and in order."""
+"""Reading a torch `Dataset` or `DataLoader` into tables, with every subject once and in order."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, Dataset, DistributedSampler, IterableDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+)
 
 from torchgom._messages import InputError, warn
+from torchgom.encoding.spool import Spool
 from torchgom.linalg.subjects import together
 
 _BATCH_SIZE = 1024
@@ -35,34 +44,46 @@ def _parts(batch: Any) -> list[Any]:
 
 def read_batches(
     source: Dataset | DataLoader, convert: Callable[[list[Any]], list[Any]] = list, *, sharded: bool = False
-) -> tuple[Tensor, Tensor | None]:
-    """All the responses, and the covariates if there are any. `convert` acts on the parts of each batch."""
-    batches: list[list[Tensor]] = []
+) -> tuple[Any, Any]:
+    """All the responses, and the covariates or their views if there are any. `convert` acts on each batch's parts."""
+    spools: list[Spool] = []
     with torch.random.fork_rng(devices=[]):  # every pass over a loader draws a seed from the global generator
         for batch in _in_order(source, sharded):
-            batches.append(_checked(convert(_parts(batch)), batches[0] if batches else None))
-    if not batches:
+            parts, views = _flattened(convert(_parts(batch)))
+            if not spools:
+                spools, first = [Spool(part) for part in parts], (parts, views)
+            _check_alike((parts, views), first)
+            for spool, part in zip(spools, parts, strict=True):
+                spool.append(part.detach())
+    if not spools:
         raise InputError(f"The {type(source).__name__} is empty: it gave no batch. Pass one that holds subjects.")
-    responses, *rest = (torch.cat(pieces) for pieces in zip(*batches, strict=True))
-    return responses, rest[0] if rest else None
+    responses, *rest = (spool.table() for spool in spools)
+    return responses, dict(zip(views, rest, strict=True)) if views else rest[0] if rest else None
 
 
-def _checked(parts: list[Any], first: list[Tensor] | None) -> list[Tensor]:
-    if len(parts) not in (1, 2) or not all(isinstance(part, Tensor) for part in parts):
+def _flattened(given: list[Any]) -> tuple[list[Tensor], list[str]]:
+    """The responses followed by the covariates or each of their views, and the views' names."""
+    views = dict(given[1]) if len(given) == 2 and isinstance(given[1], Mapping) else {}
+    parts = [given[0], *views.values()] if views else given
+    if len(given) not in (1, 2) or not all(isinstance(part, Tensor) for part in parts):
         found = ", ".join(type(part).__name__ for part in parts[:4]) + (", ..." if len(parts) > 4 else "")
         raise InputError(f"A batch must be {_FORMS}, as tensors; got ({found}). Leave out labels and anything else.")
     shapes = [tuple(part.shape) for part in parts]
-    if len(shapes[0]) != 2 or shapes[-1][:1] != shapes[0][:1] or len(shapes[-1]) > 2:
+    if len(shapes[0]) != 2 or any(shape[:1] != shapes[0][:1] or len(shape) > 2 for shape in shapes):
         raise InputError(
             f"A batch must hold (B, J) responses and (B, W) covariates; got shapes {shapes}. A Dataset should give "
             "one subject at a time; if it gives whole batches, pass DataLoader(dataset, batch_size=None)."
         )
-    if first is not None and [shape[1:] for shape in shapes] != [part.shape[1:] for part in first]:
+    return parts, list(views)
+
+
+def _check_alike(batch: tuple[list[Tensor], list[str]], first: tuple[list[Tensor], list[str]]) -> None:
+    ours, theirs = ([*(tuple(part.shape[1:]) for part in parts), *views] for parts, views in (batch, first))
+    if ours != theirs:
         raise InputError(
-            f"The batches differ in their columns: shapes {[tuple(part.shape) for part in first]}, then {shapes}. "
+            f"The batches differ in their columns: {theirs}, then {ours}. "
             "Give every subject the same columns, with NaN for what is missing."
         )
-    return [part.detach() for part in parts]
 
 
 def _in_order(source: Dataset | DataLoader, sharded: bool) -> DataLoader:
@@ -71,6 +92,8 @@ def _in_order(source: Dataset | DataLoader, sharded: bool) -> DataLoader:
         return DataLoader(source, batch_size=_BATCH_SIZE)
     if isinstance(source.dataset, IterableDataset):  # several workers would interleave the stream, or repeat it
         rows, workers, shuffles = None, 0, False
+    elif _takes_all(source):  # which spares a list of all the positions
+        rows, workers, shuffles = None, source.num_workers, type(_sampler(source)) is RandomSampler
     else:
         drawn = _drawn(source, sharded)
         rows, workers = sorted(drawn), source.num_workers
@@ -86,10 +109,20 @@ def _in_order(source: Dataset | DataLoader, sharded: bool) -> DataLoader:
     return DataLoader(source.dataset, size, sampler=rows, num_workers=workers, **options)
 
 
+def _sampler(loader: DataLoader) -> Any:
+    return getattr(loader.batch_sampler, "sampler", loader.sampler)
+
+
+def _takes_all(loader: DataLoader) -> bool:
+    sampler = _sampler(loader)
+    plain = type(sampler) is SequentialSampler or (type(sampler) is RandomSampler and not sampler.replacement)
+    usual = loader.batch_sampler is None or type(loader.batch_sampler) is BatchSampler
+    return plain and usual and len(sampler) == len(sampler.data_source) == len(loader.dataset)  # type: ignore[arg-type]
+
+
 def _drawn(loader: DataLoader, sharded: bool) -> list[int]:
     """The positions in the dataset that one pass samples, the last batch included."""
-    batches = loader.batch_sampler
-    sampler = getattr(batches, "sampler", loader.sampler)
+    batches, sampler = loader.batch_sampler, _sampler(loader)
     if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
         if not sharded:
             raise InputError("A DistributedSampler gives this process only some of the subjects. Leave it out.")

@@ -19,7 +19,7 @@ _TORCH_KINDS = {np.dtype(name) for name in ("?", "i1", "u1", "i2", "i4", "i8", "
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is a dense tensor, a NumPy array that torch cannot view, a SciPy CSR matrix, a DataFrame or `Views`."""
+    """`values` is a dense tensor, an array that torch cannot view, a CSR matrix, a DataFrame, `Views` or a `Spool`."""
 
     values: Any
     names: list[str] | None = None
@@ -52,7 +52,8 @@ class Table:
         """Whether float32 is known to hold every value exactly."""
         if self.views:
             return all(table.fits_float32 for table in self.views.values())
-        return isinstance(self.values, Tensor) and self.values.itemsize <= 4 and self.values.dtype != torch.int32
+        dtype = getattr(self.values, "dtype", None)
+        return isinstance(dtype, torch.dtype) and dtype.itemsize <= 4 and dtype != torch.int32
 
     @property
     def is_float64(self) -> bool:
