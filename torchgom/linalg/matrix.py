@@ -131,3 +131,8 @@ def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
             for second in range(first + 1):
                 gram[places[first], places[second]] += weighted @ blocks[second]
     return subjects.all_sum(gram.tril() + gram.tril(-1).T)
+
+
+def outer(rows: Tensor) -> Tensor:
+    """(n, K) to (n, K²): each row's product with itself."""
+    return (rows[:, :, None] * rows[:, None]).flatten(1)

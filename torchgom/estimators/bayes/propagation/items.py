@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchgom.encoding.families.choices import as_probabilities
 from torchgom.encoding.observations import Groups
-from torchgom.estimators.bayes.propagation.posterior import Posterior, outer
+from torchgom.estimators.bayes.propagation.posterior import Posterior
 from torchgom.estimators.bayes.propagation.sums import Sums
 from torchgom.estimators.levels import item_totals, level_probs
+from torchgom.linalg.matrix import outer
 
 _PRIOR_ANSWERS = 1.0
 """Each profile is credited with this many answers to each item, shared out as in the whole sample."""

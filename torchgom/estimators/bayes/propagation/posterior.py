@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgom.encoding.observations import Groups
 from torchgom.estimators.bayes.propagation.dirichlet import DirichletFactors
 from torchgom.estimators.levels import level_counts, level_probs
-from torchgom.linalg.matrix import observed
+from torchgom.linalg.matrix import observed, outer
 
 _ROUNDS = 5
 _DAMPING = (0.95, 0.5)
@@ -182,11 +182,6 @@ class Posterior:
         for damping in _DAMPING * rounds:
             belief = self._sweep(evidence, belief, damping)
         return belief
-
-
-def outer(rows: Tensor) -> Tensor:
-    """(n, K) to (n, K²): each row's product with itself."""
-    return (rows[:, :, None] * rows[:, None]).flatten(1)
 
 
 def score(

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.propagation.posterior import Belief, Evidence, Posterior, outer
+from torchgom.estimators.bayes.propagation.posterior import Belief, Evidence, Posterior
 from torchgom.estimators.levels import item_totals
+from torchgom.linalg.matrix import outer
 
 Sums = dict[str, Tensor]
 

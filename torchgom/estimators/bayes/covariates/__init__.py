@@ -1,0 +1,1 @@
+"""How covariates speak of the memberships: a few summaries a view, and a Gaussian likelihood for those."""

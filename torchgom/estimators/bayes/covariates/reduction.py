@@ -1,0 +1,174 @@
+"""Learning a view's summaries: a regression of scores from the answers on its principal components.
+
+Each component's coefficient has a Gaussian prior, whose variance rises with the component's own in the way that the
+marginal likelihood favours. That spans least squares, ridge regression, and keeping only the leading components.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom.encoding.observations import Part
+from torchgom.encoding.scanning import moments
+from torchgom.estimators.bayes.covariates.summaries import Measures, Summary, free_columns
+from torchgom.linalg.matrix import DataMatrix, column_gram
+
+_EVIDENCE = 3.0
+"""A view is used if its log Bayes factor is above this: 20 to 1."""
+_LEAST_NOISE = 0.05
+"""As a share of a column's variance, so that no one column becomes the whole view."""
+_MOST_FACTORS = 24
+_MOST_COMPONENTS = 512
+"""A view with over twice as many columns is known by this many components."""
+
+
+class Reduction(NamedTuple):
+    summaries: list[Summary]
+    measures: Measures
+    """Of the training subjects, each by the regression without it."""
+
+    @property
+    def sizes(self) -> list[int]:
+        return [summary.projection.shape[1] for summary in self.summaries]
+
+    def noise_shares(self) -> Tensor:
+        """(T,): the part of each summary's variance that comes from the columns' independent noise."""
+        shares = (summary.projection.square().sum(0) for summary in self.summaries)
+        return torch.cat([self.measures.values.new_zeros(0), *shares]).double()
+
+
+def reduce(covariates: Part | None, scores: Tensor) -> Reduction:
+    """`scores` (N, K) are any linear or nearly linear signs of the memberships that come from the responses alone."""
+    if covariates is None:
+        return Reduction([], Measures.beside([], scores))
+    whole, views = covariates.matrix, []
+    for span in covariates.views or [slice(0, whole.n_cols)]:
+        columns = whole.map(lambda block, _, span=span: block[:, span], span.stop - span.start)  # type: ignore[misc]
+        views.append(_reduce_view(columns, covariates.gaps, scores))
+    return Reduction([summary for summary, _ in views], Measures.beside([found for _, found in views], scores))
+
+
+def _reduce_view(columns: DataMatrix, gaps: bool, scores: Tensor) -> tuple[Summary, Measures]:
+    subjects, dtype, width = columns.subjects, columns.dtype, columns.n_cols
+    _, centre, variance = moments(columns, gaps)
+    spread, nothing = torch.where(variance > 0, variance.sqrt(), 1), centre.new_zeros(width, 0)
+    summary = Summary(centre, spread, torch.ones_like(centre), nothing, nothing, centre.new_ones(()))
+    present = torch.cat([~block.isnan().all(1) for _, block in columns.blocks()]).to(dtype)
+    n = float(subjects.all_sum(subjects.weigh(present).sum().double()))
+    targets = _whitened(scores, present, columns, n)
+
+    for last in (False, True):  # the first round finds each column's noise, and how to fill gaps
+        z = _in_noise_units(columns, gaps, summary.to(dtype))
+        values, vectors, total = _components(z, max(n, 1))
+        basis = vectors / values.sqrt()
+        slopes = basis.T @ z.sum_over_subjects(targets.T).T / max(n, 1)
+        kept, evidence = _shrinkage(values, slopes, n)
+        if not evidence > _EVIDENCE:
+            summary = summary._replace(factors=nothing)
+            return summary, Measures.beside([], scores)
+        fitted = kept[:, None] * slopes
+        factors, unit = _factors(values, vectors, total, n, scores.shape[1])
+        if not last:
+            explained = (vectors * values.sqrt() @ torch.linalg.qr(fitted).Q).square().sum(1)
+            noise = (1 - explained).clamp(min=_LEAST_NOISE).sqrt()
+            summary = summary._replace(noise=noise * unit, factors=factors / noise[:, None])
+
+    coefficients = basis @ fitted * unit
+    whitening = _inverse_root(coefficients.T @ coefficients + (coefficients.T @ factors) @ (factors.T @ coefficients))
+    summary = summary._replace(noise=summary.noise * unit, factors=factors, projection=coefficients @ whitening)
+    summary = summary._replace(dof=_noise_dof(columns, gaps, summary))
+
+    smoother, blocks = (basis * (kept / n).sqrt())[:, kept > 1e-3].to(dtype), []
+    for rows, block in columns.blocks():
+        own = 1 if subjects.own_weights is None else subjects.own_weights[rows, None].to(dtype)
+        leverage = ((z.block(rows) @ smoother).square().sum(1, keepdim=True) * own).clamp(max=0.99)
+        found = summary.to(dtype).read(block, gaps)
+        left_out = (found.values - leverage * (targets[rows] @ whitening.to(dtype))) / (1 - leverage)
+        blocks.append(found._replace(values=left_out))
+    values, known, scale = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+    return summary, Measures(values, known if gaps else known[:1], scale)
+
+
+def _in_noise_units(columns: DataMatrix, gaps: bool, summary: Summary) -> DataMatrix:
+    return columns.map(lambda block, _: summary.filled(block, gaps)[0]).resident()
+
+
+def _whitened(scores: Tensor, present: Tensor, columns: DataMatrix, n: float) -> Tensor:
+    """Scores with mean 0 and unit covariance among the subjects who have the view, and 0 for the others."""
+    subjects, n = columns.subjects, max(n, 1)
+    centred = (scores - subjects.inner(present[None], scores.T).to(scores.dtype) / n) * present[:, None]
+    return centred @ _inverse_root(subjects.inner(centred.T, centred.T) / n).to(scores.dtype)
+
+
+def _inverse_root(covariance: Tensor) -> Tensor:
+    """A matrix that whitens, with a column for each direction that has more than rounding's variance."""
+    values, vectors = torch.linalg.eigh(covariance)
+    real = values > 1e-5 * values[-1].clamp(min=1e-300)
+    return _signed(vectors[:, real]) / values[real].sqrt()
+
+
+def _signed(vectors: Tensor) -> Tensor:
+    return vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+
+
+def _components(z: DataMatrix, n: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The variances (m,) and directions (W, m) of the principal components, largest first, and the total variance."""
+    if z.n_cols <= 2 * _MOST_COMPONENTS:
+        values, vectors = torch.linalg.eigh(column_gram([z]) / n)
+        total = values.sum()
+    else:
+        start = np.random.default_rng(0).standard_normal((z.n_cols, _MOST_COMPONENTS))
+        span = torch.from_numpy(start).to(z.subjects.device)
+        for _ in range(2):
+            span = torch.linalg.qr(z.sum_over_subjects(z.times(span.T)).T).Q
+        within = span.to(z.dtype)
+        values, vectors = torch.linalg.eigh(column_gram([z.map(lambda x, _: x @ within, _MOST_COMPONENTS)]) / n)
+        vectors, total = span @ vectors, z.subjects.mean(z.row_norms) * z.subjects.total / n
+    real = values > 1e-5 * values[-1].clamp(min=1e-300)
+    return values[real].flip(0), vectors[:, real].flip(1), total
+
+
+def _shrinkage(values: Tensor, slopes: Tensor, n: float) -> tuple[Tensor, float]:
+    """The share (m,) of each least-squares slope (m, d) to keep, and the log Bayes factor against keeping none.
+
+    A slope's prior variance is g / (1 + (λ / variance)^γ) times its sampling variance, with the best of a grid.
+    """
+    if not slopes.numel():
+        return values, 0.0
+    knees = values[0] * torch.logspace(-5, 1, 19, device=values.device, dtype=values.dtype)
+    shapes = 1 / (1 + (knees[:, None] / values) ** values.new_tensor([1, 2, 6])[:, None, None]).flatten(0, 1)
+    sizes = n * torch.logspace(-4, 1, 21, device=values.device, dtype=values.dtype)
+    ratios = (sizes[:, None, None] * shapes / shapes[:, :1]).flatten(0, 1)
+    kept = ratios / (1 + ratios)
+    unexplained = (1 - kept @ slopes.square().mean(1)).clamp(min=1e-6)
+    evidence = -slopes.shape[1] / 2 * (ratios.log1p().sum(1) + (n - 1) * unexplained.log())
+    return kept[evidence.argmax()], float(evidence.max())
+
+
+def _factors(values: Tensor, vectors: Tensor, total: Tensor, n: float, k: int) -> tuple[Tensor, Tensor]:
+    """Probabilistic PCA of the components that stand above the rest: L in noise units, and that unit."""
+    width = len(vectors)
+    most = min(_MOST_FACTORS + k, width - 1, len(values))
+    taken = torch.ones(most + 1, most, device=values.device, dtype=values.dtype).tril(-1)
+    rest = ((total - taken @ values[:most]) / (width - taken.sum(1))).maximum(1e-3 * total / width)
+    edge = (1 + (width / n) ** 0.5) ** 2  # of the Marchenko-Pastur law
+    rank = int((values[:most] > edge * rest[1:]).sum())
+    return vectors[:, :rank] * (values[:rank] / rest[rank] - 1).relu().sqrt(), rest[rank].sqrt()
+
+
+def _noise_dof(columns: DataMatrix, gaps: bool, summary: Summary) -> Tensor:
+    """The log of a subject's mean squared residual varies by trigamma(columns / 2) if all are equally noisy.
+
+    Scales that differ as those of Student's t add about 2 / (dof - 1) to that.
+    """
+    subjects, totals = columns.subjects, columns.subjects.zeros(3)
+    for rows, block in columns.blocks():
+        _, seen, doubt, residual = summary.to(columns.dtype).filled(block, gaps)
+        half = (free_columns(seen, doubt).double() / 2).clamp(min=0.5)
+        size, chance = residual.double().clamp(min=1e-12).log() - half.digamma(), half.polygamma(1)
+        terms = torch.stack([torch.ones_like(size), size, size * size - chance]) * seen.amax(1) / chance
+        totals += subjects.weigh(terms, rows).sum(1)
+    count, size, square = subjects.all_sum(totals)
+    return 1 + 2 / (square / count - (size / count) ** 2).clamp(1e-4, 2)
