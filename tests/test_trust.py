@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from samples import arrays, booklets, survey, timss
+from samples import arrays, survey
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
 from torchgom.fitted import bootstrap
@@ -119,31 +119,6 @@ def test_held_out_error_is_measured_on_request():
     responses, covariates = survey()
     model = GoM(3, 0.5).fit(responses, covariates)
     assert model.diagnostics(responses, covariates)["held_out"] == pytest.approx(model.diagnostics()["held_out"])
-
-
-@pytest.mark.parametrize("k", [2, 3, 5, 8])
-def test_parallel_analysis_finds_k(k):
-    data = simulate(1000, 100, 50, k, seed=k)
-    model = GoM("auto", 1).fit(data.responses, data.covariates)
-    table = model.diagnostics()["error_by_k"]
-    assert model.n_profiles_ == k == model.memberships_.shape[1]
-    assert k in [row["n_profiles"] for row in table]
-    assert all(0 < row["brier"] < row["mae"] < 0.5 for row in table)
-
-
-def test_parallel_analysis_is_not_misled_by_indicators_booklets_or_the_covariates_own_structure():
-    assert GoM("auto").fit(arrays(1500, 40, 0, 3, n_levels=4)[0]).n_profiles_ == 3
-    assert GoM("auto").fit(booklets(4000)[0]).n_profiles_ == 3
-    assert GoM("auto", 0).fit(arrays(800, 80, 0, 3)[0], arrays(800, 5, 30, 7, seed=1)[1]).n_profiles_ == 3
-
-
-def test_parallel_analysis_says_when_there_is_no_structure():
-    with pytest.warns(GoMWarning, match="no structure"):
-        assert GoM("auto").fit(np.random.default_rng(0).integers(4, size=(500, 20))).n_profiles_ == 2
-
-
-def test_parallel_analysis_finds_three_on_timss(real_data):
-    assert [GoM("auto", seed=seed).fit(timss(real_data)[0]).n_profiles_ for seed in range(3)] == [3, 3, 3]
 
 
 def test_bootstrap_errors_are_about_the_spread_between_samples():

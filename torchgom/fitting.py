@@ -46,18 +46,14 @@ class Fitting:
         self.prepared, self.settings, self.method = prepared, settings, method_of(settings)
         self.finished = [] if finished is None else finished
         self.data, self.blank = answering(prepared.data)
-        self.analysis: n_profiles.ParallelAnalysis | None = None
-        if isinstance(settings.n_profiles, int):
-            self.k = settings.n_profiles
-        else:
-            self.analysis = n_profiles.parallel_analysis(self.data, settings.seed)
-            self.k = self.analysis.n_profiles
-            self.method.check(self.k)
+        self.choice = n_profiles.choose(self.data, settings)
+        self.k = self.choice.n_profiles
+        self.method.check(self.k)
         self.uses_alpha = self.data.covariates is not None and self.method.uses_covariates
         if settings.alpha not in ("auto", 0) and (prepared.covariates is None or not self.method.uses_covariates):
             why = "none were given" if prepared.covariates is None else f'method="{settings.method}" uses none'
             warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
-        self.most_profiles = self._check_k()
+        self._check_k()
         self.problem = Problem(self.data, self.k, settings)
         searched = self.uses_alpha and not isinstance(settings.alpha, float)
         self.sweep = Sweep(self.problem, self.finished) if searched else None
@@ -112,7 +108,6 @@ class Fitting:
 
         small = data.subjects.n_total * data.responses.matrix.n_cols <= _SMALL
         hold_out = always_hold_out or (not self.method.refines and (small or curve))
-        by_k = self.analysis and n_profiles.error_by_k(data, self.k, self.most_profiles, alpha, settings)
         facts = Facts(
             n_subjects=data.subjects.n_total,
             weighted=self.prepared.data.subjects.weights is not None,
@@ -123,16 +118,16 @@ class Fitting:
             alpha_capped=bool(curve and curve.capped),
             covariate_sds=self.prepared.covariate_sds(),
             held_out=held_out_errors(data, self.k, alpha, settings) if hold_out else None,
-            parallel_analysis=self.analysis,
-            error_by_k=by_k or None,
+            parallel_analysis=self.choice.parallel_analysis,
+            screenot=self.choice.screenot,
+            error_by_k=self.choice.error_by_k,
             view_weights=dict.fromkeys(self.prepared.view_names, alpha),
         )
         if self.blank is not None:
             found.memberships[:, self.blank] = torch.nan
         return Outcome(found, alpha, curve, start.pure_subjects, facts)
 
-    def _check_k(self) -> int:
-        """Refuse an impossible K, and return the largest possible one."""
+    def _check_k(self) -> None:
         data, k = self.data, self.k
         weights = data.subjects.weights
         n = data.subjects.n_total if weights is None else int(data.subjects.all_sum((weights > 0).sum()))
@@ -142,7 +137,6 @@ class Fitting:
                 f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
                 "columns of responses and covariates in use. Choose a smaller n_profiles."
             )
-        return min(n, width)
 
     def _score_uncounted(self, found: Estimate) -> None:
         """Rows of weight zero took no part in the fit. Score them as new subjects."""

@@ -29,7 +29,7 @@ class GoM(FitHolder):
     Parameters
     ----------
     n_profiles
-        K, the number of extreme profiles, or "auto" for parallel analysis.
+        K, the number of extreme profiles, or the rule that chooses it: "auto" (parallel analysis), "screenot" or "cv".
     alpha
         The weight of the covariates: a number, a sequence of numbers to cross-validate, or "auto".
     method

@@ -9,6 +9,7 @@ from torchgom._messages import InputError, listing
 from torchgom.encoding.families import FAMILIES, Family
 
 MAX_PROFILES = 200
+K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT rule", "cv": "cross-validation of K"}
 SEEDS = (-(2**63), 2**64 - 1)
 
 
@@ -30,8 +31,8 @@ class Settings:
     distill: bool | str = False
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.n_profiles, str) and self.n_profiles == "auto"):
-            self._whole("n_profiles", 2, MAX_PROFILES, ', or "auto"')
+        if not (isinstance(self.n_profiles, str) and self.n_profiles in K_RULES):
+            self._whole("n_profiles", 2, MAX_PROFILES, f", or one of {listing(K_RULES)}")
         self._whole("n_folds", 2, 100)
         self._whole("heteropca_steps", 0, 10_000)
         self._whole("seed", *SEEDS)

@@ -26,7 +26,7 @@ def summary(fit: Fit) -> dict[str, Any]:
             "heteropca_settled": all(change < _SETTLED for change in spectrum.heteropca_change),
             **refinement,
         },
-        **{name: plain[name] for name in ("alpha_at_edge", "held_out", "parallel_analysis", "error_by_k")},
+        **{name: plain[name] for name in ("alpha_at_edge", "held_out", "parallel_analysis", "screenot", "error_by_k")},
         "warnings": fit.notes + advice(fit),
     }
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from torchgom.estimators.estimate import Convergence
 from torchgom.estimators.spectral.vertices import Spectrum
+from torchgom.selection.bicross import ErrorAtK
 from torchgom.selection.held_out import HeldOut
 from torchgom.selection.identification import Identification
-from torchgom.selection.n_profiles import ErrorAtK, ParallelAnalysis
+from torchgom.selection.n_profiles import Scree
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Facts:
     covariate_sds: list[float] | None = None
     """In the covariates' own units."""
     held_out: HeldOut | None = None
-    parallel_analysis: ParallelAnalysis | None = None
+    parallel_analysis: Scree | None = None
+    screenot: Scree | None = None
     error_by_k: list[ErrorAtK] | None = None
     view_weights: dict[str, float] | None = None
     """Each view's α. Covariates that came as one matrix are one view, named "covariates"."""
