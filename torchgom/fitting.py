@@ -15,6 +15,7 @@ from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.problem import Problem
+from torchgom.linalg.sparse import marked_rows
 from torchgom.linalg.subjects import together
 from torchgom.selection import identification, n_profiles
 from torchgom.selection.facts import Facts
@@ -145,17 +146,24 @@ class Fitting:
             return
         state = {name: value.to(found.memberships.dtype) for name, value in found.state.items()}
         uncounted = data.subjects.weights == 0
-        for rows in data.subjects.chunks(data.responses.matrix.n_cols):
-            if bool((chosen := uncounted[rows]).any()):
-                responses, *rest = (part.matrix.block(rows)[chosen] for part in data.parts)
-                covariates, views = (rest[0], data.parts[1].views) if rest else (None, ())
-                scores = self.method.score(state, data.responses.groups, responses, covariates, views)
-                found.memberships[:, rows][:, chosen] = scores.T
+        keep_sparse = self.settings.response_family.scores_sparse
+        for rows, responses in marked_rows(data.responses.matrix, uncounted, keep_sparse):
+            chosen, part = uncounted[rows], data.covariates
+            covariates, views = (part.matrix.block(rows)[chosen], part.views) if part else (None, ())
+            scores = self.method.score(state, data.responses.groups, responses, covariates, views)
+            found.memberships[:, rows][:, chosen] = scores.T
 
 
 def answering(data: Observations) -> tuple[Observations, Tensor | None]:
     """The data with no weight on subjects who gave no response, and which subjects have no value at all."""
     subjects = data.subjects
+    if (totals := data.responses.totals) is not None and (n_empty := int(subjects.all_sum((totals == 0).sum()))):
+        who = "1 row has" if n_empty == 1 else f"{n_empty:,} rows have"
+        warn(
+            f"{who} no counts at all. An empty row takes no part in the fit, and gets the memberships "
+            "expected of any subject with its covariates."
+        )
+        return data.under(subjects.weighted(subjects.weigh((totals > 0).to(totals.dtype)), subjects.own_weights)), None
     if not data.responses.gaps:
         return data, None
     empty = subjects.zeros(len(data.parts), subjects.n, dtype=torch.bool)

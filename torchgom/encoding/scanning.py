@@ -11,9 +11,11 @@ from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.codebook import MAX_LEVELS, Columns
 from torchgom.encoding.encoder import Encoder, Unseen
 from torchgom.encoding.labels import Label, is_missing_code, undeclared_codes
+from torchgom.encoding.observations import Part
 from torchgom.encoding.table import Table, view
 from torchgom.linalg.matrix import DataMatrix, observed
-from torchgom.linalg.subjects import Subjects, gather
+from torchgom.linalg.sparse import SparseMatrix
+from torchgom.linalg.subjects import Subjects, gather, together
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,15 @@ def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
     return not outside, bool(fractional)
 
 
-def flags(matrix: DataMatrix) -> Tensor:
+def through_codebook(table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen) -> Part:
+    """New data as the columns of an earlier fit."""
+    own = together(lambda: _flags(encoded(table, encoder, subjects, dtype, unseen)), subjects.sharded)
+    gaps, fractional = (subjects.all_sum(own) > 0).tolist()
+    matrix = encoded(table, encoder, subjects, dtype, {}).resident()
+    return Part(matrix, encoder.groups, gaps, fractional, views=tuple(encoder.views.values()))
+
+
+def _flags(matrix: DataMatrix) -> Tensor:
     """Whether this process holds a gap, and whether it holds a value strictly between 0 and 1, as two counts."""
     found = matrix.subjects.zeros(2)
     for _, block in matrix.blocks():
@@ -124,6 +134,10 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
 def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
     subjects = matrix.subjects
+    if isinstance(matrix, SparseMatrix):
+        count = subjects.zeros(matrix.n_cols) + subjects.total
+        mean = matrix.sum_over_subjects(subjects.zeros(1, subjects.n) + 1)[0] / count
+        return count, mean, (matrix.column_squares() - count * mean.square()).clamp(min=0) / max(subjects.total - 1, 1)
     rows, block = next(matrix.blocks())
     if subjects.weights is not None:
         block = block[subjects.weights[rows] > 0]

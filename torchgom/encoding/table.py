@@ -101,6 +101,11 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
+def is_sparse(value: object) -> bool:
+    """Whether it is a sparse matrix of SciPy's or of torch's."""
+    return value.layout != torch.strided if isinstance(value, Tensor) else _is_scipy(value)
+
+
 def _is_scipy(value: object) -> bool:
     sparse = sys.modules.get("scipy.sparse")
     return sparse is not None and sparse.issparse(value)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgom._messages import warn
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
-from torchgom.encoding.families.choices import as_probabilities
+from torchgom.encoding.families.choices import Choices, as_probabilities
 from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.estimators.levels import item_totals, level_counts, level_probs
@@ -28,6 +28,11 @@ class JointLikelihood(Method):
     description = "joint maximum likelihood on the responses"
     refines = True
     uses_covariates = False
+
+    def check(self, k: int | None) -> None:
+        super().check(k)
+        if not isinstance(self.settings.response_family, Choices):
+            raise InputError(f'method="jml" does not take family={self.settings.family!r}. Use method="bayes".')
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         found = refine(data, start, self.settings.eps)

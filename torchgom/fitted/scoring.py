@@ -1,6 +1,7 @@
 """Memberships of new subjects, from their raw values."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from torchgom._runtime import full_precision, unmapped
 from torchgom.encoding import new_data
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, report_unseen
-from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import check_shapes
-from torchgom.encoding.scanning import encoded, flags
-from torchgom.encoding.table import Table, as_table, check_same_rows, view
+from torchgom.encoding.scanning import through_codebook
+from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse, view
 from torchgom.encoding.weights import weighted
 from torchgom.fitted.state import Fit
 from torchgom.fitting import warn_of_blank_rows
+from torchgom.linalg.compressed import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
 
 _HALF = (torch.float16, torch.bfloat16)
@@ -32,6 +34,7 @@ class Scorer:
         self.fit, self.method, self.items, self.covariates = fit, fit.method, fit.items, fit.covariates
         self.has_covariates = fit.covariates is not None and fit.covariates.n_cols > 0
         self.needs_covariates = self.has_covariates and self.method.needs_covariates(fit.alpha)
+        self.family = fit.settings.response_family
         self.views = tuple(fit.covariates.views.values()) if fit.covariates else ()
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Scorer":
@@ -62,13 +65,14 @@ class Scorer:
     ) -> tuple[Tensor, Tensor | None]:
         unseen: Unseen = {}
         given = [_as_tensor(value) for value in self._joined(given, unseen)]
-        if all(isinstance(value, Tensor) for value in given):
+        stays_sparse = self.family.scores_sparse and is_sparse(given[0])
+        if all(isinstance(value, Tensor) for value in given) and not stays_sparse:
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
             tables = self._tables(given, unseen)
             raw = [
-                value.to(self.device) if isinstance(value, Tensor) else table.block(slice(None), self.device)
-                for value, table in zip(given, tables, strict=True)
+                value.to(self.device) if isinstance(value, Tensor) and not is_sparse(value) else block
+                for value, block in zip(given, self._raw(tables, slice(None)), strict=True)
             ]
         parts, n_blank = self._encoded(self._shaped(raw), dtype, unseen)
         if not torch.compiler.is_compiling():
@@ -84,7 +88,10 @@ class Scorer:
     @full_precision
     def guess(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """`score` at full precision, with the method's best guess for a subject with no value at all."""
-        flat = [None if part is None else part.reshape(-1, part.shape[-1]) for part in (responses, covariates)]
+        flat = [
+            part if part is None or part.ndim == 2 else part.reshape(-1, part.shape[-1])
+            for part in (responses, covariates)
+        ]
         state = {name: value.to(responses.dtype) for name, value in self.fit.state.items()}
         assert flat[0] is not None
         scores = self.method.score(state, self.items.groups, flat[0], flat[1], self.views)
@@ -107,8 +114,11 @@ class Scorer:
             return scores.reshape(*responses.shape[:-1], scores.shape[-1])
         dtype, unseen = self._precision(responses, covariates), Unseen()
         tables = self.tables(responses, covariates, unseen)
-        chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
-        batches = ([table.block(rows, self.device) for table in tables] for rows in progress(chunks, "Scoring"))
+        if self.family.scores_sparse and tables[0].is_sparse:
+            chunks = spans_of(tables[0].values.indptr, self.device)
+        else:
+            chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
+        batches = (self._raw(tables, rows) for rows in progress(chunks, "Scoring"))
         scores = torch.cat([self.score(*self._encoded(raw, dtype, unseen)[0]) for raw in batches])
         report_unseen(unseen)
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
@@ -125,23 +135,19 @@ class Scorer:
         responses, covariates = unbatched(responses, covariates, sharded)
         dtype, unseen = self._precision(responses, covariates), Unseen()
 
-        def read() -> tuple[list[Table], list[Tensor]]:
+        def read() -> list[Table]:
             tables = self.tables(responses, covariates, unseen)
             check_shapes(tables)
             if self.has_covariates and len(tables) == 1:
                 raise InputError("The model was fitted with covariates. Pass them too.")
-            own = Subjects(tables[0].n, self.device)
-            return tables, [flags(encoded(*pair, own, dtype, unseen)) for pair in zip(tables, encoders, strict=True)]
+            return tables
 
-        encoders = [self.items, self.covariates] if self.covariates and self.has_covariates else [self.items]
-        tables, found = together(read, sharded)
-        report_unseen(unseen)
+        tables = together(read, sharded)
         subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
-        parts = []
-        for table, encoder, own in zip(tables, encoders, found, strict=True):
-            gaps, fractional = (subjects.all_sum(own) > 0).tolist()
-            matrix = encoded(table, encoder, subjects, dtype, {}).resident()
-            parts.append(Part(matrix, encoder.groups, gaps, fractional, tuple(encoder.views.values())))
+        parts = [self.family.read_again(tables[0], self.items, subjects, dtype, unseen)]
+        if self.covariates and self.has_covariates:
+            parts.append(through_codebook(tables[1], self.covariates, subjects, dtype, unseen))
+        report_unseen(unseen)
         return Observations.of(parts)
 
     def tables(self, responses: Any, covariates: Any, unseen: Unseen) -> list[Table]:
@@ -157,6 +163,12 @@ class Scorer:
                 check_same_rows(tables[0], table, "covariates")
             tables.append(encoder.numbers(table, unseen))
         return tables
+
+    def _raw(self, tables: list[Table], rows: slice) -> list[Tensor]:
+        if not (self.family.scores_sparse and tables[0].is_sparse):
+            return [table.block(rows, self.device) for table in tables]
+        lines = Compressed.from_scipy(tables[0].values[rows].sorted_indices(), self.device)
+        return [lines.as_torch(lines.values.dtype), *(table.block(rows, self.device) for table in tables[1:])]
 
     def _given(self, responses: Any, covariates: Any) -> list[Any]:
         if covariates is None and self.needs_covariates:
@@ -199,12 +211,12 @@ class Scorer:
     ) -> tuple[tuple[Tensor, Tensor | None], int]:
         """The columns, and how many subjects have no value. The host waits once, unless a value is suspect."""
         doubts: list[Tensor] = []
-        pairs = [
-            (encoder, value) for encoder, value in zip((self.items, self.covariates), raw, strict=False) if encoder
-        ]
+        encoders = [partial(self.family.encode, self.items), self.covariates]
+        pairs = [(encoder, value) for encoder, value in zip(encoders, raw, strict=False) if encoder]
         responses, *rest = (encoder(value, dtype, doubts=doubts) for encoder, value in pairs)
         if self.covariates and self.has_covariates and not rest:
-            rest = [responses.new_full((*responses.shape[:-1], self.covariates.n_cols), torch.nan)]
+            shape = (*responses.shape[:-1], self.covariates.n_cols)
+            rest = [torch.full(shape, torch.nan, dtype=dtype, device=self.device)]
         parts = responses, rest[0] if rest else None
         if torch.compiler.is_compiling():
             return parts, 0
@@ -212,7 +224,7 @@ class Scorer:
             unmapped(torch.stack([_blank(*parts).sum(), *doubts])).reshape(-1, 1 + len(doubts)).sum(0).tolist()
         )
         for encoder, value in pairs if any(suspect) else ():
-            encoder(unmapped(value), dtype, unseen=unseen)
+            encoder(value if is_sparse(value) else unmapped(value), dtype, unseen=unseen)
         return parts, n_blank
 
 
@@ -222,5 +234,7 @@ def _as_tensor(value: Any) -> Any:
 
 
 def _blank(responses: Tensor, covariates: Tensor | None) -> Tensor:
+    if is_sparse(responses):
+        return torch.zeros(len(responses), dtype=torch.bool, device=responses.device)
     silent = responses.isnan().all(-1)
     return silent if covariates is None else silent & covariates.isnan().all(-1)

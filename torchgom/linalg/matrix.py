@@ -45,6 +45,10 @@ class DataMatrix:
             )
         )
 
+    def rescaled(self, rows: Tensor, columns: Tensor) -> "DataMatrix":
+        """A view with row i multiplied by `rows[i]` and column j by `columns[j]`."""
+        return self.map(lambda block, chunk: (block * columns).mul_(rows[chunk, None]))
+
     def under(self, subjects: Subjects) -> "DataMatrix":
         """The same entries with other weights."""
         return DataMatrix(subjects, self.n_cols, self.dtype, self.block)

@@ -1,99 +1,109 @@
 """Sparse data behind the data-matrix seam."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
+from torchgom.linalg.compressed import Compressed, in_lanes
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import Subjects
 
-_ENTRIES_AT_ONCE = 1 << 20
-
-
-@dataclass(frozen=True)
-class Compressed:
-    """Compressed sparse lines: the rows of a matrix, or its columns."""
-
-    offsets: Tensor
-    indices: Tensor
-    values: Tensor
-
-    def times(self, dense: Tensor) -> Tensor:
-        """The lines times a dense matrix. `embedding_bag` is this product, and quicker than `torch.sparse.mm`."""
-        return embedding_bag(
-            self.indices,
-            dense.to(self.values.dtype).contiguous(),
-            self.offsets,
-            mode="sum",
-            per_sample_weights=self.values,
-            include_last_offset=True,
-        )
-
-    def lines_of(self, start: int, stop: int) -> Tensor:
-        """The line of each stored entry from `start` to `stop`."""
-        entries = torch.arange(start, stop, dtype=self.offsets.dtype, device=self.offsets.device)
-        return torch.searchsorted(self.offsets, entries, right=True) - 1
-
-    def scaled(self, factor: Callable[[Tensor, Tensor], Tensor]) -> "Compressed":
-        values = torch.empty_like(self.values)
-        for start in range(0, len(values), _ENTRIES_AT_ONCE):
-            stop = min(start + _ENTRIES_AT_ONCE, len(values))
-            values[start:stop] = self.values[start:stop] * factor(self.lines_of(start, stop), self.indices[start:stop])
-        return replace(self, values=values)
-
 
 class SparseMatrix(DataMatrix):
-    """A sparse matrix held by rows and by columns, so that products from both sides cost O(stored entries)."""
+    """A sparse matrix held by rows and by columns, so that products from both sides cost O(stored entries).
 
-    def __init__(self, subjects: Subjects, by_row: Compressed, by_column: Compressed) -> None:
-        n_cols = len(by_column.offsets) - 1
-        offsets = by_row.offsets.cpu()
+    The stored values keep their own dtype, and `scales`, for the rows and the columns, are applied to the products. So
+    neither a conversion nor a rescaling copies the entries.
+    """
 
+    def __init__(
+        self,
+        subjects: Subjects,
+        by_row: Compressed,
+        by_column: Compressed,
+        dtype: torch.dtype,
+        scales: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
         def block(rows: slice) -> Tensor:
-            start, stop = int(offsets[rows.start]), int(offsets[rows.stop])
-            dense = by_row.values.new_zeros(rows.stop - rows.start, n_cols)
-            dense[by_row.lines_of(start, stop) - rows.start, by_row.indices[start:stop]] = by_row.values[start:stop]
-            return dense
+            dense = by_row[rows].dense(dtype)
+            return dense if scales is None else dense.mul_(scales[0][rows, None]).mul_(scales[1])
 
-        super().__init__(subjects, n_cols, by_row.values.dtype, block)
-        self.by_row, self.by_column = by_row, by_column
+        super().__init__(subjects, by_row.width, dtype, block)
+        self.by_row, self.by_column, self.scales = by_row, by_column, scales
 
     @staticmethod
     def from_scipy(csr: Any, subjects: Subjects, dtype: torch.dtype) -> "SparseMatrix":
-        def lines(matrix: Any) -> Compressed:
-            # torch shares memory only with arrays that it could write to.
-            pieces = (
-                np.require(piece, requirements=["C", "W"]) for piece in (matrix.indptr, matrix.indices, matrix.data)
-            )
-            offsets, indices, values = (torch.from_numpy(piece).to(subjects.device) for piece in pieces)
-            return Compressed(offsets.to(indices.dtype), indices, values.to(dtype))
+        by_row, by_column = (Compressed.from_scipy(matrix, subjects.device) for matrix in (csr, csr.tocsc()))
+        return SparseMatrix(subjects, by_row, by_column, dtype)
 
-        return SparseMatrix(subjects, lines(csr), lines(csr.tocsc()))
+    def mapped(self, change: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype) -> "SparseMatrix":
+        """With `change(values, row, column)`, kept in `dtype`, in place of the stored values."""
+        by_column = self.by_column.mapped(lambda values, column, row: change(values, row, column), dtype)
+        return SparseMatrix(self.subjects, self.by_row.mapped(change, dtype), by_column, self.dtype, self.scales)
 
     def scaled(self, factor: Callable[[Tensor, Tensor], Tensor]) -> DataMatrix:
-        by_column = self.by_column.scaled(lambda column, row: factor(row, column))
-        return SparseMatrix(self.subjects, self.by_row.scaled(factor), by_column)
+        return self.mapped(lambda values, row, column: values * factor(row, column), self.dtype)
+
+    def rescaled(self, rows: Tensor, columns: Tensor) -> DataMatrix:
+        scales = (rows, columns) if self.scales is None else (rows * self.scales[0], columns * self.scales[1])
+        return SparseMatrix(self.subjects, self.by_row, self.by_column, self.dtype, scales)
 
     def under(self, subjects: Subjects) -> DataMatrix:
-        return SparseMatrix(subjects, self.by_row, self.by_column)
+        return SparseMatrix(subjects, self.by_row, self.by_column, self.dtype, self.scales)
+
+    def take(self, rows: Tensor, subjects: Subjects) -> DataMatrix:
+        by_row = self.by_row.take(rows)
+        scales = self.scales and (self.scales[0][rows], self.scales[1])
+        return SparseMatrix(subjects, by_row, by_row.transposed(), self.dtype, scales)
 
     def resident(self) -> DataMatrix:
         return self
 
     def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
-        product = self.by_row.times(vectors.T).T
+        vectors = vectors.to(self.dtype)
+        if self.scales is None:
+            product = self.by_row.times(vectors.T).T
+        else:
+            product = self.by_row.times((vectors * self.scales[1]).T).T * self.scales[0]
         return product.contiguous() if out is None else out.copy_(product)
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
-        return self.subjects.all_sum(self.by_column.times(self.subjects.weigh(vectors).T).T.double())
+        vectors = self.subjects.weigh(vectors.to(self.dtype))
+        if self.scales is None:
+            product = self.by_column.times(vectors.T).T
+        else:
+            product = self.by_column.times((vectors * self.scales[0]).T).T * self.scales[1]
+        return self.subjects.all_sum(product.double())
+
+    def column_squares(self) -> Tensor:
+        """(D,): the weighted sum of each column's squares, across processes."""
+        rows, columns = self._squared_scales()
+        return self.subjects.all_sum(_squares(self.by_column, self.subjects.weigh(rows)).double() * columns)
 
     @cached_property
     def row_norms(self) -> Tensor:
-        squares = replace(self.by_row, values=self.by_row.values.square())
-        return squares.times(squares.values.new_ones(self.n_cols, 1))[:, 0]
+        rows, columns = self._squared_scales()
+        return _squares(self.by_row, columns) * rows
+
+    def _squared_scales(self) -> tuple[Tensor, Tensor]:
+        if self.scales is None:
+            return self.subjects.zeros(self.subjects.n, dtype=self.dtype) + 1, self.subjects.zeros(
+                self.n_cols, dtype=self.dtype
+            ) + 1
+        return self.scales[0].square(), self.scales[1].square()
+
+
+def _squares(lines: Compressed, weights: Tensor) -> Tensor:
+    table = in_lanes(weights[:, None])
+    return torch.cat([run.holding(run.values.to(table.dtype).square()).times(table)[:, 0] for _, run in lines.runs()])
+
+
+def marked_rows(matrix: DataMatrix, marks: Tensor, keep_sparse: bool) -> Iterator[tuple[slice, Tensor]]:
+    """The ranges that hold rows with a mark (N,), and those rows: in torch's CSR layout if they may stay sparse."""
+    lines = matrix.by_row if keep_sparse and isinstance(matrix, SparseMatrix) and matrix.scales is None else None
+    for rows in matrix.subjects.chunks(matrix.n_cols) if lines is None else lines.spans():
+        if len(chosen := marks[rows].nonzero()[:, 0]):
+            yield rows, matrix.block(rows)[chosen] if lines is None else lines[rows].take(chosen).as_torch(matrix.dtype)

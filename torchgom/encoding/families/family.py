@@ -7,11 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchgom.encoding.codebook import Columns
+from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.families.fold import Fold
 from torchgom.encoding.families.signal import Signal
 from torchgom.encoding.observations import Groups, Observations, Part
+from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table
 from torchgom.linalg.subjects import Subjects
 
@@ -28,6 +29,8 @@ class Family(ABC):
     """What one observation is called."""
     is_wide: ClassVar[bool] = False
     """Whether the columns usually come in thousands, each of which says little."""
+    scores_sparse: ClassVar[bool] = False
+    """Whether sparse responses reach a method's `score` as they are, in torch's CSR layout."""
 
     @abstractmethod
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
@@ -66,3 +69,20 @@ class Family(ABC):
     def deviations(self, responses: Tensor, item_probs: Tensor) -> Tensor:
         """Responses (..., D) less those of an even blend of the profiles, at about unit scale, with NaN for gaps."""
         return responses - item_probs.mean(1)
+
+    def encode(
+        self,
+        encoder: Encoder,
+        raw: Tensor,
+        dtype: torch.dtype,
+        unseen: Unseen | None = None,
+        doubts: list[Tensor] | None = None,
+    ) -> Tensor:
+        """New subjects' raw values (..., J) as the columns of the fit. `unseen` and `doubts` are the encoder's."""
+        return encoder(raw, dtype, unseen=unseen, doubts=doubts)
+
+    def read_again(
+        self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
+    ) -> Part:
+        """As `read`, for numbers in the order of a codebook that is complete."""
+        return through_codebook(table, encoder, subjects, dtype, unseen)

@@ -21,8 +21,8 @@ class Signal:
         """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K)."""
         return find_vertices(vectors, self.data.subjects, vectors.shape[1])
 
-    def item_probs(self, profiles: Tensor, eps: float) -> Tensor:
-        """Θᵀ from the profiles' means of the response columns, both (..., K, D)."""
+    def item_probs(self, profiles: Tensor, eps: float, overlap: Tensor | None = None) -> Tensor:
+        """Θᵀ from the profiles' means of the response columns, both (..., K, D). `overlap` is ΠᵀΠ, if known."""
         return self.normalise(profiles, self.data.responses.groups, eps)
 
     def means(self, item_probs: Tensor) -> Tensor:

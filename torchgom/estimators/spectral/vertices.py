@@ -93,7 +93,7 @@ def estimate(subspace: Subspace, alpha: float, signal: Signal, settings: Setting
     )
     state = {"weights": basis.weights[0].T @ inverse, "bias": basis.bias[0] @ inverse}
     del basis
-    item_probs = signal.item_probs(profiles[:, :n_cols], settings.eps).T
+    item_probs = signal.item_probs(profiles[:, :n_cols], settings.eps, found.overlap[0, order][:, order]).T
     memberships, pure = found.memberships[0, order], found.pure_subjects[0, order].tolist()
     return Start(memberships, item_probs, profiles[:, n_cols:].T, state, pure_subjects=pure, spectrum=spectrum)
 
