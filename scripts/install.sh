@@ -15,5 +15,7 @@ if [[ ! -x .venv/bin/pip ]]; then
     "$python" -m venv .venv
 fi
 echo "Installing torchgom[$extras] into .venv" >&2
-.venv/bin/pip install -qq --disable-pip-version-check --constraint constraints.txt --editable ".[$extras]"
+.venv/bin/pip install -qq --disable-pip-version-check --no-compile --constraint constraints.txt --editable ".[$extras]"
+# pip would compile on one core, the libraries' own tests included. A few of their files are for a later Python.
+.venv/bin/python -W ignore -m compileall -qq -j 0 -x '/tests/|/torch/testing/_internal/' .venv/lib torchgom || true
 touch "$stamp"
