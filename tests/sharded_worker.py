@@ -49,6 +49,28 @@ def largest_message(n, rank):
     return max(sizes)
 
 
+def wrapped(rank, sizes):
+    """A sharded fit's tensors, before and after a step of a network that holds it under DDP."""
+    responses, covariates = (
+        part[sum(sizes[:rank]) :][: sizes[rank]].float() for part in map(torch.as_tensor, arrays(300, 20, 5, 3))
+    )
+    model = GoM(3, 1, device="cpu").fit(responses, covariates, sharded=True)
+    before = {name: value.clone() for name, value in model.state_dict().items()}
+    network = torch.nn.parallel.DistributedDataParallel(Network(model))
+    for _ in range(2):
+        network(responses, covariates).sum().backward()
+    return before, dict(model.state_dict())
+
+
+class Network(torch.nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.model, self.head = model, torch.nn.Sequential(torch.nn.BatchNorm1d(3), torch.nn.Linear(3, 1))
+
+    def forward(self, *data):
+        return self.head(self.model(*data))
+
+
 def refusal(rank):
     responses, covariates = arrays(50, 10, 3, 2)
     try:
@@ -62,5 +84,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(minutes=3), size, rank)
     extras = {"messages": [largest_message(n, rank) for n in (500, 5000)], "refusal": refusal(rank)}
+    extras["wrapped"] = [wrapped(rank, sizes) for sizes in ([99, 101, 50], [101, 99, 50])]
     torch.save(fit_all(rank, size) | extras, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -36,3 +36,5 @@ def test_uneven_shards_in_real_processes_give_the_answer_of_one(size, alone, tmp
     for shard in shards:
         assert shard["messages"][0] == shard["messages"][1]
         assert "On rank 1: responses has 50 rows" in shard["refusal"]
+        for before, after in shard["wrapped"]:
+            torch.testing.assert_close(after, before, atol=0, rtol=0)
