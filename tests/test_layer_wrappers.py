@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from layer_cases import METHODS, awkward, close, fitted, quietly
+from layer_cases import METHODS, Waits, awkward, close, fitted, quietly
 from safetensors.torch import load_file
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -94,24 +93,6 @@ def test_the_spectral_scorer_computes_nothing_in_float64():
     model, data = fitted("spectral"), awkward(12)
     with Single():
         assert model(*data).dtype == torch.float32
-
-
-class Waits(TorchFunctionMode):
-    """The calls that make the host wait for a GPU."""
-
-    NAMES = "item tolist numpy cpu __bool__ __int__ __float__ __index__ nonzero unique masked_select "
-    NAMES += "linalg_eigh linalg_solve linalg_inv linalg_cholesky linalg_pinv linalg_svd"
-
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        masked = name == "__getitem__" and torch.bool in [getattr(x, "dtype", None) for x in tree_leaves(args[1])]
-        if masked or name in self.NAMES.split():
-            self.calls.append(name)
-        return func(*args, **kwargs or {})
 
 
 @each_method
