@@ -63,8 +63,8 @@ def _parallel_analysis(data: Standardised, predictive: int) -> Scree:
     eigenvalue of the noise, not a later one.
     """
     own = data.components(data.responses, common=False)
-    further = data.components(data.covariates, common=False).count if data.covariates and predictive > own.count else 0
-    return _scree(own.count, min(further, predictive), own.values, own.threshold)
+    joint = data.components(range(data.width), common=True).count if data.covariates and predictive > own.count else 0
+    return _scree(own.count, min(joint, predictive), own.values, own.threshold)
 
 
 def _screenot(data: Standardised, predictive: int) -> Scree:
