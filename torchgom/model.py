@@ -194,19 +194,60 @@ class GoM(FitHolder):
         n_replicates: int = 200,
         level: float = 0.9,
         sample_weight: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
         sharded: bool = False,
     ) -> "pd.DataFrame":
         """Standard errors and intervals for Θ and M, by resampling the subjects of the data that were fitted.
 
-        K and alpha stay as fitted. The table has a row for each parameter and profile.
+        K and alpha stay as fitted. The table has a row for each parameter and profile. With `strata` or `clusters`,
+        each a label for every subject, whole clusters are resampled within their strata.
         """
-        from torchgom.fitted.resampling import bootstrap_table, check_same_data
+        from torchgom.fitted.bootstrap import bootstrap_table
+        from torchgom.fitted.sample import Sample
+
+        check_level(level)
+        n_replicates = whole("n_replicates", n_replicates, 2, 10**6)
+        with exact_arithmetic():
+            sample = Sample(self.scorer, responses, covariates, sample_weight, strata, clusters, sharded)
+            return bootstrap_table(sample.as_fitted(), self.fitted, sample.design, n_replicates, level)
+
+    def effects(
+        self,
+        responses: Any,
+        covariates: Any = None,
+        *,
+        predictors: Any,
+        level: float = 0.9,
+        sample_weight: Any = None,
+        strata: Any = None,
+        clusters: Any = None,
+        sharded: bool = False,
+    ) -> "pd.DataFrame":
+        """How much each true membership changes with each predictor, the others held fixed. Best with method="bayes".
+
+        Parameters
+        ----------
+        responses, covariates, sample_weight
+            The data that were fitted. The doubt about the profiles is measured by 40 refits to resamples of them.
+        predictors : (N, P)
+            A DataFrame, a Series or an array, or names of columns of the covariates. Each level of a text or
+            categorical column is compared with the first. A subject who lacks a predictor is left out.
+        strata, clusters : (N,)
+            The labels of a survey's design.
+
+        Returns
+        -------
+        The columns predictor, profile, estimate, se, lower and upper; for each predictor, the profiles in order.
+        """
+        from torchgom.fitted.effects import effects_table
+        from torchgom.fitted.sample import Sample
 
         check_level(level)
         with exact_arithmetic():
-            data = self.scorer.observations(responses, covariates, sample_weight, sharded)
-            check_same_data(data, self.fitted.facts)
-            return bootstrap_table(answering(data)[0], self.fitted, n_replicates, level)
+            sample = Sample(self.scorer, responses, covariates, sample_weight, strata, clusters, sharded)
+            data = sample.as_fitted(may_add_weights=True)
+            return effects_table(data, self.fitted, sample.predictors(predictors), sample.design, level)
 
     def save(self, path: str | os.PathLike[str], *, memberships: bool = True) -> None:
         """Write one safetensors file. With `memberships=False` it holds no training subject's id or membership."""

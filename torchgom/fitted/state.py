@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgom._messages import InputError, NotFittedError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
+from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.method import Method
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
@@ -85,6 +86,16 @@ class Fit:
         if self.training is None:
             raise NotFittedError("This model was saved without its training subjects. Use transform.")
         return self.training
+
+    def estimate(self) -> Estimate:
+        """What the method returned, for it to start again from. It has no subjects if the fit has none."""
+        k, means = self.n_profiles, self.covariate_means.double()
+        if self.covariates is not None:
+            origin, one = self.covariates.in_own_units(means.new_tensor([[0.0, 1.0]])).T[..., None]
+            means = (means - origin) / (one - origin)
+        shares = self.training.memberships.T.nan_to_num(1 / k) if self.training else self.item_probs.new_empty(k, 0)
+        state = {name: value.double() for name, value in self.state.items()}
+        return Estimate(shares, self.item_probs.double(), means, state, convergence=self.facts.convergence)
 
     def anonymous(self) -> "Fit":
         """Without the training subjects, and without the warnings, which may quote their values."""

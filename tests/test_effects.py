@@ -1,0 +1,163 @@
+"""Effects of predictors, and survey designs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import torch
+from samples import arrays, survey
+
+from torchgom import GoM, GoMWarning, InputError, metrics, simulate
+from torchgom.encoding.table import as_table
+from torchgom.fitted import effects, replicates
+from torchgom.fitted.linear_scores import linear_scores
+from torchgom.fitted.predictors import read_predictors
+from torchgom.fitted.survey_design import design_of
+from torchgom.linalg.subjects import Subjects
+
+pytestmark = pytest.mark.filterwarnings('ignore:method="spectral" takes noisy')
+
+
+@pytest.fixture(autouse=True)
+def few_replicates(monkeypatch):
+    monkeypatch.setattr(effects, "N_REPLICATES", 6)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """Responses without noise, in which every cluster has the three pure subjects."""
+    rng = np.random.default_rng(0)
+    school = np.arange(600) // 15
+    table = pd.DataFrame({"age": rng.normal(40, 9, 40)[school], "arm": rng.choice(["b", "a", "c"], 600)})
+    lean = (
+        np.column_stack([(table.age - 40) / 20, table.arm == "c", np.zeros(600)]) + rng.normal(0, 0.4, (40, 3))[school]
+    )
+    shares = rng.gamma(np.exp(lean))
+    shares[np.arange(600) % 15 < 3] = np.tile(np.eye(3), (40, 1))
+    shares /= shares.sum(1, keepdims=True)
+    responses = shares @ rng.uniform(0.1, 0.9, (3, 20))
+    model = GoM(3, subspace="svd").fit(responses)
+    return model, responses, table, school, shares[:, metrics.align(shares, model.memberships_).numpy()]
+
+
+def terms_of(table):
+    return sm.add_constant(np.column_stack([table.age, table.arm == "b", table.arm == "c"]))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_with_exact_memberships_it_is_statsmodels(exact, weighted, clustered):
+    model, responses, table, school, shares = exact
+    weights = np.random.default_rng(1).uniform(0.2, 3, 600) if weighted else None
+    found = model.effects(responses, predictors=table, sample_weight=weights, clusters=school if clustered else None)
+    assert list(found) == ["predictor", "profile", "estimate", "se", "lower", "upper"]
+    assert found.predictor.tolist() == ["age"] * 3 + ["arm=b"] * 3 + ["arm=c"] * 3
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": school}} if clustered else {"cov_type": "HC1"}
+    for at, column in enumerate(shares.T):
+        peer = sm.WLS(column, terms_of(table), weights if weighted else 1).fit(use_t=True, **options)
+        own = found[found.profile == f"profile_{at + 1}"].iloc[:, 2:]
+        np.testing.assert_allclose(own, np.column_stack([peer.params, peer.bse, peer.conf_int(0.1)])[1:], atol=1e-7)
+
+
+def test_strata_give_the_textbook_variance_and_the_resamples_agree():
+    rng, subjects = np.random.default_rng(0), Subjects(120, torch.device("cpu"))
+    strata, clusters = np.arange(120) // 30, np.arange(120) % (2 + np.arange(120) // 30)
+    terms = pd.Series(rng.normal(size=120) + strata)
+    with pytest.warns(GoMWarning, match="only 3 degrees"):
+        design_of(subjects, as_table(np.ones((120, 1)), "responses"), None, strata, 0)
+    design = design_of(subjects, as_table(np.ones((120, 1)), "responses"), strata, clusters, 0)
+    totals = terms.groupby([strata, clusters]).sum().groupby(level=0)
+    expected = (totals.var() * totals.size()).sum()
+    assert (design.degrees, float(design.variance(torch.tensor(terms)[:, None]))) == pytest.approx((10, expected))
+    draws = np.array([design.resample(replicate).numpy() @ terms for replicate in range(3000)])
+    assert draws.var() == pytest.approx(expected, rel=0.08)
+    assert draws.mean() == pytest.approx(terms.sum(), abs=4 * (expected / 3000) ** 0.5)
+
+
+def test_copies_of_a_subject_add_no_precision_once_they_are_a_cluster():
+    responses, person = arrays(200, 40, 0, 2)[0].repeat(9, 0), np.arange(200).repeat(9)
+    model = GoM(2, subspace="svd").fit(responses)
+    plain, clustered = (model.bootstrap(responses, n_replicates=30, clusters=x).se.mean() for x in (None, person))
+    assert 2.3 < clustered / plain < 3.7
+
+
+def test_a_stratum_with_one_cluster_is_merged_and_said_to_be(exact):
+    model, responses, table, school, _ = exact
+    with pytest.warns(GoMWarning, match="stratum 13 has a single cluster, so it is merged with 12"):
+        found = model.effects(responses, predictors=table, strata=school // 3, clusters=school)
+    merged = model.effects(responses, predictors=table, strata=(school // 3).clip(0, 12), clusters=school)
+    pd.testing.assert_frame_equal(found, merged)
+
+
+@pytest.mark.parametrize("n_levels", [2, 4])
+def test_given_the_profiles_the_slopes_are_unbiased_even_where_one_group_answers_little(n_levels):
+    truth, rng = simulate(30_000, 15, 0, 3, n_levels=n_levels), np.random.default_rng(0)
+    group = rng.random(30_000) < truth.memberships[:, 0].numpy()
+    responses = np.where(rng.random((30_000, 15)) < 0.7 * group[:, None], np.nan, truth.responses)
+    data = GoM(3).fit(responses[:300]).scorer.observations(responses, None, None, False)
+    predictors = read_predictors(group, as_table(responses, "responses"), None, None, data.subjects)
+    probs, weights = truth.item_probs.double(), torch.linspace(3, 6, len(truth.item_probs)).double()
+    found = effects._Regression(linear_scores(data.responses, probs, weights), predictors, data.subjects)
+    np.testing.assert_allclose(found.slopes, np.polyfit(group, truth.memberships, 1)[0], atol=0.015)
+
+
+def test_the_spectral_method_names_its_remedy(exact):
+    with pytest.warns(GoMWarning, match='Fit with method="bayes"'):
+        exact[0].effects(exact[1], predictors=exact[2])
+
+
+def test_predictors_come_in_any_form(exact):
+    model, responses, table, *_ = exact
+    wanted = model.effects(responses, predictors=table.age).estimate
+    for given in (table.age.to_numpy(), table.age.tolist(), torch.tensor(table[["age"]].values), {"x": table.age}):
+        np.testing.assert_allclose(model.effects(responses, predictors=given).estimate, wanted, atol=1e-8)
+    ordered = pd.Categorical(table.arm, ["c", "unused", "a", "b"])
+    assert model.effects(responses, predictors=ordered).predictor[::3].tolist() == ["predictor_1=a", "predictor_1=b"]
+    assert len(model.effects(responses, predictors=table.arm.tolist())) == 6
+
+
+def test_a_covariate_keeps_its_missing_codes_and_its_levels():
+    responses, covariates = survey()
+    covariates = covariates.assign(zone=np.arange(240) % 3 + 1, age=covariates.age.mask(np.arange(240) < 7, -99))
+    model = GoM(3, 0.5).fit(responses, covariates, missing_values={"age": -99}, nominal="zone")
+    with pytest.warns(GoMWarning, match="7 of 240 subjects lack a predictor"):
+        found = model.effects(responses, covariates, predictors=["age", "zone"])
+    assert found.predictor[::3].tolist() == ["age", "zone=2", "zone=3"]
+    with pytest.warns(GoMWarning, match="-99 in the predictor 'years'"):
+        model.effects(responses, covariates, predictors=covariates.age.rename("years"))
+    with pytest.raises(InputError, match="nearest names are 'age'"):
+        model.effects(responses, covariates, predictors="Age")
+    with pytest.raises(InputError, match="different indexes"):
+        model.effects(responses, covariates, predictors=covariates.zone[::-1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"predictors": np.arange(599.0)}, "predictors has 599"),
+        ({"predictors": np.ones(600)}, "same for all"),
+        ({"predictors": np.full(600, np.nan)}, "No subject has"),
+        ({"predictors": np.full(600, np.inf)}, "infinite"),
+        ({"predictors": {"a": np.arange(600), "b": 3 - np.arange(600)}}, "'a', 'b' determine one another"),
+        ({"predictors": pd.Series([f"id{at}" for at in range(600)])}, "599 terms"),
+        ({"predictors": pd.Series([str(at % 50) for at in range(599)] + ["refused"])}, "as text, among them 'refused'"),
+        ({"predictors": pd.Series(pd.date_range("2020", periods=600))}, "such as years"),
+        ({"clusters": np.zeros(600)}, "one cluster"),
+        ({"clusters": "school"}, "a label for each"),
+        ({"strata": [None] + ["a"] * 599}, "missing for 1 subjects"),
+        ({"level": 90}, "level"),
+    ],
+)
+def test_bad_input_is_refused_before_any_refit(exact, monkeypatch, options, message):
+    monkeypatch.delattr(replicates, "_refit")
+    with pytest.raises(InputError, match=message):
+        exact[0].effects(exact[1], **{"predictors": exact[2]} | options)
+
+
+def test_a_device_error_is_no_failed_replicate(exact, monkeypatch):
+    def lost(*_):
+        raise RuntimeError("CUDA error: device-side assert triggered")
+
+    monkeypatch.setattr(replicates, "_refit", lost)
+    with pytest.raises(RuntimeError, match="CUDA error"):
+        exact[0].bootstrap(exact[1], n_replicates=5)

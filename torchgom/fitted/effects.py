@@ -1,0 +1,105 @@
+"""The slopes of the true memberships on predictors, by a latent regression. docs/effects.md derives it."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgom._messages import InputError, warn
+from torchgom.encoding.observations import Observations
+from torchgom.fitted.linear_scores import LinearScores, linear_profiles, linear_scores, plane, precisions
+from torchgom.fitted.predictors import Predictors
+from torchgom.fitted.replicates import replicates
+from torchgom.fitted.state import Fit
+from torchgom.fitted.survey_design import Design, reach
+from torchgom.fitted.tables import profile_names
+from torchgom.linalg.subjects import Subjects
+
+N_REPLICATES = 40
+"""They measure only the doubt about Θ, and the degrees of freedom allow for their number."""
+
+
+def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: Design, level: float) -> pd.DataFrame:
+    """A row for each term and profile. `data` carries the weights of the fit, and `predictors` those of the slopes."""
+    method, items, subjects, k = fit.method, data.responses.groups, data.subjects, fit.n_profiles
+    if not method.has_posterior:
+        warn(
+            f'method="{fit.settings.method}" takes noisy extremes for its profiles, which biases the effects, mostly '
+            'toward zero, so their intervals cover too seldom. Fit with method="bayes" to report them.'
+        )
+    profiles = linear_profiles(method, fit.estimate(), items)
+    weights = precisions(profiles, items, fit.settings.response_family)
+
+    def regression(theta: Tensor) -> _Regression:
+        return _Regression(linear_scores(data.responses, theta, weights), predictors, subjects)
+
+    found = regression(profiles)
+    influence, given_profiles, moved = found.influence(), [], []
+    for replicate in replicates(data, fit, design, N_REPLICATES):
+        given_profiles.append(subjects.all_sum(replicate.factors.double() @ influence))
+        moved.append(regression(linear_profiles(method, replicate.estimate, items)[:, replicate.order]).slopes)
+    n, n_terms = float(subjects.all_sum((predictors.weights > 0).sum())), len(predictors.names)
+    correction = (n - (1 if np.isfinite(design.degrees) else 0)) / (n - n_terms - 1)
+    variance, degrees = _combined(
+        correction * design.variance(influence), min(design.degrees, n - n_terms - 1), given_profiles, moved
+    )
+    estimate, se = found.slopes.cpu().numpy(), variance.sqrt().cpu().numpy()
+    margin = reach(level, degrees.cpu().numpy()) * se
+    return pd.DataFrame(
+        {
+            "predictor": np.repeat(predictors.names, k),
+            "profile": profile_names(k) * n_terms,
+            **{"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin},
+        }
+    )
+
+
+class _Regression:
+    """Solves Σ w z ⊗ (cE + I)⁻¹(s - IBz) = 0 for B, where E is the identity and 1/c the variance of a uniform π.
+
+    Where all subjects answered the same items, that is least squares on the unbiased I⁻¹s. Otherwise a subject counts
+    by its reliability, so that one with few answers does no harm.
+    """
+
+    def __init__(self, found: LinearScores, predictors: Predictors, subjects: Subjects) -> None:
+        size, terms = found.scores.shape[1], predictors.values
+        prior = (size + 1) * (size + 2) * torch.eye(size, dtype=terms.dtype, device=terms.device)
+        both = torch.linalg.solve(found.information + prior, torch.cat([found.scores[..., None], found.information], 2))
+        self.predictors, self.plane = predictors, plane(size + 1, terms.device)
+        self.shrunk, self.reliability = both[..., 0], both[..., 1:]
+        self.weighted = terms * predictors.weights[:, None]
+        width = terms.shape[1]
+        system = subjects.zeros(width, width * size * size)
+        for rows in subjects.chunks(system.shape[1], least=64):
+            system += self.weighted[rows].T @ (terms[rows, :, None, None] * self.reliability[rows, None]).flatten(1)
+        system = subjects.all_sum(system).view(width, width, size, size).transpose(1, 2).reshape(width * size, -1)
+        self.inverse, singular = torch.linalg.inv_ex(system)
+        if singular or not self.inverse.abs().max() * system.abs().max() < 1e10:
+            raise InputError("The responses cannot tell the profiles apart, so no effect exists. Fit fewer profiles.")
+        self.coefficients = self.inverse @ subjects.all_sum(self.weighted.T @ self.shrunk).flatten()
+        self.slopes = self._in_own_units(self.coefficients)
+
+    def influence(self) -> Tensor:
+        """(N, P·K): each subject's part in the error of the slopes, given Θ."""
+        expected = self.predictors.values @ self.coefficients.view(-1, self.plane.shape[1])
+        residuals = self.shrunk - (self.reliability @ expected[..., None])[..., 0]
+        return (self.weighted[:, :, None] * residuals[:, None]).flatten(1) @ self._in_own_units(self.inverse.T)
+
+    def _in_own_units(self, coefficients: Tensor) -> Tensor:
+        """(..., (1 + P)(K - 1)) to (..., P·K)."""
+        slopes = coefficients.unflatten(-1, (-1, self.plane.shape[1]))[..., 1:, :]
+        return (slopes @ self.plane.T / self.predictors.scales[:, None]).flatten(-2)
+
+
+def _combined(known: Tensor, degrees: float, given: list[Tensor], moved: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The variance of a slope, and its degrees of freedom by Satterthwaite's rule.
+
+    A replicate's error is the sum of that `given` Θ, whose variance is `known`, and of how far its own Θ `moved` the
+    slope. The second is split into a multiple of the first and a remainder, so that few replicates suffice.
+    """
+    first, second = (values - values.mean(0) for values in map(torch.stack, (given, moved)))
+    multiple = (first * second).sum(0) / first.square().sum(0).clamp(min=1e-300)
+    shared, own = known * (1 + multiple).square(), (second - multiple * first).square().sum(0) / (len(first) - 2)
+    total = (shared + own).clamp(min=1e-150)
+    doubt = (total.square() / degrees + (own.square() + 2 * shared * own) / (len(first) - 2)) / total.square()
+    return total, 1 / doubt
