@@ -7,4 +7,5 @@ data:
 model:
   n_profiles: 3
   alpha: auto
+  distill: false  # the paper's use of the covariates
 out: runs/timss

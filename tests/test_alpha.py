@@ -7,9 +7,9 @@ from scipy import sparse
 
 from torchgom import GoM, metrics, simulate
 from torchgom.encoding.families import FAMILIES
+from torchgom.encoding.families.entry_fold import EntryMask
 from torchgom.encoding.preparation import prepare
 from torchgom.encoding.table import as_table
-from torchgom.estimators.spectral import subspace
 from torchgom.selection import grid
 
 
@@ -17,8 +17,13 @@ def masks(responses, covariates, n_folds=5, seed=0):
     """For each fold, the held-out entries of the responses and of the covariates."""
     tables = [as_table(responses, "responses"), as_table(covariates, "covariates")]
     data = prepare(tables, torch.device("cpu"), family=FAMILIES["categorical"], standardize=True).data
-    folds = [FAMILIES["categorical"].fold(data, index, n_folds, seed) for index in range(n_folds)]
-    return [[fold.kept(part, slice(None)).numpy() == 0 for part in (0, 1)] for fold in folds]
+    return [
+        [
+            EntryMask(part, index, n_folds, seed, 1 + at).kept(slice(None)).numpy() == 0
+            for at, part in enumerate(data.parts)
+        ]
+        for index in range(n_folds)
+    ]
 
 
 @pytest.mark.parametrize("fractional", [False, True])
@@ -48,22 +53,15 @@ def test_folds_split_the_answers_evenly_and_keep_indicators_together(n_folds):
     assert np.abs(np.corrcoef(held[0, :, ::3].T) - np.eye(40)).max() < 0.12
 
 
-def test_the_automatic_grid_is_the_papers_range_and_a_finer_pass(monkeypatch):
-    calls = []
-    original = subspace.noise_diagonal
-    monkeypatch.setattr(subspace, "noise_diagonal", lambda *args: calls.append(1) or original(*args))
-    responses, covariates = arrays(300, 40, 12, 3)
-    model = GoM(3).fit(responses, covariates)
-    assert len(calls) == 2 * (5 + 2)  # each matrix once a fold, once for the fit, and once for the held-out check
-    cv = model.cv_
-    assert (cv.alphas.shape, cv.mae.shape, cv.smoothed.shape) == ((33,), (5, 33), (33,))
+def test_the_automatic_grid_surrounds_the_ratio_of_the_noise_variances():
+    data = simulate(600, 40, 12, 3, noise=2)
+    model = GoM(3, standardize=False, distill=False).fit(data.responses, data.covariates)
+    cv, probs = model.cv_, data.memberships @ data.item_probs.T
+    assert cv.mae.shape == cv.score.shape == (5, 14)
     assert cv.alphas[0] == 0
     assert cv.alphas.diff().min() > 0
-    assert model.alpha_ == cv.alphas[cv.smoothed.argmin()]
-    of_r, of_x = (
-        reference.top(reference.hetero_pca(part, 3), 4)[0] for part in (responses, reference.standardized(covariates))
-    )
-    assert (cv.alphas / ((of_r[2] - of_r[3]) / of_x[0]) - 1).abs().min() < 0.05
+    assert model.alpha_ == cv.alphas[cv.smoothed_score.argmin()]
+    assert float(cv.alphas[1]) * 32 == pytest.approx(float((probs * (1 - probs)).mean()) / 2**2, rel=0.15)
 
 
 def test_timss_alpha_is_near_the_papers(real_data):
@@ -96,7 +94,7 @@ def test_noise_covariates_do_not_win_by_washing_out_a_short_test():
 
 def test_a_false_dip_before_a_cliff_does_not_beat_zero():
     alphas = [0, *np.geomspace(0.01, 100, 20).tolist()]
-    curve = grid.one_pass(alphas, [[0.399] + [0.4] * 15 + [0.6] * 5])
+    curve = grid.curve(alphas, errors := np.array([[0.399] + [0.4] * 15 + [0.6] * 5]), errors, by_mae=True)
     assert min(curve.smoothed) < 0.399
     assert curve.best == 0
 

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchgom import GoM, InputError, simulate
 from torchgom.linalg import matrix, subjects
-from torchgom.selection import memory, narrowing, sweep
+from torchgom.selection import memory, trials
 
 
 class LargestNewTensor(TorchDispatchMode):
@@ -35,7 +35,7 @@ def small_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr(matrix, "RESIDENT_BYTES", 0)
         monkeypatch.setitem(subjects.CELLS, "cpu", 2000)
-        monkeypatch.setitem(sweep._BATCH_CELLS, "cpu", 1)
+        monkeypatch.setitem(trials.BATCH_CELLS, "cpu", 1)
 
     return shrink
 
@@ -70,20 +70,6 @@ def test_streaming_in_chunks_changes_nothing(data, small_pieces):
     assert_same_fit(streamed, whole)
     np.testing.assert_allclose(streamed.cv_.mae, whole.cv_.mae, atol=1e-5)
     torch.testing.assert_close(streamed.transform(responses, covariates), scores)
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"n_levels": 3, "missing": 0.1, "noise": 2}], ids=["binary", "levels and gaps"]
-)
-def test_the_narrow_stand_in_gives_the_curve_of_the_full_data(options, monkeypatch):
-    data, used = simulate(30_000, 20, 8, 3, **options), []
-    monkeypatch.setattr(sweep, "narrowed", lambda *args: used.append(narrowing.narrowed(*args)) or used[-1])
-    model = GoM(3, [0, 0.03, 0.2, 1, 5, 100], n_folds=2)
-    narrow = model.fit(data.responses, data.covariates).cv_.mae
-    assert used
-    assert all(used)
-    monkeypatch.setattr(narrowing, "LEAST_SUBJECTS", 10**9)
-    np.testing.assert_allclose(narrow, model.fit(data.responses, data.covariates).cv_.mae, atol=5e-5)
 
 
 def test_sparse_codes_and_gaps_give_the_dense_fit():

@@ -1,12 +1,12 @@
 """A whole fit as a sequence of steps, so that `GoM.fit` and the Lightning driver walk the same path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, warn
+from torchgom._messages import InputError, recording, warn
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Prepared, prepare
@@ -15,12 +15,13 @@ from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.problem import Problem
+from torchgom.estimators.spectral.weighting import Weighting
 from torchgom.linalg.sparse import marked_rows
 from torchgom.linalg.subjects import together
 from torchgom.selection import identification, n_profiles
 from torchgom.selection.facts import Facts
 from torchgom.selection.grid import Curve
-from torchgom.selection.held_out import held_out_errors
+from torchgom.selection.held_out import HeldOut, SpectralRefit, held_out_errors
 from torchgom.selection.memory import check_memory
 from torchgom.selection.sweep import Sweep
 
@@ -88,7 +89,7 @@ class Fitting:
         return Fitting(prepared, settings, finished)
 
     def step(self, step: int) -> list[float]:
-        """One fold's MAE at each of `sweep.alphas(step)`."""
+        """One fold's errors."""
         assert self.sweep is not None
         return self.sweep.step(step)
 
@@ -100,33 +101,47 @@ class Fitting:
 
     def finish(self, *, always_hold_out: bool = False) -> Outcome:
         data, settings, moments = self.data, self.settings, self.prepared.covariate_moments
-        curve = self.sweep.curve() if self.sweep else None
         fixed = settings.alpha if self.uses_alpha and isinstance(settings.alpha, float) else 0.0
-        alpha = curve.best if curve else fixed
-        start = self.problem.spectral(alpha, None if moments is None else moments[1])
+        weighting, curve = self.sweep.choice() if self.sweep else (self.problem.uniform(fixed), None)
+        alpha = weighting.alpha
+        start = self.problem.spectral(weighting, None if moments is None else moments[1])
+        if not self.method.has_posterior:
+            start = replace(start, state=start.state | self.problem.for_unanswered(start.item_probs))
         found = self.method.refine(data, start)
         self._score_uncounted(found)
 
-        small = data.subjects.n_total * data.responses.matrix.n_cols <= _SMALL
-        hold_out = always_hold_out or (not self.method.refines and (small or curve))
         facts = Facts(
             n_subjects=data.subjects.n_total,
             weighted=self.prepared.data.subjects.weights is not None,
             spectrum=start.spectrum,
             convergence=found.convergence,
             identification=identification.examine(self.prepared, data.subjects, start, found, alpha),
-            alpha_at_edge=bool(curve and curve.at_edge),
-            alpha_capped=bool(curve and curve.capped),
+            alpha_at_edge=bool(curve and curve.at_edge and isinstance(settings.alpha, list)),
             covariate_sds=self.prepared.covariate_sds(),
-            held_out=held_out_errors(data, self.k, alpha, settings) if hold_out else None,
+            held_out=self._held_out(weighting, always_hold_out),
             parallel_analysis=self.choice.parallel_analysis,
             screenot=self.choice.screenot,
             error_by_k=self.choice.error_by_k,
-            view_weights=dict.fromkeys(self.prepared.view_names, alpha),
+            view_weights=self.prepared.by_view(weighting.weights),
+            distilled=weighting.distilled and alpha > 0,
         )
         if self.blank is not None:
             found.memberships[:, self.blank] = torch.nan
         return Outcome(found, alpha, curve, start.pure_subjects, facts)
+
+    def _held_out(self, weighting: Weighting, always: bool) -> HeldOut | None:
+        """A refinement is refitted only on request. The spectral fit is, unless its data are wide and large."""
+        problem = self.problem
+        if self.method.refines:
+            return held_out_errors(self.data, self.k, weighting, self.settings) if always else None
+        cells = min(self.data.subjects.n_total, problem.sample_size) * problem.responses.matrix.n_cols
+        if not (always or self.sweep or cells <= _SMALL):
+            return None
+        with recording([], quiet=True):  # warnings about a trial fit would mislead
+            refit = SpectralRefit(problem, weighting)
+        if weighting.alpha and self.settings.alpha != "auto":
+            refit.warn_if_covariates_hurt()
+        return refit.errors()
 
     def _check_k(self) -> None:
         data, k = self.data, self.k

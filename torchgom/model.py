@@ -182,7 +182,7 @@ class GoM(FitHolder):
         if responses is not None:
             with exact_arithmetic():
                 data, _ = answering(self.scorer.observations(responses, covariates, sample_weight, False))
-                errors = held_out_errors(data, fit.n_profiles, fit.alpha, fit.settings)
+                errors = held_out_errors(data, fit.n_profiles, fit.weighting, fit.settings)
             fit = replace(fit, facts=replace(fit.facts, held_out=errors))
         return diagnostics.summary(fit)
 

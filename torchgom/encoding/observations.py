@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchgom.linalg.matrix import DataMatrix
@@ -33,6 +34,13 @@ class Groups:
             return values
         return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.index, values)
 
+    def firsts(self, values: Tensor) -> Tensor:
+        """(..., D) to (..., count): each variable's first column."""
+        if self.all_single:
+            return values
+        variables = torch.arange(self.count, device=self.index.device)
+        return values.index_select(-1, torch.searchsorted(self.index, variables))
+
     def sizes(self) -> Tensor:
         """(D,): how many columns each column's variable has."""
         return self.sum(self.index.new_ones(len(self.index)))[self.index]
@@ -52,6 +60,11 @@ class Part:
     """(N,), if the matrix holds counts: each row's sum. The row over its total then has the mean πΘᵀ."""
     views: tuple[slice, ...] = ()
     """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
+
+    def take(self, rows: Tensor, subjects: Subjects) -> "Part":
+        """These `rows`, in ascending order, which are the `subjects`."""
+        totals = None if self.totals is None else self.totals[rows]
+        return replace(self, matrix=self.matrix.take(rows, subjects), totals=totals)
 
 
 @dataclass(frozen=True)

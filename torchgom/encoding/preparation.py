@@ -1,6 +1,6 @@
 """From what `fit` is given to observations and a codebook."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from numbers import Integral
@@ -33,12 +33,12 @@ class Prepared:
     ids: Any
     """The pandas index of the rows, if they came with one."""
 
-    @property
-    def view_names(self) -> list[str]:
-        """Covariates that came as one matrix are one view, named "covariates"."""
+    def by_view(self, weights: Sequence[float]) -> dict[str, float]:
+        """Name the weights of `Part.views`. A view whose columns were all set aside has none, and gets 0."""
         if self.covariates is None:
-            return []
-        return [view.name for view in self.covariates.columns.views] or ["covariates"]
+            return {}
+        names = [view.name for view in self.covariates.columns.views] or list(self.covariates.views) or ["covariates"]
+        return dict.fromkeys(names, 0.0) | dict(zip(self.covariates.views, weights, strict=True))
 
     def covariate_sds(self) -> list[float] | None:
         """In the covariates' own units."""

@@ -49,7 +49,7 @@ class JointLikelihood(Method):
             return scores
         start = {name.removeprefix(_START): value for name, value in state.items() if name.startswith(_START)}
         silent = responses.isnan().all(1, keepdim=True)
-        return torch.where(silent, super().score(start, items, responses, covariates), scores)
+        return torch.where(silent, super().score(start, items, responses, covariates, views), scores)
 
 
 class _Point(NamedTuple):

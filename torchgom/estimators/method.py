@@ -51,9 +51,9 @@ class Method:
     ) -> Tensor:
         """Memberships (B, K) from an estimate's `state`, responses (B, D) and covariates (B, W), with NaN for gaps.
 
-        The covariates and their `views` are those that `refine` was handed: distilled, if the fit distilled them.
+        The covariates are the original ones, as `refine` was handed them, and `views` their ranges of columns.
         """
-        return vertices.score(state, items, self.settings.response_family.signal_rows(responses, state), covariates)
+        return vertices.score(state, self.settings.response_family.signal_rows(responses, state), covariates, views)
 
     def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:
         """The response probabilities (..., D) of subjects with these memberships (..., K)."""

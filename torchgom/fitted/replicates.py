@@ -64,7 +64,7 @@ def profiles(estimate: Estimate) -> Tensor:
 def _refit(data: Observations, fit: Fit, start: Estimate | None) -> Estimate:
     with recording([], quiet=True):
         if start is None:
-            start = Problem(data, fit.n_profiles, fit.settings).spectral(fit.alpha)
+            start = Problem(data, fit.n_profiles, fit.settings).spectral(fit.weighting)
             sizes = start.spectrum.vertex_singular_values
             if not sizes[0] < WORST_CONDITION * sizes[-1]:
                 raise _BreakdownError("its vertices were ill conditioned")

@@ -14,6 +14,7 @@ from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.method import Method
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral.weighting import Weighting
 from torchgom.fitted import storage
 from torchgom.fitted.buffers import below, pack, unpack
 from torchgom.fitting import Fitting, Outcome
@@ -75,6 +76,12 @@ class Fit:
     @property
     def method(self) -> Method:
         return method_of(self.settings)
+
+    @property
+    def weighting(self) -> Weighting:
+        """How the spectral fit used the covariates, for a refit to do the same."""
+        weights, views = self.facts.view_weights or {}, self.covariates.views if self.covariates else {}
+        return Weighting(tuple(weights.get(name, self.alpha) for name in views), self.facts.distilled)
 
     @property
     def n_profiles(self) -> int:
@@ -145,7 +152,7 @@ class Fit:
             own(found.item_probs),
             own(encoder.in_own_units(found.covariate_means) if encoder else found.covariate_means),
             {name: own(value) for name, value in found.state.items()},
-            {name: listed(name) for name in ("alphas", "mae", "smoothed")} if curve else {},
+            {name: listed(name) for name in ("alphas", "mae", "smoothed", "score", "smoothed_score")} if curve else {},
             Training(own(found.memberships.T), torch.tensor(outcome.pure_subjects, device=device), ids, further),
         )
 

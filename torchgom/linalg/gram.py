@@ -9,13 +9,11 @@ from torch import Tensor
 from torchgom._messages import warn
 from torchgom.linalg.column_solver import ColumnSolver
 from torchgom.linalg.krylov import KrylovSolver
-from torchgom.linalg.matrix import DataMatrix, column_gram, spans
+from torchgom.linalg.matrix import SMALL_ORDER, DataMatrix, column_gram, spans
 from torchgom.linalg.sparse import SparseMatrix
 
 GUARDS = 3
 """Vectors carried beyond those wanted, so that convergence does not hang on the gap just behind the last one."""
-SMALL_ORDER = 2048
-"""The largest AᵀA or AAᵀ that is formed."""
 
 
 def tolerance(dtype: torch.dtype) -> float:

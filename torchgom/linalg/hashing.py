@@ -27,3 +27,9 @@ def keys(positions: Tensor, *seeds: int) -> Tensor:
 def uniform(hashed: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
     """Keys, or products of keys, as numbers in (0, 1)."""
     return hashed.to(dtype) / (1 << 32) + 0.5
+
+
+def matrix(n_rows: int, n_cols: int, device: torch.device) -> Tensor:
+    """A fixed matrix of numbers that are uniform on (-1/2, 1/2), to start an iteration from."""
+    rows, columns = (keys(torch.arange(n, device=device), seed) for seed, n in enumerate((n_rows, n_cols)))
+    return uniform(rows[:, None] * columns, torch.float32) - 0.5

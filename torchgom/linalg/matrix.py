@@ -1,5 +1,6 @@
 """The data-matrix seam. Dense, compact, streamed, masked and sharded data are all a `DataMatrix`."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -11,8 +12,12 @@ from torch import Tensor
 
 from torchgom.linalg.subjects import Subjects
 
+SMALL_ORDER = 2048
+"""The largest AᵀA or AAᵀ that is formed."""
 RESIDENT_BYTES = 1 << 26
 """A derived matrix up to this size is computed once and kept; a larger one is recomputed a chunk at a time."""
+_PANEL = 128
+"""AᵀA is symmetric, so only its lower triangle is formed, this many rows at a time."""
 
 
 class DataMatrix:
@@ -23,6 +28,8 @@ class DataMatrix:
 
     def __init__(self, subjects: Subjects, n_cols: int, dtype: torch.dtype, block: Callable[[slice], Tensor]) -> None:
         self.subjects, self.n_cols, self.dtype, self.block = subjects, n_cols, dtype, block
+        self.known_gram: Tensor | None = None
+        """AᵀA, once `column_gram` has formed it."""
 
     @staticmethod
     def of(tensor: Tensor, subjects: Subjects) -> "DataMatrix":
@@ -53,6 +60,26 @@ class DataMatrix:
         """The same entries with other weights."""
         return DataMatrix(subjects, self.n_cols, self.dtype, self.block)
 
+    def take(self, rows: Tensor, subjects: Subjects) -> "DataMatrix":
+        """The matrix of these `rows`, in ascending order, which are the `subjects`."""
+        chunks = list(self.subjects.chunks(self.n_cols))
+        ends = torch.searchsorted(rows, rows.new_tensor([chunk.stop for chunk in chunks])).tolist()
+
+        def block(wanted: slice) -> Tensor:
+            pieces = []
+            for at in range(bisect_right(ends, wanted.start), bisect_left(ends, wanted.stop) + 1):
+                own = rows[max(ends[at - 1] if at else 0, wanted.start) : min(ends[at], wanted.stop)]
+                if len(own):
+                    pieces.append(self.block(chunks[at]).index_select(0, own - chunks[at].start))
+            return torch.cat(pieces)
+
+        return DataMatrix(subjects, self.n_cols, self.dtype, block).resident()
+
+    def columns(self, place: slice) -> "DataMatrix":
+        """A range of the columns."""
+        width = place.stop - place.start
+        return self if width == self.n_cols else self.map(lambda block, _: block[:, place], width)
+
     def resident(self) -> "DataMatrix":
         """The same matrix, held in memory if it is small."""
         if self.subjects.n * self.n_cols * self.dtype.itemsize > RESIDENT_BYTES:
@@ -76,6 +103,17 @@ class DataMatrix:
         for rows in self.subjects.chunks(self.n_cols, least=128):
             total += tall_product(self.subjects.weigh(vectors[:, rows].to(self.dtype), rows), self.block(rows))
         return self.subjects.all_sum(total)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether AAᵀ is the small matrix, and can be formed."""
+        return self.subjects.n_total <= min(self.n_cols, SMALL_ORDER) and not self.subjects.sharded
+
+    def gram_times(self, vectors: Tensor) -> Tensor:
+        """V AAᵀ in the subjects' inner product: (b, N) to (b, N)."""
+        if self.is_wide:
+            return (self.subjects.weigh(vectors).double() @ self.row_gram).to(self.dtype)
+        return self.times(self.sum_over_subjects(vectors))
 
     @cached_property
     def row_norms(self) -> Tensor:
@@ -125,16 +163,26 @@ def spans(parts: Sequence[DataMatrix]) -> list[slice]:
 
 
 def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
-    """AᵀA in float64 for the matrices side by side, in one pass."""
+    """AᵀA in float64 for the matrices side by side, in one pass. Each matrix keeps its own block for the next time."""
     subjects, places = parts[0].subjects, spans(parts)
+    if len(parts) == 1 and parts[0].known_gram is not None:
+        return parts[0].known_gram
     gram = subjects.zeros(places[-1].stop, places[-1].stop)
-    for rows in subjects.chunks(len(gram), least=1024):
+    for rows in subjects.chunks(len(gram), least=2048):
         blocks = [part.block(rows) for part in parts]
-        for first, block in enumerate(blocks):
-            weighted = subjects.weigh(block.T, rows)
-            for second in range(first + 1):
+        for first, (part, block) in enumerate(zip(parts, blocks, strict=True)):
+            weighted, own = subjects.weigh(block.T, rows), gram[places[first], places[first]]
+            for second in range(first):
                 gram[places[first], places[second]] += weighted @ blocks[second]
-    return subjects.all_sum(gram.tril() + gram.tril(-1).T)
+            for start in range(0, part.n_cols if part.known_gram is None else 0, _PANEL):
+                stop = start + _PANEL
+                own[start:stop, :stop] += weighted[start:stop] @ block[:, :stop]
+    gram = subjects.all_sum(gram.tril() + gram.tril(-1).T)
+    for part, place in zip(parts, places, strict=True):
+        if part.known_gram is not None:
+            gram[place, place] = part.known_gram
+        part.known_gram = gram[place, place]
+    return gram
 
 
 def outer(rows: Tensor) -> Tensor:

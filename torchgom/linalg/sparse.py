@@ -59,6 +59,10 @@ class SparseMatrix(DataMatrix):
         scales = self.scales and (self.scales[0][rows], self.scales[1])
         return SparseMatrix(subjects, by_row, by_row.transposed(), self.dtype, scales)
 
+    @property
+    def is_wide(self) -> bool:
+        return False
+
     def resident(self) -> DataMatrix:
         return self
 

@@ -1,158 +1,158 @@
-"""Algorithm 3 of Xu and Gu: the cross-validation of α, a fold at a time."""
+"""The cross-validation of the covariates' weights, a fold at a time."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchgom._messages import InputError
-from torchgom.encoding.families.fold import Fold
-from torchgom.encoding.families.signal import Signal
-from torchgom.encoding.scanning import moments
 from torchgom.estimators.registry import method_of
-from torchgom.estimators.spectral import completion, vertices
-from torchgom.estimators.spectral.completion import FactorModel
 from torchgom.estimators.spectral.problem import Problem
-from torchgom.estimators.spectral.subspace import Denoised, Subspace
-from torchgom.linalg.gram import GUARDS
-from torchgom.linalg.simplex import onto_simplex
+from torchgom.estimators.spectral.weighting import Weighting
 from torchgom.selection import grid
-from torchgom.selection.folds import training
-from torchgom.selection.narrowing import Narrowed, narrowed
+from torchgom.selection.grid import Curve
+from torchgom.selection.trials import Trial, Trials, folds_at_once
 
-TOLERANCE = 2e-4
+TOLERANCE, _ROUGH_TOLERANCE = 3e-3, 3e-2
 """Eigenvectors this exact move a fold's error by far less than the folds differ."""
-_ROUGH_TOLERANCE = 1e-2
-_BATCH_CELLS = {"cpu": 1 << 23, "cuda": 1 << 28}
+RELEVANT = 8.0
+"""The `Distilled.evidence` that a view needs to be given any weight."""
+_MOST_GROWTH = 16
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One way to use the covariates, and the values of α to try it at."""
+
+    weighting: Weighting
+    alphas: list[float]
+
+    @property
+    def positive(self) -> list[float]:
+        return sorted(alpha for alpha in self.alphas if alpha)
 
 
 class Sweep:
-    """Step s scores fold s % n_folds on the grid of pass s // n_folds. Steps are taken in order."""
+    """Step s scores fold s % n_folds. Steps are taken in order.
+
+    The first pass tries each view alone. Several views take a second pass together, in the ratios so found.
+    """
 
     def __init__(self, problem: Problem, finished: list[list[float]]) -> None:
         self.problem, self.settings, self.finished = problem, problem.settings, finished
-        given = self.settings.alpha
-        # The refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
-        # A start that the covariates dominate can trap it, so that search stops where all columns weigh alike.
-        self.rough = given == "auto" and method_of(self.settings).refines
-        self.two_passes = given == "auto" and not self.rough
-        self.tolerance = _ROUGH_TOLERANCE if self.rough else TOLERANCE
-        if isinstance(given, list):
-            self.first_grid = given
-        else:
-            self.first_grid = grid.rough_grid(self._parity()) if self.rough else grid.coarse_grid(problem.subspace(1.0))
-        self.n_steps = self.settings.n_folds * (1 + self.two_passes)
-        self._learned: dict[int, tuple[FactorModel | None, Denoised]] = {}
-
-    def alphas(self, step: int) -> list[float]:
-        folds = self.settings.n_folds
-        return self.first_grid if step < folds else grid.fine_grid(self.first_grid, self.finished[:folds])
+        self.given = self.settings.alpha if isinstance(self.settings.alpha, list) else None
+        # A refinement learns the covariates' weight itself. It needs only a fair start, so its search is rough.
+        self.rough = self.given is None and method_of(self.settings).refines
+        self.as_published = self.given is not None and self.settings.distill is not True
+        self.n_views = len(problem.uniform(1.0).weights)
+        self.n_steps = self.settings.n_folds * min(self.n_views, 2)
+        self._results: dict[int, list[float]] = {}
 
     def step(self, step: int) -> list[float]:
-        """The fold's MAE at each α of its pass."""
+        """The fold's MAE and score, in turn: without covariates, and then for each candidate at each positive α."""
         if step >= len(self.finished):
-            self.finished.append(self._score(step % self.settings.n_folds, self.alphas(step), step))
+            self.finished.append(self._score(step))
         return self.finished[step]
 
-    def curve(self) -> grid.Curve:
-        folds = self.settings.n_folds
-        if not self.two_passes:
-            curve = grid.one_pass(self.first_grid, self.finished)
-            return replace(curve, at_edge=False) if self.rough else curve
-        curve = grid.two_passes(self.first_grid, self.finished[:folds], self.alphas(folds), self.finished[folds:])
-        return curve.at_most(self._ceiling(min(curve.smoothed)))
+    def choice(self) -> tuple[Weighting, Curve]:
+        """Distilled covariates must do better than the paper's by more than the folds' standard error explains."""
+        found = self._curves(self.n_steps - 1)
+        (candidate, curve), (other, rival) = found[0], found[-1]
+        if not any(self._relevant):
+            curve = rival = replace(curve, best=0.0)
+        gains = curve.best_scores - rival.best_scores
+        if rival.best and (not curve.best or gains.mean() > 2 * gains.std(ddof=1) / len(gains) ** 0.5):
+            candidate, curve = other, rival
+        return candidate.weighting.at(curve.best) if curve.best else Weighting((0.0,) * self.n_views), curve
 
     @cached_property
-    def _response_moments(self) -> tuple[Tensor, Tensor, Tensor]:
-        responses = self.problem.signal.data.responses
-        return moments(responses.matrix, responses.gaps)
+    def _relevant(self) -> list[bool]:
+        """Any α moves the vertices a little, and so the held-out error. Only a test keeps a useless view out."""
+        if self.given is not None:
+            return [True] * self.n_views
+        return [view.evidence > RELEVANT for view in self.problem.distilled]
 
-    def _parity(self) -> float:
-        """The α that weighs all columns alike: the ratio of the mean variances."""
-        part = self.problem.signal.data.parts[1]
-        responses, covariates = (float(x[2].mean()) for x in (self._response_moments, moments(part.matrix, part.gaps)))
-        return responses / covariates if min(responses, covariates) > 0 else 1.0
+    @cached_property
+    def _singles(self) -> list[Candidate]:
+        distill = self.settings.distill
+        kinds = [distill is True] if self.given or distill != "auto" else [True] if self.rough else [False, True]
+        views = [at for at, relevant in enumerate(self._relevant) if relevant]
+        if not views:  # the curve is still wanted
+            kinds, views = kinds[:1], [0]
+        return [self._single(at, distilled) for distilled in kinds for at in views]
 
-    def _ceiling(self, least_error: float) -> float:
-        """The largest α to accept.
+    def _single(self, view: int, distilled: bool) -> Candidate:
+        """If all noise were Gaussian and even, the best α would be the ratio of the noise variances."""
+        problem, weighting = self.problem, Weighting(tuple(float(at == view) for at in range(self.n_views)), distilled)
+        if self.given:
+            return Candidate(weighting, self.given)
+        noise = 0.25 * problem.distilled[view].unit ** 2 if distilled else problem.views[view].noise(problem.k - 1)
+        return Candidate(weighting, self._around(problem.noise / noise))
 
-        On a short test, pure-noise covariates lower the error by washing the memberships out toward the item means.
-        So if no α beats those means, α is held to parity.
-        """
-        responses = self.problem.signal.data.responses
-        if responses.fractional:
-            return math.inf
-        count, mean, _ = self._response_moments
-        sizes = responses.groups.sizes()
-        of_means = (count * 2 * mean * (1 - mean) / sizes.clamp(max=2)).sum() / (count / sizes).sum()
-        return math.inf if least_error < float(of_means) else self._parity()
+    def _around(self, centre: float) -> list[float]:
+        return self.given or (grid.around(centre, 9, 1, 3) if self.rough else grid.around(centre, 32, 16, 13))
 
-    def _score(self, index: int, alphas: list[float], step: int) -> list[float]:
-        data, k, settings = self.problem.data, self.problem.k, self.settings
-        fold = settings.response_family.fold(data, index, settings.n_folds, settings.seed)
-        factors, known = self._learned.pop(index, (None, None))
-        if factors is None and self.problem.factors is not None:
-            factors = completion.learn(fold.hidden(), k - 1, tol=1e-3)
+    def _candidates(self, step: int) -> list[Candidate]:
+        if step < self.settings.n_folds:
+            return self._singles
+        found, singles = [], self._curves(0)
+        for distilled in dict.fromkeys(candidate.weighting.distilled for candidate, _ in singles):
+            own = [pair for pair in singles if pair[0].weighting.distilled == distilled]
+            weights = sum(curve.best * np.array(candidate.weighting.weights) for candidate, curve in own)
+            joint = Weighting(tuple(np.array(weights).tolist()), distilled)
+            useful = [candidate for candidate, curve in own if curve.best] or [own[0][0]]
+            found.append(useful[0] if len(useful) == 1 else Candidate(joint, self._around(joint.alpha)))
+        return found
 
-        errors: dict[float, float] = {}
-        if factors is not None and 0 in alphas:  # at α = 0 covariates must not fill gaps either
-            signal, alone = training(fold, factors.ignoring_covariates(data.responses.matrix.n_cols))
-            errors |= self._errors(fold, signal, Subspace(alone[:1], k, settings.steps, tol=self.tolerance / 4), [0.0])
-        signal, parts = training(fold, factors)
-        subspace = Subspace(parts, k, settings.steps, known, self.tolerance / 4)
-        subspace.forget_parts()
-        if step + settings.n_folds < self.n_steps:
-            self._learned[index] = factors, subspace.denoised
-        errors |= self._errors(fold, signal, subspace, sorted(set(alphas) - set(errors)))
-        if not all(map(math.isfinite, errors.values())):
-            raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")
-        return [errors[alpha] for alpha in alphas]
+    def _curves(self, step: int) -> list[tuple[Candidate, Curve]]:
+        """Those of the pass that `step` is in."""
+        first = step - step % self.settings.n_folds
+        errors = np.array(self.finished[first : first + self.settings.n_folds]).reshape(self.settings.n_folds, -1, 2)
+        found, start = [], 1
+        for candidate in self._candidates(step):
+            places = [start + candidate.positive.index(alpha) if alpha else 0 for alpha in candidate.alphas]
+            mae, score = errors[:, places].transpose(2, 0, 1)
+            found.append((candidate, grid.curve(candidate.alphas, mae, score, by_mae=self.as_published)))
+            start += len(candidate.positive)
+        return found
 
-    def _errors(self, fold: Fold, signal: Signal, subspace: Subspace, alphas: list[float]) -> dict[float, float]:
-        if not alphas:
-            return {}
-        if narrow := narrowed(subspace, alphas):
-            errors = self._narrow_errors(fold, signal, narrow, alphas)
-        else:
-            errors = torch.cat(
-                [self._batch_errors(fold, signal, subspace, batch) for batch in _batches(subspace, alphas)]
+    @cached_property
+    def _sample_size(self) -> int:
+        """Enough subjects to pin down the K-th direction of the responses, by the rates of the spiked model."""
+        problem = self.problem
+        if problem.sample()[0] is None:
+            return problem.sample_size
+        last = problem.start.spectrum.eigenvalues[problem.k - 1]
+        strength = max(last / max(problem.noise * problem.responses.matrix.subjects.total, 1e-300) - 1, 1e-3)
+        wanted = 10 * problem.responses.matrix.n_cols * (1 + strength) / strength**2 / problem.sample_size
+        return problem.sample_size * min(_MOST_GROWTH, 2 ** math.ceil(math.log2(max(wanted, 1))))
+
+    def _score(self, step: int) -> list[float]:
+        if step not in self._results:
+            sample, n_folds = self.problem.sample(self._sample_size)[1], self.settings.n_folds
+            index, size = step % n_folds, folds_at_once(sample)
+            indices = range(n_folds)[index - index % size :][:size]
+            trials = Trials(
+                sample, indices, _ROUGH_TOLERANCE if self.rough else TOLERANCE, as_published=self.as_published
             )
-        return dict(zip(alphas, errors.tolist(), strict=True))
-
-    def _batch_errors(self, fold: Fold, signal: Signal, subspace: Subspace, alphas: list[float]) -> Tensor:
-        found = vertices.corners(subspace.basis(alphas, self.tolerance), signal)
-        probs = signal.item_probs(found.profiles[..., : subspace.parts[0].n_cols], self.settings.eps)
-        return fold.errors(lambda rows: found.memberships[..., rows], probs)
-
-    def _narrow_errors(self, fold: Fold, signal: Signal, narrow: Narrowed, alphas: list[float]) -> Tensor:
-        """Keep only each α's small matrices, and score them all in one pass."""
-
-        def solve(batch: list[float]) -> tuple[Tensor, Tensor, Tensor]:
-            basis = narrow.subspace.basis(batch, self.tolerance)
-            found = vertices.corners(basis, signal)
-            profiles = found.profiles[..., : len(narrow.response_axes)] @ narrow.response_axes
-            return (
-                found.inverse.mT @ narrow.linear_map(basis, batch),
-                found.inverse.mT @ basis.bias[..., None],
-                profiles,
-            )
-
-        weights, bias, profiles = map(torch.cat, zip(*map(solve, _batches(narrow.subspace, alphas)), strict=True))
-        weights, bias = weights.to(narrow.coordinates.dtype), bias.to(narrow.coordinates.dtype)
-
-        def memberships(rows: slice) -> Tensor:
-            flat = torch.addmm(bias.flatten(0, 1), weights.flatten(0, 1), narrow.coordinates[:, rows])
-            return onto_simplex(flat.unflatten(0, bias.shape[:2]), 1)
-
-        return fold.errors(memberships, signal.item_probs(profiles, self.settings.eps))
+            errors = [_errors(trials.alone())]
+            for candidate in self._candidates(step):
+                if candidate.positive:
+                    part = self.problem.used_in_sample(candidate.weighting, self._sample_size)
+                    errors.append(_errors(trials.beside(part, candidate.positive)))
+            rows = torch.cat(errors, dim=1).flatten(1).tolist()
+            if not np.isfinite(rows).all():
+                raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")
+            self._results = {step - index + at: row for at, row in zip(indices, rows, strict=True)}
+        return self._results[step]
 
 
-def _batches(subspace: Subspace, alphas: list[float]) -> list[list[float]]:
-    """As many values of α at once as a fixed amount of memory allows."""
-    subjects, width = subspace.subjects, sum(part.n_cols for part in subspace.parts)
-    cells = (subspace.k + GUARDS) * (subjects.largest_shard + 4 * width)
-    cells += 0 if subspace.gram.columns is None else 4 * width**2
-    count = math.ceil(len(alphas) / max(1, _BATCH_CELLS.get(subjects.device.type, _BATCH_CELLS["cpu"]) // cells))
-    return [alphas[len(alphas) * at // count : len(alphas) * (at + 1) // count] for at in range(count)]
+def _errors(trials: list[Trial]) -> torch.Tensor:
+    """(F, A, 2)."""
+    found = []
+    for trial in trials:
+        subjects, (losses, counts) = trial.fold.data.subjects, trial.subject_scores()
+        found.append(torch.stack([trial.errors(), subjects.mean(losses) / subjects.mean(counts)], dim=1))
+    return torch.stack(found)

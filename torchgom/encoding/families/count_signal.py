@@ -46,10 +46,13 @@ class CountSignal(Signal):
         self.noise = float(deep.mean(own / totals.clamp(min=1)))
         """The variance of a row's share of a feature, over that share, as it enters a weighted regression."""
         shares = part.matrix.rescaled(1 / totals.clamp(min=1), self.scale.to(totals.dtype)).resident().under(deep)
-        covariates = data.covariates and replace(data.covariates, matrix=data.covariates.matrix.under(deep))
-        if covariates and covariates.gaps:
-            covariates = replace(covariates, matrix=_filled(covariates.matrix, shares), gaps=False)
-        self.data = Observations(Part(shares, part.groups, False, True), covariates)
+        responses = Part(shares, part.groups, False, True)
+        self.data = Observations(responses, None)
+        self.data = Observations(responses, data.covariates and self.beside(data.covariates))
+
+    def beside(self, covariates: Part) -> Part:
+        part = super().beside(covariates)
+        return replace(part, matrix=_filled(part.matrix, self.data.responses.matrix), gaps=False) if part.gaps else part
 
     def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return vertices_among_centres(vectors, self.data.subjects)

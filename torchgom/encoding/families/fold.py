@@ -32,3 +32,10 @@ class Fold(ABC):
 
         `memberships` gives (B, K, n) for a range of rows, and `probs` is Θᵀ, (B, K, D).
         """
+
+    @abstractmethod
+    def subject_scores(self, memberships: Tensor, probs: Tensor) -> tuple[Tensor, Tensor]:
+        """What α is chosen by: each subject's summed loss (B, N) on this fold, and its number of responses there (N,).
+
+        The loss is proper, and should not reward a fit merely for lying close to `baseline`.
+        """

@@ -1,10 +1,11 @@
 """The data as the spectral estimator sees them, and the way back from its estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
-from torchgom.encoding.observations import Groups, Observations
+from torchgom.encoding.observations import Groups, Observations, Part
 from torchgom.linalg.simplex import find_vertices
 
 
@@ -16,6 +17,13 @@ class Signal:
 
     def __init__(self, data: Observations, normalise: Callable[[Tensor, Groups, float], Tensor]) -> None:
         self.data, self.normalise = data, normalise
+
+    def beside(self, covariates: Part) -> Part:
+        """Covariates of the same subjects, as the estimator takes them with these responses."""
+        subjects = self.data.subjects
+        if covariates.matrix.subjects is subjects:
+            return covariates
+        return replace(covariates, matrix=covariates.matrix.under(subjects))
 
     def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K)."""

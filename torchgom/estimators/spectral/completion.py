@@ -99,7 +99,14 @@ def learn(data: Observations, rank: int, tol: float = 1e-4) -> FactorModel:
             break
     else:
         warn("The model that fills the gaps did not converge, so the result is approximate. Try a smaller n_profiles.")
-    return model if data.covariates is None else _with_covariates(responses, data.covariates.matrix, model)
+    return with_covariates(data, model)
+
+
+def adapted(responses: DataMatrix, model: FactorModel, steps: int) -> FactorModel:
+    """A model of similar responses, after a few steps of EM on these."""
+    for _ in range(steps):
+        model = _em_step(responses, model)
+    return model
 
 
 def implied(data: Observations, profiles: Tensor, memberships: Tensor, variances: Tensor | None) -> FactorModel:
@@ -162,7 +169,7 @@ def _regression(responses: DataMatrix, target: DataMatrix, model: FactorModel) -
 def _solve(design: Tensor, moments: Tensor, ridge: Tensor | float) -> Tensor:
     penalty = torch.ones_like(moments[0]) * ridge
     penalty[0] = 1e-9
-    return torch.linalg.solve(design + penalty.diag(), moments)
+    return torch.linalg.solve_ex(design + penalty.diag(), moments).result
 
 
 def _em_step(responses: DataMatrix, model: FactorModel) -> FactorModel:
@@ -184,7 +191,11 @@ def _change(old: FactorModel, new: FactorModel) -> float:
     return float(moved.clamp(min=0) / len(new.mean)) ** 0.5
 
 
-def _with_covariates(responses: DataMatrix, covariates: DataMatrix, model: FactorModel) -> FactorModel:
+def with_covariates(data: Observations, model: FactorModel) -> FactorModel:
+    """A model of the responses, extended to any covariates."""
+    if data.covariates is None:
+        return model
+    responses, covariates = data.responses.matrix, data.covariates.matrix
     _, _, variance = moments(covariates, gaps=True)
     design, products, _, _ = _regression(responses, covariates, model)
     fitted = _solve(design, products, 2.0)

@@ -12,14 +12,6 @@ from torchgom.linalg.matrix import DataMatrix, spans
 
 
 @dataclass(frozen=True)
-class Denoised:
-    """What HeteroPCA learned. It is small beside the data, and rebuilds a `Subspace` at no cost."""
-
-    diagonals: list[Diagonal]
-    columns: Tensor | None
-
-
-@dataclass(frozen=True)
 class Basis:
     """U for each of B values of α. A new row l has coordinates l·`weights`ᵀ + `bias`."""
 
@@ -34,33 +26,31 @@ class Basis:
     converged: bool
 
 
-class Subspace:
-    """HeteroPCA on each of the complete matrices `parts`: the responses, then any covariates."""
+def noise_variance(matrix: DataMatrix, values: Tensor) -> Tensor:
+    """The variance of an entry about the approximation that has these K leading eigenvalues."""
+    subjects, spare = matrix.subjects, matrix.n_cols - len(values)
+    squares = subjects.mean(matrix.row_norms)
+    if spare < 1:  # nothing is left over to go by
+        return squares / (2 * matrix.n_cols)
+    return ((squares - values.sum() / subjects.total) / spare).maximum(1e-3 * squares / matrix.n_cols)
 
-    def __init__(
-        self, parts: Sequence[DataMatrix], k: int, steps: int | None, known: Denoised | None = None, tol: float = 0.0
-    ) -> None:
+
+class Subspace:
+    """HeteroPCA on each of the complete matrices `parts`: the responses, then any covariates.
+
+    `known` holds the results for the first of them, if it has been run on those before.
+    """
+
+    def __init__(self, parts: Sequence[DataMatrix], k: int, steps: int | None, known: Sequence[Diagonal] = ()) -> None:
         self.parts, self.k, self.subjects = parts, k, parts[0].subjects
         self.widths = [part.n_cols for part in parts]
-        self.gram = gram = Gram(parts, None if known is None else known.columns)
-        self.part_grams = [gram] if len(parts) == 1 and known is None else [gram.part(p) for p in range(len(parts))]
-        if known is None:
-            untouched = Diagonal(self.subjects.zeros(1, dtype=gram.dtype).expand(self.subjects.n))
-            found = [untouched if steps is None else noise_diagonal(part, k, steps, tol) for part in self.part_grams]
-            known = Denoised(found, gram.columns)
-        self.denoised = known
-        self.removed = torch.stack([diagonal.removed for diagonal in known.diagonals])
-
-    def forget_parts(self) -> None:
-        """Free the warm starts that only `part_eigenvalues` still needs."""
-        self.part_grams = []
-
-    def part_eigenvalues(self, part: int) -> list[float]:
-        """The K + 1 leading eigenvalues of G_R or G_X, to a few digits."""
-        count = min(self.k + 1, self.parts[part].n_cols, self.subjects.n_total)
-        gram = self.part_grams[part] if self.part_grams else self.gram.part(part)
-        values = gram.eigenpairs(self.removed[[part]], count, tol=1e-3).values[0, :count].tolist()
-        return values + [0.0] * (self.k + 1 - count)
+        self.gram = gram = Gram(parts)
+        untouched = Diagonal(self.subjects.zeros(1, dtype=gram.dtype).expand(self.subjects.n))
+        self.diagonals = list(known)
+        for p in range(len(known), len(parts)):
+            own = gram if len(parts) == 1 else gram.part(p)
+            self.diagonals.append(untouched if steps is None else noise_diagonal(own, k, steps))
+        self.removed = torch.stack([diagonal.removed for diagonal in self.diagonals])
 
     def balance(self, alphas: Sequence[float]) -> Tensor:
         """(B, parts): each part's weight at each α."""

@@ -1,17 +1,18 @@
 """Algorithm 2 of Xu and Gu: from the joint eigenspace to memberships and profiles."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchgom.encoding.families.signal import Signal
-from torchgom.encoding.observations import Groups
 from torchgom.estimators.estimate import Estimate
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral import distillation, unanswered
 from torchgom.estimators.spectral.completion import FactorModel
-from torchgom.estimators.spectral.subspace import Basis, Subspace
+from torchgom.estimators.spectral.subspace import Subspace
+from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.simplex import onto_simplex, project_to_simplex, squared_lengths
 
 
@@ -44,19 +45,19 @@ class Corners:
 
     memberships: Tensor
     """(B, K, N)."""
-    profiles: Tensor
-    """(B, K, D): Θᵀ, not yet clipped, beside Mᵀ."""
     pure_subjects: Tensor
     vertices: Tensor
     """(B, K, K): U_S."""
     inverse: Tensor
     overlap: Tensor
     """(B, K, K): ΠᵀΠ."""
+    readout: Tensor
+    """(B, K, K): takes UᵀA to the profiles' means of the columns of any matrix A."""
 
 
-def corners(basis: Basis, signal: Signal) -> Corners:
-    """Steps 3 and 4, for a batch of α."""
-    vectors, subjects = basis.vectors, signal.data.subjects
+def corners(vectors: Tensor, signal: Signal) -> Corners:
+    """Steps 3 and 4, for a batch of eigenspaces (B, K, N)."""
+    subjects = signal.data.subjects
     batch, k, _ = vectors.shape
     pure, vertices = signal.find_vertices(vectors)
     inverse = torch.linalg.pinv(vertices, rtol=10 * torch.finfo(vectors.dtype).eps)
@@ -68,19 +69,27 @@ def corners(basis: Basis, signal: Signal) -> Corners:
         products[0] += weighted @ shares.mT
         products[1] += weighted @ vectors[..., rows].mT
     overlap, with_vectors = subjects.all_sum(products)
-    coefficients = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
-    return Corners(memberships, coefficients @ basis.sums, pure, vertices, inverse, overlap)
+    readout = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
+    return Corners(memberships, pure, vertices, inverse, overlap, readout)
 
 
-def estimate(subspace: Subspace, alpha: float, signal: Signal, settings: Settings) -> Start:
-    """The paper's estimate at one α, with the profiles in descending order of their mean membership."""
+def estimate(
+    subspace: Subspace, alpha: float, signal: Signal, settings: Settings, further: DataMatrix | None = None
+) -> Start:
+    """The paper's estimate at one α, with the profiles in descending order of their mean membership.
+
+    The means of the columns of `further`, which have no part in the fit, come below those of the subspace's covariates.
+    """
     subjects, n_cols = subspace.subjects, subspace.parts[0].n_cols
     basis = subspace.basis([alpha])
-    found = corners(basis, signal)
+    found = corners(basis.vectors, signal)
     order = found.overlap[0].sum(1).argsort(descending=True, stable=True)
-    profiles, inverse = found.profiles[0, order], found.inverse[0][:, order]
+    sums = (
+        basis.sums[0] if further is None else torch.cat([basis.sums[0], further.sum_over_subjects(basis.vectors[0])], 1)
+    )
+    profiles, inverse = found.readout[0, order] @ sums, found.inverse[0][:, order]
     leverage = subjects.largest(squared_lengths(basis.vectors))
-    diagonals = subspace.denoised.diagonals
+    diagonals = subspace.diagonals
     spectrum = Spectrum(
         eigenvalues=basis.values[0].tolist(),
         noise_edge=subspace.noise_edge(alpha),
@@ -98,9 +107,13 @@ def estimate(subspace: Subspace, alpha: float, signal: Signal, settings: Setting
     return Start(memberships, item_probs, profiles[:, n_cols:].T, state, pure_subjects=pure, spectrum=spectrum)
 
 
-def score(state: Mapping[str, Tensor], items: Groups, responses: Tensor, covariates: Tensor | None) -> Tensor:
+def score(state: Mapping[str, Tensor], responses: Tensor, covariates: Tensor | None, views: Sequence[slice]) -> Tensor:
     """Memberships of new rows, whose gaps are first filled as the training rows' were."""
-    rows = responses if covariates is None else torch.cat([responses, covariates], dim=-1)
+    rows, width = responses, responses.shape[-1]
+    if covariates is not None and len(state["weights"]) > width:
+        rows = torch.cat([responses, distillation.as_used(state, covariates, views)], dim=-1)
     model = FactorModel(state["mean"], state["loadings"], state["precision"], state["fallback_precision"])
-    rows = model.fill(rows, responses.shape[-1])  # asking whether there are any would make the host wait
-    return project_to_simplex(rows @ state["weights"] + state["bias"])
+    scores = model.fill(rows, width) @ state["weights"] + state["bias"]  # asking for gaps would make the host wait
+    if covariates is not None and "unanswered_slopes" in state:
+        scores = torch.where(responses.isnan().all(-1, keepdim=True), unanswered.score(state, covariates), scores)
+    return project_to_simplex(scores)
