@@ -21,7 +21,7 @@ def changed(array, value):
     [
         ({"n_profiles": 1}, "n_profiles must be a whole number from 2"),
         ({"n_profiles": 2.5}, "n_profiles.*2.5"),
-        ({"n_profiles": "best"}, 'or "auto"'),
+        ({"n_profiles": "best"}, "or one of 'auto', 'screenot', 'cv'"),
         ({"alpha": -1}, "alpha.*not negative"),
         ({"alpha": [1, -1]}, "alpha.*not negative"),
         ({"alpha": float("nan")}, "alpha must be a finite"),

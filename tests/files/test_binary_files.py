@@ -1,13 +1,14 @@
 import sys
+import zipfile
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
+from export_cases import coded, save
 
 from torchgom._messages import InputError
-from torchgom.driver.survey import Source, load_survey
 from torchgom.files.formats import read_table
 
 openpyxl = pytest.importorskip("openpyxl")
@@ -108,13 +109,6 @@ def test_value_labels_become_categories_in_code_order(spss):
     assert frame["twin"].cat.categories.tolist() == ["other (1)", "other (2)"]
 
 
-def test_missing_values_reach_labelled_columns_as_codes_or_labels(spss):
-    survey = load_survey(Source(path=str(spss), missing_values=[8, "None given"]))
-    assert "unsure" in survey.missing_values["q"]
-    assert 99 in survey.missing_values["scale"]
-    assert survey.item_labels == {"q": "How often?"}
-
-
 def test_stata_labels_become_categories(tmp_path):
     answers = pd.Categorical(["low", None, "high"], ["low", "high"])
     pd.DataFrame({"q": answers}).to_stata(tmp_path / "a.dta", write_index=False)
@@ -140,3 +134,27 @@ def test_parquet_keeps_long_ids_beside_gaps_and_reads_decimals(tmp_path):
     frame.to_parquet(tmp_path / "a.parquet")
     read = read_table(tmp_path / "a.parquet")
     assert (read["id"][0], read["x"].tolist()) == (str(2**60 + 1), [1.5, 2.5])
+
+
+@pytest.mark.parametrize("ending", ["xls", "ods", "zsav", "por", "xpt"])
+def test_the_rarer_formats_are_read_and_refused_when_cut_short(tmp_path, ending):
+    path = save(tmp_path / f"a.{ending}", coded(20))
+    pd.testing.assert_frame_equal(read_table(path).rename(columns=str.lower), coded(20))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 3])
+    with pytest.raises(InputError, match="cut short"):
+        read_table(path)
+
+
+def test_an_ods_file_needs_no_mimetype_entry(tmp_path):
+    with zipfile.ZipFile(save(tmp_path / "a.ods", coded(5))) as whole, zipfile.ZipFile(tmp_path / "b.ods", "w") as part:
+        for name in set(whole.namelist()) - {"mimetype"}:
+            part.writestr(name, whole.read(name))
+    pd.testing.assert_frame_equal(read_table(tmp_path / "b.ods"), coded(5))
+
+
+@pytest.mark.parametrize(("ending", "format_"), [("sav", "DATE11"), ("dta", "%td"), ("xpt", "DATE9")])
+@pytest.mark.parametrize("far", [1e13, -1e13, 1e30])
+def test_an_absurd_date_spoils_no_other_column(tmp_path, ending, format_, far):
+    frame = pd.DataFrame({"q": [1, 2], "seen": [0, far], "born": [0.0, 0]})
+    read = read_table(save(tmp_path / f"a.{ending}", frame, variable_format={"seen": format_, "born": format_}))
+    assert (read["q"].tolist(), read["born"][0].year) == ([1, 2], 1582 if ending == "sav" else 1960)

@@ -1,5 +1,8 @@
+import bz2
 import codecs
 import gzip
+import lzma
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -39,6 +42,8 @@ SAVED_AS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "semicolons": SEMICOLONS,
     "grouped thousands": SEMICOLONS.replace("2000", "2.000"),
     "declared separator": "sep=;\n" + SEMICOLONS,
@@ -95,7 +100,6 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, optio
     [
         ("", "is empty"),
         ("a,b\n", "no rows"),
-        ("a,b,a\n1,2,3\n", "more than one column named 'a'"),
         ("a,b,c\n1,2,3\n4,5\n7,8,9\n", "Line 3 .* 2 cell"),
         ("a,b,c\n1,2,3\n4,5,6,7\n7,8,9\n", "Line 3 .* 4 cell"),
         ("a,b\n1,2,5\n2,3,5\n", "Line 2 .* 3 cell"),
@@ -106,6 +110,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, optio
         ('a,b\n1,x\n2,"y', "quote"),
         ("a,b\n1,2\na,b\n3,4\n", "repeats the header"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
+        (bz2.compress(CLEAN.encode())[:-12], "cut short"),
+        (lzma.compress(CLEAN.encode())[:-12], "cut short"),
         (b"a,b\n1,2\n\0\0\0\0", "zero bytes"),
         ("a,b\n1,José\n".encode() + "2,Zoë\n".encode("cp1252"), "line 3 is not"),
     ],
@@ -119,7 +125,8 @@ def test_a_damaged_file_is_refused_with_the_cause(read, content, message):
 @pytest.mark.parametrize(
     ("content", "message", "n_rows"),
     [
-        ("a,b\nyears,kg\n1,2\n3,4\n5,6\n", "second row of headings", 4),
+        ("a,b\nyears,kg\n1,2\n3,4\n5,6\n", "Row 2 .* further headings", 3),
+        ("id,a,b\n7,absent,absent\n1,1,2\n2,3,4\n", "Row 2 .* read as a subject.*skip_rows", 3),
         ("id,b\n1,2\n2,4\nTotal,6\n", "starts with 'Total'", 3),
         ("a,b\n1,0\n1,0\n,\n", "1 empty row", 2),
         ("Exported,today,,,\na,b,c,d,e\n1,2,3,4,5\n", "Line 2 .* header", 1),
@@ -192,3 +199,13 @@ def test_a_wrong_path_offers_the_nearest_file(read, tmp_path):
 def test_full_width_digits_are_numbers(tmp_path):
     (tmp_path / "wide.csv").write_text("a,b\n２,－１．５\n10,3\n", encoding="utf-8")
     assert read_table(tmp_path / "wide.csv").to_numpy().tolist() == [[2, -1.5], [10, 3]]
+
+
+def test_a_zip_archive_is_read_if_it_holds_one_table(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("Survey.csv", CLEAN)
+    pd.testing.assert_frame_equal(read_table(tmp_path / "a.zip"), EXPECTED)
+    with zipfile.ZipFile(tmp_path / "a.zip", "a") as archive:
+        archive.writestr("Other.csv", CLEAN)
+    with pytest.raises(InputError, match="'Survey.csv', 'Other.csv'.*Unpack"):
+        read_table(tmp_path / "a.zip")

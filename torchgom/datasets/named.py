@@ -7,7 +7,8 @@ import pandas as pd
 
 from torchgom._messages import InputError, nearest
 from torchgom.datasets.simulation import simulate
-from torchgom.files.contents import FrameContents, name_key
+from torchgom.files.column_names import name_key
+from torchgom.files.contents import FrameContents
 from torchgom.files.source import Source
 
 TIMSS_URL = (
@@ -49,7 +50,7 @@ def _timss2011() -> FrameContents:
     objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
     responses, covariates = r_frame(objects["R"]), r_frame(objects["X"])
     contents = _numbered([responses, covariates], "student", "timss2011")
-    contents.labels = dict(zip(responses.columns, map(str, objects["ques.info"]), strict=True))
+    contents.notes = {name: {"text": str(text)} for name, text in zip(responses, objects["ques.info"], strict=True)}
     return contents
 
 

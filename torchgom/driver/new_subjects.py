@@ -17,8 +17,10 @@ def read_new_subjects(fit: Fit, source: Source) -> Survey:
     if fit.covariates is not None and fit.covariates.n_cols:
         book = fit.covariates.columns
         covariates = {view.name: _wanted(book.of_view(view)) for view in book.views} or {None: _wanted(book)}
+    books = [encoder.columns for encoder in (fit.items, fit.covariates) if encoder is not None]
+    options = {book.name(at): question for book in books for at, question in book.options.items()}
     fitted = FittedColumns(
-        _wanted(fit.items.columns), covariates, fit.method.needs_covariates(fit.alpha), _id_name(fit)
+        _wanted(fit.items.columns), covariates, fit.method.needs_covariates(fit.alpha), _id_name(fit), options
     )
     only_for_fit = dict.fromkeys(("nominal", "predictors", "strata_column", "cluster_column"))
     return load_survey(replace(source, **only_for_fit), fitted=fitted)

@@ -10,9 +10,11 @@ from torchgom._messages import InputError, listing
 from torchgom.datasets.named import open_dataset
 from torchgom.encoding.table import Table, as_table
 from torchgom.files.blocks import Block
+from torchgom.files.column_notes import notes_of
 from torchgom.files.column_selection import Columns
 from torchgom.files.inputs import Inputs, open_inputs, open_main
 from torchgom.files.missing_codes import MissingCodes, missing_codes, without_codes
+from torchgom.files.reshaping import Expected
 from torchgom.files.roles import FittedColumns, Roles, assign_roles
 from torchgom.files.source import Source
 from torchgom.files.subject_rows import SubjectRows
@@ -76,10 +78,6 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
         responses, item_names = subjects.take(roles.responses), roles.responses.names
     covariates, covariate_names = _covariates(roles, subjects)
 
-    blocks = [roles.responses, *roles.covariates.values(), roles.predictors]
-    in_files = {name: labels for file in inputs.files for name, labels in file.value_labels.items()}
-    renamed = [pair for block in blocks for pair in zip(block.columns, block.names, strict=True)]
-    value_labels = {new: in_files[old] for old, new in renamed if old in in_files}
     used = Columns(list(dict.fromkeys([*item_names, *covariate_names])), "the responses and covariates")
     known = Columns(_with_the_rest(used, inputs), inputs.main.path.name)
     nominal = _nominal(source, used, known, roles.predictors)
@@ -90,9 +88,8 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
 
     predictors = None
     if roles.predictors.columns:
-        codes = missing_codes(source.missing_values, Columns(roles.predictors.names, known.where), known, value_labels)
+        codes = missing_codes(source.missing_values, Columns(roles.predictors.names, known.where), known)
         predictors = _predictors(subjects.frame(roles.predictors), codes, nominal)
-    labels = inputs.main.labels
     return Survey(
         responses=responses,
         covariates=covariates,
@@ -100,8 +97,12 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
         ids=subjects.ids,
         item_names=item_names,
         nominal=[name for name in nominal if used.get(name)],
-        missing_values=missing_codes(source.missing_values, used, known, value_labels),
-        item_labels={new: labels[old] for old, new in renamed[: len(roles.responses.names)] if old in labels},
+        missing_values=missing_codes(source.missing_values, used, known),
+        item_labels={
+            new: text
+            for old, new in zip(roles.responses.columns, roles.responses.names, strict=True)
+            if (text := inputs.main.notes.get(old, {}).get("text"))
+        },
         description=_description(inputs, roles),
         covariate_names=covariate_names,
         predictors=predictors,
@@ -118,7 +119,8 @@ def _open(source: Source, fitted: FittedColumns | None) -> tuple[Source, Inputs]
         return source, open_inputs(dataset, source, id_column)
     if source.dataset is not None or (source.path is None and not (fitted and fitted.covariates and source.files)):
         raise InputError("Give either a file as --data.path or a name as --data.dataset, and not both.")
-    main = None if source.path is None else open_main(source.path, source, id_column)
+    expected = fitted.expected if fitted else Expected()
+    main = None if source.path is None else open_main(source.path, source, id_column, expected)
     unexplained = source.responses is None and source.covariates is None and source.covariates_path is None
     if fitted and main and not main.is_named and unexplained:
         width = len(main.columns)
@@ -144,7 +146,8 @@ def _covariates(roles: Roles, subjects: SubjectRows) -> tuple[Any, list[str]]:
 
 
 def _predictors(frame: pd.DataFrame, codes: MissingCodes, nominal: list[str]) -> pd.DataFrame:
-    columns = {name: without_codes(column, codes) for name, column in frame.items()}
+    noted = zip(frame.items(), notes_of(frame), strict=True)
+    columns = {name: without_codes(column, codes, note) for (name, column), note in noted}
     for name in columns.keys() & nominal:
         columns[name] = columns[name].convert_dtypes().astype("category")
     return pd.DataFrame({name: column.array for name, column in columns.items()}, index=frame.index)

@@ -1,10 +1,11 @@
 """What a fit learned about the columns. It is saved with the model, and says how to read new data."""
 
+from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.encoding.labels import Label, codes_of, key
+from torchgom.encoding.labels import Label, answer_key, codes_of, key, names_of
 
 MAX_LEVELS = 500
 
@@ -50,6 +51,12 @@ class Columns:
     """Empty unless the covariates came as a dictionary."""
     texts: dict[int, str] = field(default_factory=dict)
     """The wording of each question, or the variable's label, where the file gave one."""
+    codes: dict[int, dict[str, Label]] = field(default_factory=dict)
+    """The code of each value label, where the file had both. The column's levels are the one or the other."""
+    ticks: dict[int, Label] = field(default_factory=dict)
+    """What stood for 1 in a tick-or-blank column. Such a column has no levels."""
+    options: dict[int, str] = field(default_factory=dict)
+    """For a column that is one option of a select-all question, that question."""
 
     @property
     def role(self) -> str:
@@ -70,18 +77,34 @@ class Columns:
         def own(entries: dict[int, Any]) -> dict[int, Any]:
             return {at - view.start: entry for at, entry in entries.items() if view.start <= at < view.stop}
 
-        width, levels, ranks = view.stop - view.start, own(self.levels), own(self.ranks)
-        missing = self.missing_everywhere, own(self.missing)
-        return Columns(self.kind, width, view.names, levels, ranks, *missing, own(self.set_aside))
+        by_column: dict[str, Any] = {name: own(entries) for name, entries in self._by_column().items()}
+        width = view.stop - view.start
+        return Columns(self.kind, width, view.names, missing_everywhere=self.missing_everywhere, **by_column)
 
     def enter_view(self, view: View, own: "Columns") -> None:
         """Take over what was learned in the codebook `of_view`."""
-        self.levels |= {view.start + at: levels for at, levels in own.levels.items()}
-        self.ranks |= {view.start + at: levels for at, levels in own.ranks.items()}
-        self.set_aside |= {view.start + at: reason for at, reason in own.set_aside.items()}
+        for name, entries in self._by_column().items():
+            entries |= {view.start + at: entry for at, entry in getattr(own, name).items()}
+
+    def _by_column(self) -> dict[str, dict[int, Any]]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, dict)}
 
     def missing_codes(self, column: int) -> list[Label]:
-        return self.missing_everywhere + self.missing.get(column, [])
+        return self.missing_everywhere + self.own_missing_codes(column)
+
+    def own_missing_codes(self, column: int) -> list[Label]:
+        """Those declared for this column, and the code of each declared label and the label of each declared code."""
+        own = self.missing.get(column, [])
+        if column not in self.codes:
+            return own
+        declared = set(map(answer_key, self.missing_everywhere + own))
+        pairs = (names_of(label, code) for label, code in self.codes[column].items())
+        return own + [spelling for pair in pairs if declared & set(map(answer_key, pair)) for spelling in pair]
+
+    def label(self, column: int, level: Label) -> Label:
+        """The value label of a level that is a code. Any other level is its own label."""
+        codes = self.codes.get(column, {})
+        return level if level in codes else next((label for label, code in codes.items() if code == level), level)
 
     def indicated(self, column: int) -> list[Label]:
         """The levels that have an indicator column."""
@@ -116,6 +139,7 @@ class Columns:
 
     def locate(self, names: list[str]) -> dict[int, int]:
         """Where each used column stands among `names`, matched exactly or else regardless of case and spaces."""
+        self.refuse_repeated(names)
         exact = {name: place for place, name in enumerate(names)}
         folded: dict[object, list[int]] = {}
         for place, name in enumerate(names):
@@ -136,6 +160,12 @@ class Columns:
                 "If a column was not collected, add it with all its values missing."
             )
         return places
+
+    def refuse_repeated(self, names: list[str]) -> None:
+        """Refuse a name that is repeated among `names`, if it is that of a column in use."""
+        uses = Counter(names)
+        if repeated := [name for name in dict.fromkeys(map(self.name, self.used())) if uses[name] > 1]:
+            raise InputError(f"{self.role} repeats the column names {listing(repeated)}. Rename them.")
 
     def refuse_many_levels(self, column: int, n_levels: int, mostly_rare: bool) -> None:
         if n_levels > MAX_LEVELS or (n_levels > 20 and mostly_rare):
@@ -161,4 +191,5 @@ class Columns:
             name: {int(column): entry for column, entry in value.items()} if isinstance(value, dict) else value
             for name, value in saved.items()
         }
-        return Columns(**fields | {"views": [View(**view) for view in saved.get("views", [])]})
+        fields["views"] = [View(**view) for view in saved.get("views", [])]
+        return Columns(**fields)

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torchgom._messages import listing, warn
 from torchgom.encoding import new_data
 from torchgom.encoding.codebook import Columns, Unseen
-from torchgom.encoding.labels import codes_of, is_missing_code, key
+from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.observations import Groups
 from torchgom.encoding.table import Table
+from torchgom.files.no_answers import is_missing_code
 
 _SLACK = 0.01
 """How far from a level a value may lie. Finite differences at 0 and 1 must not leave the item's range."""
@@ -172,7 +173,8 @@ def _missing_codes(columns: Columns) -> Tensor:
         rounded = torch.tensor(exact, dtype=torch.float32, device="cpu").tolist()  # as a float32 column holds them
         return list(dict.fromkeys(exact + rounded))
 
-    shared, own = numbers(columns.missing_everywhere), {at: numbers(codes) for at, codes in columns.missing.items()}
+    shared = numbers(columns.missing_everywhere)
+    own = {at: numbers(columns.own_missing_codes(at)) for at in columns.missing.keys() | columns.codes.keys()}
     shape = (len(shared) + max(map(len, own.values()), default=0), columns.width)
     table = torch.full(shape, math.nan, dtype=torch.float64, device="cpu")
     table[: len(shared)] = table.new_tensor(shared)[:, None]

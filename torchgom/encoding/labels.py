@@ -8,9 +8,13 @@ from numbers import Real
 
 import numpy as np
 
+from torchgom.files.no_answers import is_missing_code
+
 Label = str | int | float | bool
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_LETTER = r"[^\W\d_]"
+_PLAIN_SIGNS = str.maketrans("‐‑‒–—−‘`ʼ", "------'''", "\u00ad\u200b\u200e\u200f\u2060\ufeff")
 
 
 def plain(label: object) -> Label:
@@ -32,6 +36,23 @@ def key(label: object) -> str | float:
     return {"false": 0.0, "true": 1.0}.get(text, text)
 
 
+def answer_key(label: object) -> str | float:
+    """`key`, also without what plainly makes no other answer: wide letters, a closing full stop, quotes, hyphens."""
+    if not isinstance(label, str):
+        return key(label)
+    text = unicodedata.normalize("NFKC", label).translate(_PLAIN_SIGNS)
+    if re.search(_LETTER, text):
+        text = re.sub(rf"(?<={_LETTER})[-_](?={_LETTER})", " ", text.strip(' \t\n"“”').rstrip(" .,;:!。"))
+    return key(text)
+
+
+def names_of(label: Label | None, code: Label | None) -> list[Label]:
+    """The ways to name a labelled value. A label that is a number is not one: it may be another value's code."""
+    if label is None or code is None:
+        return [one for one in (label, code) if one is not None]
+    return [code] if isinstance(key(label), float) else [label, code]
+
+
 def is_truth(label: object) -> bool:
     return str(label).strip().casefold() in ("true", "false")
 
@@ -41,11 +62,6 @@ def codes_of(levels: list[Label]) -> list[float]:
     if all(type(level) is int and abs(level) < 2**24 for level in levels):
         return [float(level) for level in levels]
     return [float(position) for position in range(len(levels))]
-
-
-def is_missing_code(value: float) -> bool:
-    """Whether surveys often use this number for a missing answer: 9, 98, 999, -1, -77 and the like."""
-    return value.is_integer() and bool(re.fullmatch(r"-1|-?(9*[789]|9+6|77+|88+|66+)", str(int(value))))
 
 
 def undeclared_codes(levels: list[Label]) -> list[Label]:

@@ -21,7 +21,7 @@ def numbers(table: Table, columns: Columns, unseen: Unseen, role: str | None = N
     if table.names is None or columns.names is None:
         check_width((table.n, table.width), columns.width, role or columns.role)
     if table.is_frame:
-        from torchgom.encoding.frames import to_numbers
+        from torchgom.encoding.frame_numbers import to_numbers
 
         return to_numbers(table, columns, unseen)
     if table.names is None or columns.names in (None, table.names):

@@ -15,6 +15,7 @@ from torchgom.encoding.codebook import Columns, View
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.families import Family
 from torchgom.encoding.labels import Label, key, plain
+from torchgom.encoding.linkage import warn_if_unlinked
 from torchgom.encoding.observations import Observations, Part
 from torchgom.encoding.screening import numeric, set_aside, undecided
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
@@ -73,6 +74,8 @@ def prepare(
         Columns(kind, table.width, table.names, views=_views(table))
         for kind, table in zip((family.noun, "covariate"), tables, strict=False)
     ]
+    for book, table in zip(books, tables, strict=True):
+        book.refuse_repeated(table.names or [])
     _declare_missing(books, missing_values)
     nominal = _as_list(nominal)
     if any(isinstance(name, bool) for name in nominal):
@@ -82,6 +85,7 @@ def prepare(
     categories = {_find(name, books[1:], "nominal")[0][1] for name in nominal}
 
     responses, items = family.read(tables[0], books[0], subjects, dtype)
+    warn_if_unlinked(responses, items, tables[0].index, has_covariates=len(tables) > 1)
     if len(tables) == 1:
         return Prepared(Observations(responses, None), items, None, None, tables[0].index)
     covariates, encoder, moments = _covariates(tables[1], books[1], subjects, dtype, categories, standardize)

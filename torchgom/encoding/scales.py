@@ -1,14 +1,13 @@
 """The order that a column's answers come in, and whether that order is known or only a convention."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from torchgom.encoding import wordings
-from torchgom.encoding.labels import Label, key
+from torchgom.encoding.labels import Label, answer_key
+from torchgom.files.column_names import natural_key
+from torchgom.files.no_answers import is_negation, is_no_answer
 
-_NEGATION = re.compile(
-    r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)"
-)
 _READINGS = (wordings.by_list, wordings.by_rate, wordings.by_amount, wordings.by_code, wordings.by_degree)
 
 
@@ -16,17 +15,19 @@ def non_answers(labels: list[Label]) -> list[Label]:
     """Those such as Refused, Don't know and Not applicable, which have no place on a scale."""
     if all(isinstance(label, str) and re.fullmatch("[A-Z]{2}", label) for label in labels):  # Denmark and Namibia
         return []
-    found = [label for label in labels if isinstance(text := key(label), str) and wordings.is_no_answer(text)]
-    if any(re.search(r"\bsure$", str(key(label))) for label in labels if label not in found):  # a scale of sureness
-        return [label for label in found if not str(key(label)).endswith("sure")]
+    found = [label for label in labels if isinstance(text := answer_key(label), str) and is_no_answer(text)]
+    if any(
+        re.search(r"\bsure$", str(answer_key(label))) for label in labels if label not in found
+    ):  # a scale of sureness
+        return [label for label in found if not str(answer_key(label)).endswith("sure")]
     return found
 
 
 def known_scale(labels: list[Label]) -> list[Label] | None:
     """The labels from low to high, if they are numbers or their wording gives an order."""
-    keys = [key(label) for label in labels]
+    keys = [answer_key(label) for label in labels]
     if all(isinstance(folded, float) for folded in keys):
-        return sorted(labels, key=key)
+        return sorted(labels, key=answer_key)
     texts = [str(folded).removesuffix(".0") for folded in keys]
     for read in _READINGS:
         if (places := read(texts)) and len(set(places)) == len(labels):
@@ -34,24 +35,23 @@ def known_scale(labels: list[Label]) -> list[Label] | None:
     return None
 
 
-def natural_order(labels: Iterable[Label]) -> list[Label]:
+def natural_order(labels: Iterable[Label], misspelt: Collection[Label] = ()) -> list[Label]:
     """Answers on a known scale in its order, and others alphabetically, with the numbers in them by value.
 
-    Non-answers come last, unless there are only two labels, of which the second will count as 1.
+    The `misspelt` and the non-answers come last, unless there are only two labels, of which the second will count as 1.
     """
     labels = sorted(labels, key=_sort_key)
-    rest = non_answers(labels)
+    rest = [*(label for label in labels if label in misspelt), *non_answers(labels)]
     answers = [label for label in labels if label not in rest]
     if scale := known_scale(answers):
         answers = scale
-    elif len(answers) == 2 and [bool(_NEGATION.match(str(key(label)))) for label in answers] == [False, True]:
+    elif len(answers) == 2 and [is_negation(str(answer_key(label))) for label in answers] == [False, True]:
         answers.reverse()
     return rest + answers if len(labels) == 2 else answers + rest
 
 
 def _sort_key(label: Label) -> tuple[list[tuple[int, float, str]], str]:
-    folded = key(label)
+    folded = answer_key(label)
     if isinstance(folded, float):
         return [(0, folded, "")], ""
-    pieces = re.split(r"(^-?\d+(?:\.\d+)?|\d+)", folded)
-    return [(0, float(piece), "") if at % 2 else (1, 0, piece) for at, piece in enumerate(pieces) if piece], folded
+    return natural_key(folded), folded

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.codebook import MAX_LEVELS, Columns
 from torchgom.encoding.encoder import Encoder, Unseen
-from torchgom.encoding.labels import Label, is_missing_code, undeclared_codes
+from torchgom.encoding.labels import Label, undeclared_codes
 from torchgom.encoding.observations import Part
 from torchgom.encoding.table import Table, view
+from torchgom.files.no_answers import is_missing_code
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects, gather, together
@@ -168,7 +169,8 @@ def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix
 def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:
     """Levels, and extreme values of numeric covariates, that look like codes for a missing answer."""
     suspects: dict[int, list[Label]] = {
-        at: undeclared_codes(levels) for at, levels in (columns.levels | columns.ranks).items()
+        at: [code for code in undeclared_codes(levels) if code not in columns.off_scale(at)]
+        for at, levels in (columns.levels | columns.ranks).items()
     }
     if columns.kind == "covariate":
         ends = zip(found.low.tolist(), found.high.tolist(), strict=True)

@@ -22,7 +22,8 @@ def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subject
             columns.enter_view(view, own)
         return replace(table, values=Views(tables))
     if table.is_frame:
-        from torchgom.encoding.frames import learn_labels, to_numbers
+        from torchgom.encoding.frame_levels import learn_labels
+        from torchgom.encoding.frame_numbers import to_numbers
 
         learn_labels(table, columns, nominal, subjects.sharded)
         table = to_numbers(table, columns, {})

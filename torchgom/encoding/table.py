@@ -120,8 +120,10 @@ def as_table(value: Any, role: str) -> Table:
         return value
     if isinstance(value, Mapping) and role == "covariates":
         return _side_by_side(value)
-    if hasattr(value, "to_pandas"):
-        value = value.to_pandas()
+    if hasattr(value, "to_pandas") or hasattr(value, "collect_schema"):
+        from torchgom.encoding.other_frames import as_pandas
+
+        value = as_pandas(value)
     if not (is_pandas(value) or _is_scipy(value) or isinstance(value, Tensor)):
         value = _as_array(value, role)
     if value.ndim == 1 and role == "covariates":
@@ -138,7 +140,7 @@ def as_table(value: Any, role: str) -> Table:
 
         return Table(pd.DataFrame(value.astype(str) if value.dtype.kind == "S" else value).infer_objects())
     if is_pandas(value):
-        return Table(value, _column_names(value, role), value.index)
+        return Table(value, list(value.columns.to_flat_index().map(str)), value.index)
     if value.is_complex() if isinstance(value, Tensor) else value.dtype.kind not in "biuf":
         raise InputError(f"{role} must hold real numbers or labels; got dtype {value.dtype}.")
     if isinstance(value, Tensor):
@@ -193,13 +195,6 @@ def _as_array(value: Any, role: str) -> np.ndarray:
     except ValueError as error:
         raise InputError(f"The rows of {role} differ in length. Use NaN for a missing value.") from error
     return np.asarray(value, dtype=object) if array.dtype.kind == "U" else array
-
-
-def _column_names(frame: Any, role: str) -> list[str]:
-    names = frame.columns.to_flat_index().map(str)
-    if names.has_duplicates:
-        raise InputError(f"{role} repeats the column names {listing(names[names.duplicated()].unique())}. Rename them.")
-    return list(names)
 
 
 def _canonical(matrix: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The English wordings of survey answers: where a label stands on a rating scale, and which labels are no answer.
+"""The English wordings of survey answers: where a label stands on a rating scale.
 
 Each `by_*` function takes folded labels, and gives each a place to sort by, or None unless it knows them all.
 """
@@ -67,15 +67,6 @@ _OPPOSITES = (
 _MIDPOINT = re.compile(
     r"neutral|undecided|neither( .+ n?or .+)?|(about |stayed )?the same|no change|mixed|moderate|middle of the road"
 )
-_NO_ANSWER = re.compile(
-    r"(web )?refus(ed|al|e)( to \w+)?|declined?( to \w+)?|(i )?(do not|don'?t|did not|didn'?t) "
-    r"(know|remember|recall|(wish|want) to \w+)( .*)?|dk(na)?|not sure|unsure|(can'?t|cannot|can not) (say|choose|tell)"
-    r"|no (opinion|answer|response|data)|(not |in)applicable( .*)?|n\.?a\.?|nap|iap|(does not|doesn'?t) apply( to me)?"
-    r"|(i )?(would |'d )?(prefer|rather) not (to )?\w+|(legitimate |valid )?skip(ped)?( on web)?|omitted( or invalid)?"
-    r"|not (asked|answered|reached|administered|stated|ascertained|available)|unanswered|missing( .*)?|unknown"
-    r"|wei(ss|ß) nicht|keine angabe|verweigert|ne sai[st] pas|refus|no sabe|no contesta|nan|null|[.?-]"
-)
-_CODE = re.compile(r"^[(\[]?-?\d+[)\]]?[\s.:=)-]*|\s*[(\[]-?\d+[)\]]$|[(\[]vol\w*\.?[)\]]")
 
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "fortnight": 14, "month": 30, "year": 365}
 _UNIT = f"({'|'.join(_DAYS)})"
@@ -87,12 +78,6 @@ _AMOUNT = re.compile(
     rf"(?:({_BELOW})|({_ABOVE}))? ?[$£€]?(\d[\d,]*(?:\.\d+)?)(k|%)?(?: ?(?:-|to|or) ?[$£€]?\d[\d,.]*(k|%)?)?\+?"
     rf"(?: or (?:more|less))?(?: {_UNIT}s?| times?)?(?: old| ago)?(?: (?:or|and) (\w+))?"
 )
-
-
-def is_no_answer(label: str) -> bool:
-    """Refused, Don't know, Not applicable and their like, also after a code or joined by a slash."""
-    text = _CODE.sub("", label.replace("n/a", "na")).strip(" ()") if label.strip(".?-") else label
-    return bool(text) and all(_NO_ANSWER.fullmatch(part.strip()) for part in re.split(r"[/,;]", text))
 
 
 def by_list(labels: list[str]) -> Places:
@@ -159,7 +144,7 @@ def _degree(label: str) -> tuple[int, str]:
 
 
 def _opposes(low: str, high: str) -> bool:
-    prefixed = any(low == prefix + high for prefix in ("dis", "un", "in", "im", "ir", "non-"))
+    prefixed = any(low == prefix + high for prefix in ("dis", "un", "in", "im", "ir", "non "))
     return prefixed or f"{low} {high}" in _OPPOSITES.split("|")
 
 

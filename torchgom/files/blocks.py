@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from torchgom._messages import InputError
+from torchgom.files.column_names import name_key
 from torchgom.files.column_selection import AbsentColumnsError, Columns, Selection
-from torchgom.files.contents import Contents, name_key
+from torchgom.files.contents import Contents
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from fnmatch import translate
 from functools import cached_property
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.files.contents import Contents, name_key
+from torchgom.files.column_names import as_written, name_key
+from torchgom.files.contents import Contents
 
 Selection = Sequence[str | int] | str
 
@@ -40,7 +42,8 @@ class Columns:
     def _by_key(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for name in self.names:
-            found.setdefault(name_key(name), []).append(name)
+            for spelling in {name, as_written(name)}:
+                found.setdefault(name_key(spelling), []).append(name)
         return found
 
     def get(self, name: str) -> str | None:
@@ -49,7 +52,10 @@ class Columns:
             return name
         found = self._by_key.get(name_key(name), [])
         if len(found) > 1:
-            raise InputError(f"{name!r} may mean {listing(found)} in {self.where}. Spell it as the one you mean.")
+            raise InputError(
+                f"{self.where} has more than one column named {name!r}, so it may mean {listing(found)}. "
+                "Spell it as the one you mean."
+            )
         return found[0] if found else None
 
     def one(self, name: str, role: str) -> str:
@@ -62,6 +68,14 @@ class Columns:
         """The columns that `selection` gives, once each, in its order."""
         terms = [selection] * bool(selection) if isinstance(selection, str) else selection
         return list(dict.fromkeys(name for term in terms for name in self._matches(str(term), role)))
+
+    def present(self, selection: Selection) -> list[str]:
+        """`select`, without the terms that match nothing."""
+        found = []
+        for term in [selection] if isinstance(selection, str) else selection:
+            with suppress(InputError):
+                found += self._matches(str(term), "")
+        return found
 
     def fitted(self, names: Iterable[str], what: str) -> list[str]:
         """The columns that a fitted model's names stand for, taken literally."""
@@ -80,8 +94,11 @@ class Columns:
         if group := self.group(term):
             return group
         term = term.strip()
-        if "," in term or (term.startswith("[") and term.endswith("]") and "[" not in term[1:]):
-            inner = term[1:-1] if term.startswith("[") and term.endswith("]") else term
+        if any(sign in term for sign in "*?") and (found := self._globbed(term.replace("[", "[[]"))):
+            return self._unrepeated(found, role)  # brackets as they stand, as in G1[SQ*]
+        is_list = term.startswith("[") and term.endswith("]") and not re.match(r"\[[^[]*\].", term)
+        if "," in term or is_list:
+            inner = term[1:-1] if is_list else term
             return self.select([part.strip(" '\"") for part in inner.split(",") if part.strip()], role)
         if ".." in term:
             splits = [(term[: dots.start()], term[dots.start() + 2 :]) for dots in re.finditer(r"(?=\.\.)", term)]
@@ -89,10 +106,19 @@ class Columns:
             first, last = (self._places[self.one(end, role)] for end in ends)
             if first > last:
                 raise InputError(f"{role}: {term!r} runs backwards in {self.where}. Write '{ends[1]}..{ends[0]}'.")
-            return self.names[first : last + 1]
+            return self._unrepeated(self.names[first : last + 1], role)
         if any(sign in term for sign in "*?["):
-            pattern = re.compile(translate(name_key(term)))
-            if found := [name for name in self.names if pattern.match(name_key(name))]:
-                return found
+            if found := self._globbed(term):
+                return self._unrepeated(found, role)
             raise InputError(f"{role}: no column in {self.where} matches {term!r}. {nearest(term, self.names)}")
         return [self.one(term, role)]
+
+    def _globbed(self, glob: str) -> list[str]:
+        pattern = re.compile(translate(name_key(glob)))
+        return [name for name in self.names if pattern.match(name_key(as_written(name)))]
+
+    def _unrepeated(self, found: list[str], role: str) -> list[str]:
+        """Refuse to give a role to columns that share a name, unless each is spelt out."""
+        for name in found if role != "missing_values" else ():
+            self.get(as_written(name))
+        return found

@@ -1,6 +1,5 @@
 """What an opened file offers: named columns, from which some rows can be taken."""
 
-import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -12,6 +11,8 @@ import pandas as pd
 
 from torchgom._messages import InputError, listing, nearest
 from torchgom.files import size_limits
+from torchgom.files.column_names import name_key, told_apart
+from torchgom.files.column_notes import Note
 from torchgom.files.reader_options import NeedsOptionError
 
 
@@ -28,28 +29,26 @@ class Contents(ABC):
         The column that the file itself marks as its ids, if any.
     is_named
         Whether the names of the columns are the file's own, and not only their numbers.
+    may_have_headings
+        Whether every column is text, as it is where further headings were saved as rows.
     groups
         Names that stand for several columns.
-    labels, value_labels
-        By column: its description, and the label of each of its codes.
+    notes
+        By column: its question's text, its value labels and the like.
     """
 
     def __init__(self, path: Path, columns: list[str], n_rows: int) -> None:
         repeated = [name for name, count in Counter(columns).items() if count > 1]
         if repeated:
-            raise NeedsOptionError(
-                f"{path.name} has more than one column named {listing(repeated)}. Give each its own name or, "
-                "if that row is not the header, give the header_row option (0 for no header)."
-            )
+            raise InputError(f"{path.name} has more than one column named {listing(repeated)}. Give each its own name.")
         if not n_rows or not columns:
             raise InputError(f"{path.name} holds no data: it has {n_rows:,} rows and {len(columns):,} named columns.")
         self.path, self.columns, self.n_rows = path, columns, n_rows
         self.measured = columns
         self.id_column: str | None = None
-        self.is_named = True
+        self.is_named, self.may_have_headings = True, False
         self.groups: dict[str, list[str]] = {}
-        self.labels: dict[str, str] = {}
-        self.value_labels: dict[str, dict[Any, str]] = {}
+        self.notes: dict[str, Note] = {}
 
     @abstractmethod
     def take(self, columns: Sequence[str], rows: slice) -> Any:
@@ -61,11 +60,14 @@ class Contents(ABC):
 
 
 class FrameContents(Contents):
-    """A table held in memory. An unnamed first column of distinct values, or else the index, names the rows."""
+    """A table held in memory. An unnamed first column of distinct values, or else the index, names the rows.
 
-    def __init__(self, frame: pd.DataFrame, path: Path) -> None:
+    `notes` has one for each of the frame's columns, or none. Columns that share a name are `told_apart`.
+    """
+
+    def __init__(self, frame: pd.DataFrame, path: Path, notes: Sequence[Note] = ()) -> None:
         size_limits.check_columns(frame.shape[1], path)
-        names = [str(name) for name in frame.columns]
+        names = told_apart([str(name) for name in frame.columns])
         self._row_names = None if isinstance(frame.index, pd.RangeIndex) else frame.index
         for place in [place for place, name in enumerate(names) if not name]:
             column = frame.iloc[:, place]
@@ -80,6 +82,11 @@ class FrameContents(Contents):
         super().__init__(path, [name for name in names if name], len(frame))
         self.frame = frame.copy(deep=False)
         self.frame.columns, self.frame.index = pd.Index(self.columns), pd.RangeIndex(len(frame))
+        self.frame.attrs = {}
+        self.may_have_headings = all(kind.kind == "O" for kind in set(frame.dtypes)) and not any(
+            note.get("codes") for note in notes
+        )
+        self.notes = {name: note for name, note in zip(names, notes, strict=False) if name and note}
 
     def take(self, columns: Sequence[str], rows: slice) -> pd.DataFrame:
         part = self.frame.iloc[rows]
@@ -87,11 +94,6 @@ class FrameContents(Contents):
 
     def row_names(self, rows: slice) -> pd.Index | None:
         return None if self._row_names is None else self._row_names[rows].rename(None)
-
-
-def name_key(name: object) -> str:
-    """A name without its letter case and stray spaces, and with its accents composed."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split()).casefold()
 
 
 def choose_sheet(sheet: str | None, known: Sequence[str], tables: Sequence[str], path: Path) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchgom.files.column_names import ID_NAME
 from torchgom.files.formula_escape import MISSING_MARKS, unguard
 from torchgom.files.reader_options import NeedsOptionError
 
@@ -23,6 +24,14 @@ _TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _IDENTIFIER = re.compile(r"0\d+|[+-]?\d{16,}")
 _COUNTING = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,14})\n)*+")
+_CHOICES = re.compile(r"[1-9]\d?(?:,[1-9]\d?)?")
+# ISO 3166's countries by first letter, with the other codes that the EU uses and those of the continents
+_COUNTRIES = """
+A:DEFGILMNOQRSTUWXZ B:ABDEFGHIJLMNOQRSTVWYZ C:ACDFGHIKLMNORUVWXYZ D:EJKMOZ E:CEGHLRSTU F:IJKMOR G:ABDEFGHILMNPQRSTUWY
+H:KMNRTU I:DELMNOQRST J:EMOP K:EGHIMNPRWYZ L:ABCIKRSTUVY M:ACDEFGHKLMNOPQRSTUVWXYZ N:ACEFGILOPRUZ O:CM P:AEFGHKLMNRSTWY
+Q:A R:EOSUW S:ABCDEGHIJKLMNORSTVXYZ T:CDFGHJKLMNORTVWZ U:AGKMSYZ V:ACEGINU W:FS X:K Y:ET Z:AMW
+"""
+_PLACES = {word[0] + second for word in _COUNTRIES.split() for second in word[2:]}
 
 
 def is_number(cell: str) -> bool:
@@ -45,6 +54,24 @@ def decimal_mark(columns: Iterable[set[str]], sep: str) -> str | None:
     return "." if proved == {"."} else None
 
 
+def are_choices(cells: set[str], sep: str, decimal: str | None) -> bool:
+    """Whether cells such as 1,3 list the options that were ticked, and are no numbers with a decimal comma.
+
+    Options differ within a cell, usually ascend, and recur on either side of the comma. Halves are numbers.
+    """
+    if decimal == "," or cells <= _DIGITS or not all(map(_CHOICES.fullmatch, cells)):
+        return False
+    pairs = [tuple(map(int, cell.split(","))) for cell in cells if "," in cell]
+    leading, trailing = {int(cell.split(",")[0]) for cell in cells}, {last for _, last in pairs}
+    if not pairs or decimal == ".":
+        return bool(pairs)
+    if trailing == {5} or any(first == last for first, last in pairs):
+        return False
+    if all(first < last for first, last in pairs):
+        return bool(trailing & leading) or (sep != ";" and max(trailing) < 10)
+    return len(pairs) >= 3 and trailing <= leading
+
+
 def is_ordinary(cells: set[str], decimal: str | None) -> bool:
     """Whether the cells are numbers that any parser reads alike and that lose nothing by it."""
     if cells <= _DIGITS:
@@ -56,10 +83,11 @@ def is_ordinary(cells: set[str], decimal: str | None) -> bool:
     )
 
 
-def typed(column: pd.Series, decimal: str | None, path: Path, *, is_id: bool = False) -> pd.Series:
+def typed(column: pd.Series, decimal: str | None, path: Path, role: str | None = None) -> pd.Series:
     """Turn a column of text into numbers or truth values if it is all such, and else trim it.
 
-    A column with leading zeros or over 15 digits stays text. Ids stay text unless they are plain whole numbers.
+    A column with leading zeros or over 15 digits stays text. So does one whose `role` is "id" or "list", unless it is
+    all plain whole numbers. In one that is "kept", only an empty cell is missing.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, found = column.cat.codes.to_numpy(), column.cat.categories
@@ -67,15 +95,19 @@ def typed(column: pd.Series, decimal: str | None, path: Path, *, is_id: bool = F
         codes, found = pd.factorize(column.to_numpy(dtype=object))
     cells = found.tolist()
     joined = "\n".join([*cells, ""])
-    if joined.count("\n") == len(cells) and _COUNTING.fullmatch(joined):
+    if role != "kept" and joined.count("\n") == len(cells) and _COUNTING.fullmatch(joined):
         values = np.array(list(map(int, cells)), dtype=np.int64)
     else:
         trimmed = list(map(str.strip, cells))
-        if not MISSING_MARKS.isdisjoint(trimmed):
-            present = np.array([cell not in MISSING_MARKS for cell in trimmed])
+        marks = frozenset({""}) if role == "kept" else MISSING_MARKS
+        if "NA" in trimmed and _is_na_a_name(trimmed, column, role):
+            marks -= {"NA"}
+        if not marks.isdisjoint(trimmed):
+            present = np.array([cell not in marks for cell in trimmed])
             codes = np.append(np.where(present, present.cumsum() - 1, -1), -1)[codes]
             cells, trimmed = list(compress(cells, present)), list(compress(trimmed, present))
-        converted = _converted(trimmed, decimal, is_id, f"Column {column.name!r} of {path.name}")
+        where = f"Column {column.name!r} of {path.name}"
+        converted = None if role == "kept" else _converted(trimmed, decimal, role is not None, where)
         if converted is None:
             converted = np.array(list(map(unguard, cells)) if "'" in joined else trimmed, dtype=object)
         values = converted
@@ -84,10 +116,19 @@ def typed(column: pd.Series, decimal: str | None, path: Path, *, is_id: bool = F
     return pd.Series(values[codes], index=column.index, name=column.name)
 
 
-def _converted(cells: list[str], decimal: str | None, is_id: bool, where: str) -> np.ndarray | None:
+def _is_na_a_name(cells: list[str], column: pd.Series, role: str | None) -> bool:
+    """NA is Namibia among the codes of countries, and somebody's id among ids that are not numbers."""
+    others = set(cells) - MISSING_MARKS
+    if not others or any(map(is_number, others)):
+        return False
+    is_id = role == "id" or (len(cells) == len(column) and bool(ID_NAME.search(str(column.name))))
+    return is_id or others <= _PLACES
+
+
+def _converted(cells: list[str], decimal: str | None, is_text: bool, where: str) -> np.ndarray | None:
     if all(_COUNTING.fullmatch(cell + "\n") and "\n" not in cell for cell in cells):
         return np.array(list(map(int, cells)), dtype=np.int64)
-    if is_id:
+    if is_text:
         return None
     if all(cell.lower() in ("true", "false") for cell in cells):
         return np.array([cell.lower() == "true" for cell in cells])

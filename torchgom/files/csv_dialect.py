@@ -4,14 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.files import size_limits
+from torchgom.files import heading_rows, size_limits
 from torchgom.files.csv_cells import is_number
 from torchgom.files.formula_escape import MISSING_MARKS, unguard
 from torchgom.files.reader_options import NeedsOptionError, Options
@@ -38,10 +38,15 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`names` has an entry per column, empty where the header has none. `sample` holds the first data rows."""
+    """`names` and `texts` have an entry per column, empty where the header has none. `sample`: the first data rows.
 
+    `data` is the file with the rows of `skip_rows` made blank.
+    """
+
+    data: bytes
     sep: str
     names: list[str]
+    texts: list[str]
     sample: list[Record]
 
 
@@ -71,14 +76,52 @@ def find_layout(data: bytes, options: Options, path: Path) -> Layout:
         if start == len(data):
             raise InputError(f"header_row is {options.header_row}, but {path.name} has fewer lines than that.")
     sep = options.sep or (declared[1].decode() if declared else _separator(data, start, path))
+    data, start, skipped = _without_rows(data, sep, start, options.skip_rows or [], path)
     rows = _first_rows(data, sep, start, _SAMPLE_ROWS, path)
     if not rows:
         raise InputError(f"{path.name} is empty. It should have a row of column names, then a row per subject.")
     if options.header_row == 0:
-        return Layout(sep, [f"column_{number + 1}" for number in range(len(rows[0].cells))], rows)
+        return Layout(data, sep, [f"column_{number + 1}" for number in range(len(rows[0].cells))], [], rows)
     header, *sample = rows if options.header_row else rows[_header_position(rows, path) :]
-    if not sample:
+    names = _names(header, sample, sep, data) if sample else []
+    cells = [row.cells for row in sample]
+    depth = heading_rows.count_headings(names, cells) if sample and options.skip_rows is None else 0
+    if len(sample) == depth:
         raise InputError(f"{path.name} has a header and no rows below it.")
+    numbers = _row_numbers(data, sep, sample[: depth + 1], skipped, path)
+    if depth:
+        heading_rows.announce(numbers[:depth], cells[0], path)
+    if options.skip_rows != []:
+        heading_rows.warn_of_doubtful_row(names, cells[depth:], numbers[depth], path)
+    headings = cells[:depth] or [row.cells for row in skipped if header.line < row.line < sample[0].line]
+    names, texts = heading_rows.named_and_worded(names, headings) if headings else (names, [])
+    return Layout(data, sep, names, texts, sample[depth:])
+
+
+def _without_rows(data: bytes, sep: str, start: int, numbers: Sequence[int], path: Path) -> tuple[bytes, int, list]:
+    """The data with blank lines for these rows, so that lines keep their numbers; `start` in them; and the rows."""
+    wanted = set(numbers)
+    first = enumerate(islice(records(data, sep, path), max(numbers, default=0)), 1)
+    skipped = [row for number, row in first if number in wanted]
+    if len(skipped) < len(wanted):
+        raise InputError(f"skip_rows has {max(numbers):,}, but {path.name} has fewer rows than that.")
+    pieces, done = [], 0
+    for row in skipped:
+        pieces += [data[done : row.start], b"\n" * data.count(b"\n", row.start, row.end)]
+        done = row.end
+    start -= sum(row.end - row.start - data.count(b"\n", row.start, row.end) for row in skipped if row.end <= start)
+    return b"".join([*pieces, data[done:]]) if skipped else data, start, skipped
+
+
+def _row_numbers(data: bytes, sep: str, rows: list[Record], skipped: list[Record], path: Path) -> list[int]:
+    """As a spreadsheet counts them: a line break within a cell starts no row."""
+    above = list(takewhile(lambda row: row.start < rows[-1].start, records(data, sep, path)))
+    breaks = [(other.line, "".join(other.cells).count("\n")) for other in (*above, *skipped)]
+    return [row.line - sum(count for line, count in breaks if line < row.line) for row in rows]
+
+
+def _names(header: Record, sample: list[Record], sep: str, data: bytes) -> list[str]:
+    """One for each cell of a data row."""
     names = [unguard(cell) for cell in header.cells]
     width = _usual_width(sample)[0]
     if width > len(names) and not any(cell.strip() for row in sample for cell in row.cells[len(names) :]):
@@ -88,7 +131,7 @@ def find_layout(data: bytes, options: Options, path: Path) -> Layout:
             names.insert(0, "")
     elif not any(names[width:]):
         del names[width:]
-    return Layout(sep, names, sample)
+    return names
 
 
 def _first_rows(data: bytes, sep: str, start: int, most: int, path: Path) -> list[Record]:
@@ -149,7 +192,9 @@ def _header_position(rows: list[Record], path: Path) -> int:
         lone = count == 1 and width > 1 and bool(row.cells[0].strip())
         if not (lone or 2 * count < width or len(row.cells) < usual - 1 or row.cells[0].startswith("# ")):
             break
-    if position and not _is_names(rows[position].filled):
+    if position and _completes(rows[position - 1], rows[position], usual):
+        position -= 1
+    elif position and not _is_names(rows[position].filled):
         if len(rows[0].filled) > 1:
             return 0
         raise NeedsOptionError(
@@ -159,12 +204,31 @@ def _header_position(rows: list[Record], path: Path) -> int:
     header = rows[position]
     if any(len(row.filled) > 1 for row in rows[:position]):
         warn(f"Line {header.line} of {path.name} was taken for the header. If it is not, give the header_row option.")
-    if _is_data(header.filled):
+    if _is_data(header.filled) or _repeats_answers(header, rows[position + 1 :]):
         raise NeedsOptionError(
             f"Line {header.line} of {path.name} holds {listing(header.filled, 4)}, which look like data and not "
             f"column names. Give the header_row option: 0 if there is no header, {header.line} if this is it."
         )
     return position
+
+
+def _completes(above: Record, row: Record, width: int) -> bool:
+    """Whether `above` names the first column, which `row` leaves blank: it is a header, and `row` its sub-headings."""
+    return (
+        len(above.filled) > 1
+        and len(above.cells) == width
+        and bool(above.cells[0].strip())
+        and not row.cells[0].strip()
+    )
+
+
+def _repeats_answers(header: Record, rows: list[Record]) -> bool:
+    """Whether a row says some things twice, and mostly things that the rows below say too."""
+    cells = header.filled
+    if len(set(cells)) == len(cells):
+        return False
+    answers = {cell for row in rows for cell in row.filled}
+    return 2 * sum(cell in answers for cell in cells) > len(cells)
 
 
 def _is_names(cells: list[str]) -> bool:

@@ -6,10 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, listing, warn
 from torchgom.files import csv_cells, csv_rows
+from torchgom.files.column_names import name_key, told_apart
+from torchgom.files.column_notes import Note
+from torchgom.files.column_selection import Columns, Selection
 from torchgom.files.compression import unpacked_bytes
-from torchgom.files.contents import FrameContents, name_key
+from torchgom.files.contents import FrameContents
 from torchgom.files.csv_dialect import Layout, find_layout
 from torchgom.files.formula_escape import MISSING_MARKS
 from torchgom.files.reader_options import Options
@@ -29,20 +32,35 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
     if data.endswith((b"\x1a", b"\n\n", b"\n\r\n")):
         data = data.rstrip(b"\x1a\r\n")
     layout = find_layout(data, options, path)
-    names = layout.names
+    data, names = layout.data, layout.names
     sample = [row.cells for row in layout.sample if len(row.cells) == len(names)]
     if len(sample) < len(layout.sample):
         csv_rows.check_lengths(data, layout, path)
     seen = [set(map(str.strip, set(column))) - MISSING_MARKS for column in zip(*sample, strict=True)]
-    decimal = options.decimal or csv_cells.decimal_mark(seen, layout.sep)
     ids = {place for place, name in enumerate(names) if id_column and name_key(name) == name_key(id_column)}
     if not names[0]:
         ids.add(0)
+    kept = _places(names, options.keep_text, "keep_text", path)
+    lists = _places(names, options.multi_select, None, path)
+    if options.long and options.multi_select:
+        lists |= _places(names, options.long[2:], "long", path)
+    unasked = {place for place, cells in enumerate(seen) if csv_cells.are_choices(cells, layout.sep, options.decimal)}
+    unasked -= ids | kept | lists
+    lists |= unasked
+    texts = ids | kept | lists
+    numbers = (cells for place, cells in enumerate(seen) if place not in texts)
+    decimal = options.decimal or csv_cells.decimal_mark(numbers, layout.sep)
+    if unasked and decimal != ".":
+        warn(
+            f"{listing(names[place] for place in sorted(unasked))} of {path.name} seem(s) to list choices, such as "
+            f"{min(cell for cell in seen[min(unasked)] if ',' in cell)!r}, and is kept as text. For an item a choice, "
+            "give the multi_select option; for numbers, give ',' as the decimal option."
+        )
     native = None if decimal == layout.sep else decimal
     as_text = {
         place: "category" if len(column) < len(sample) // 20 else "object"  # a few answers are parsed once each
         for place, column in enumerate(seen)
-        if place in ids or not csv_cells.is_ordinary(column, native) or _may_be_ids(column, len(sample))
+        if place in texts or not csv_cells.is_ordinary(column, native) or _may_be_ids(column, len(sample))
     }
     frame = _parse(data, layout, native, as_text, path)
     surprises = {place for place, dtype in enumerate(frame.dtypes) if dtype.kind not in "if"} - as_text.keys()
@@ -51,10 +69,21 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
         frame = _parse(data, layout, native, as_text, path)
     frame = csv_rows.without_blanks(frame, data, layout, path)
     for place in as_text:
-        frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, is_id=place in ids)
+        role = "kept" if place in kept else "id" if place in ids else "list" if place in lists else None
+        frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, role)
     csv_rows.check_for_strays(frame, layout, sorted(as_text), path)
     frame.columns = pd.Index(names)
-    return FrameContents(frame, path)
+    return FrameContents(frame, path, [Note(text=text) if text else Note() for text in layout.texts])
+
+
+def _places(names: list[str], selection: Selection | None, option: str | None, path: Path) -> set[int]:
+    """The columns that an option selects. With no `option` to blame, names that the file lacks are passed over."""
+    if not selection:
+        return set()
+    spelt = told_apart(names)
+    columns = Columns(spelt, path.name)
+    chosen = set(columns.select(selection, option) if option else columns.present(selection))
+    return {place for place, name in enumerate(spelt) if name in chosen}
 
 
 def _may_be_ids(seen: set[str], n_rows: int) -> bool:
@@ -64,6 +93,7 @@ def _may_be_ids(seen: set[str], n_rows: int) -> bool:
 
 def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: dict[int, str], path: Path) -> pd.DataFrame:
     """A row per record, blank ones too, with the columns numbered."""
+    gaps = {place: {""} if place in as_text else MISSING_MARKS for place in range(len(layout.names) * bool(as_text))}
     stream = io.BytesIO(data)
     stream.seek(layout.sample[0].start)
     try:
@@ -76,7 +106,7 @@ def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: dict[int, 
                 header=None,
                 names=range(len(layout.names)),
                 dtype=as_text,
-                na_values=MISSING_MARKS,
+                na_values=gaps or MISSING_MARKS,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,

@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgom._messages import InputError, listing, warn
-from torchgom.files.contents import name_key, whole_as_integers
-from torchgom.files.csv_cells import is_number
+from torchgom._messages import InputError, warn
+from torchgom.files.column_names import name_key
+from torchgom.files.contents import whole_as_integers
 from torchgom.files.csv_dialect import Layout, records
-from torchgom.files.formula_escape import MISSING_MARKS
 from torchgom.files.reader_options import NeedsOptionError
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -58,7 +57,7 @@ def without_blanks(frame: pd.DataFrame, data: bytes, layout: Layout, path: Path)
 
 
 def check_for_strays(frame: pd.DataFrame, layout: Layout, as_text: list[int], path: Path) -> None:
-    """Report a repeated header, a second row of headings and a row of totals."""
+    """Report a repeated header and a row of totals."""
     named = [place for place, name in enumerate(layout.names) if name]
     if len(named) > 1 and set(named) <= set(as_text):
         same = frame
@@ -66,19 +65,8 @@ def check_for_strays(frame: pd.DataFrame, layout: Layout, as_text: list[int], pa
             same = same[same[place] == layout.names[place]] if len(same) else same
         if len(same):
             raise InputError(f"Data row {same.index[0] + 1:,} of {path.name} repeats the header. Delete that row.")
-    first, below = layout.sample[0], layout.sample[2:50]
-    words = [
-        first.cells[place]
-        for place in as_text
-        if below and _holds_numbers([row.cells[place] for row in below]) and _is_word(first.cells[place])
-    ]
-    if len(words) > 1 and not any(map(is_number, first.filled)):
-        warn(
-            f"Line {first.line} of {path.name} has text ({listing(words, 3)}) above columns of numbers, and was read "
-            "as a subject. If it is a second row of headings, delete it."
-        )
     if as_text[:1] == [0] and name_key(last := frame.iat[-1, 0]) in _SUMMARIES and (frame[0] == last).sum() == 1:
-        warn(f"The last row of {path.name} starts with {last!r}, and was read as a subject. If it is not, delete it.")
+        warn(f"The last row of {path.name} starts with {last!r}, and was read as a subject. If not, use skip_rows.")
 
 
 def _is_regular(frame: pd.DataFrame, data: bytes, layout: Layout) -> bool:
@@ -111,11 +99,3 @@ def _is_well_quoted(row: bytes, sep: str) -> bool:
 
 def _names_every_row(column: pd.Series) -> bool:
     return not column.hasnans and column.is_unique and (column.dtype.kind != "f" or not np.any(column % 1))
-
-
-def _is_word(cell: str) -> bool:
-    return cell.strip() not in MISSING_MARKS and not is_number(cell.strip())
-
-
-def _holds_numbers(cells: list[str]) -> bool:
-    return not any(map(_is_word, cells)) and any(map(is_number, cells))

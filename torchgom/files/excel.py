@@ -7,6 +7,7 @@ import zipfile
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import BinaryIO
 
 from torchgom.files import size_limits
 from torchgom.files.contents import FrameContents, choose_sheet
@@ -15,13 +16,14 @@ from torchgom.files.optional_imports import require
 from torchgom.files.reader_options import Options
 
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="(?:[A-Z]+\d+:)?([A-Z]+)(\d+)"')
+_ODS_ENTRIES = {"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "META-INF/manifest.xml": "<manifest/>"}
 
 
 def read_excel(path: Path, options: Options, id_column: str | None) -> FrameContents:
     """The sheet goes through the text reader, so titles, gaps and ids are treated as they are in a CSV file."""
     calamine = require("python_calamine", "excel", path)
     _check_size(path)
-    with path.open("rb") as file:
+    with _opened(path) as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
     shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible]
     if options.sheet is None and len(shown) > 1:
@@ -31,6 +33,18 @@ def read_excel(path: Path, options: Options, id_column: str | None) -> FrameCont
     rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
     csv.writer(text).writerows(map(_plain, row) for row in rows)
     return parse_text(text.getvalue().encode(), path, replace(options, sep=","), id_column)
+
+
+def _opened(path: Path) -> BinaryIO:
+    """Some programs write an .ods file without the entry that names its type, which calamine insists on."""
+    if path.suffix.lower() == ".ods" and zipfile.is_zipfile(path):
+        mended = io.BytesIO(path.read_bytes())
+        with zipfile.ZipFile(mended, "a") as archive:
+            for name in _ODS_ENTRIES.keys() - archive.namelist():
+                archive.writestr(name, _ODS_ENTRIES[name])
+        mended.seek(0)
+        return mended
+    return path.open("rb")
 
 
 def _plain(cell: object) -> object:

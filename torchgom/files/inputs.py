@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torchgom._messages import InputError, nearest
-from torchgom.files.contents import Contents
+from torchgom.files.contents import Contents, FrameContents
 from torchgom.files.formats import open_file
+from torchgom.files.long_format import warn_if_long
 from torchgom.files.reader_options import NeedsOptionError, Options
+from torchgom.files.reshaping import Expected
 from torchgom.files.source import Source
 
 _OPTIONS = [option.name for option in fields(Options)]
@@ -32,8 +34,11 @@ class Inputs:
         return self.main is not self.second and self.main not in self.views.values()
 
 
-def open_main(path: str, source: Source, id_column: str | None) -> Contents:
-    return open_file(path, Options(**{name: getattr(source, name) for name in _OPTIONS}), id_column)
+def open_main(path: str, source: Source, id_column: str | None, expected: Expected) -> Contents:
+    main = open_file(path, Options(**{name: getattr(source, name) for name in _OPTIONS}), id_column, expected)
+    if isinstance(main, FrameContents) and source.long is None:
+        warn_if_long(main.frame)
+    return main
 
 
 def open_inputs(main: Contents | None, source: Source, id_column: str | None) -> Inputs:

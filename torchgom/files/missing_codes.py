@@ -1,46 +1,36 @@
 """The codes that `--data.missing_values` declares, column by column."""
 
 import re
-from typing import Any
 
 import pandas as pd
 
 from torchgom._messages import InputError
+from torchgom.files.column_names import name_key
+from torchgom.files.column_notes import Note
 from torchgom.files.column_selection import Columns
-from torchgom.files.contents import name_key
 from torchgom.files.source import Code
 
 MissingCodes = list[Code] | dict[str, list[Code]] | None
 
 
 def missing_codes(
-    declared: list[Code] | dict[str, list[Code] | Code] | Code | None,
-    used: Columns,
-    known: Columns,
-    value_labels: dict[str, dict[Any, str]],
+    declared: list[Code] | dict[str, list[Code] | Code] | Code | None, used: Columns, known: Columns
 ) -> MissingCodes:
-    """The declared codes by column in use, or one list for all. A code brings its label along, and a label its code."""
-    if declared is None:
-        return None
+    """The declared codes by column in use, or one list for all."""
     if not isinstance(declared, dict):
-        if not value_labels.keys() & used.names:
-            return _listed(declared)
-        declared = {"*": declared}
+        return None if declared is None else _listed(declared)
     by_column: dict[str, list[Code]] = {}
     for selection, codes in declared.items():
         for name in filter(None, map(used.get, known.select(str(selection), "missing_values"))):
             by_column.setdefault(name, []).extend(_listed(codes))
-    for name, codes in by_column.items():
-        keys = set(map(_code_key, codes))
-        for pair in value_labels.get(name, {}).items():
-            if keys & set(map(_code_key, pair)):
-                codes.extend(pair)
     return {name: list(dict.fromkeys(codes)) for name, codes in by_column.items()}
 
 
-def without_codes(column: pd.Series, declared: MissingCodes) -> pd.Series:
-    """With NaN for its declared codes, and as numbers if only numbers are left."""
+def without_codes(column: pd.Series, declared: MissingCodes, note: Note) -> pd.Series:
+    """With NaN for its declared codes or their labels, and as numbers if only numbers are left."""
     keys = set(map(_code_key, declared.get(str(column.name), []) if isinstance(declared, dict) else declared or []))
+    pairs = (set(map(_code_key, pair)) for pair in note.get("codes", {}).items())
+    keys = keys.union(*(pair for pair in pairs if pair & keys))
     found = [value for value in column.dropna().unique() if _code_key(value) in keys] if keys else []
     if not found:
         return column

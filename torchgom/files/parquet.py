@@ -1,5 +1,6 @@
 """Reading some rows and columns of a Parquet file without the rest."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchgom.files import size_limits
-from torchgom.files.contents import Contents
+from torchgom.files.column_notes import ATTRIBUTE
+from torchgom.files.contents import Contents, FrameContents
 from torchgom.files.library_errors import reading
 from torchgom.files.optional_imports import require
 from torchgom.files.reader_options import Options
@@ -15,10 +17,21 @@ from torchgom.files.reader_options import Options
 _UNNAMED_INDEX = "__index_level_0__"
 
 
+def read_parquet(path: Path, options: Options, id_column: str | None) -> Contents:
+    """Columns are read by name, so a file that repeats one is read whole."""
+    require("pyarrow", "parquet", path)
+    with require("pyarrow.parquet", "parquet", path).ParquetFile(path) as file:
+        names = file.schema_arrow.names
+        if len(set(names)) < len(names):
+            size_limits.check_memory(file.metadata.num_rows * len(names), path)
+            return FrameContents(file.read().to_pandas(ignore_metadata=True), path)
+    return ParquetContents(path)
+
+
 class ParquetContents(Contents):
     """Only the footer is read on opening; `take` reads the row groups that hold the rows asked for."""
 
-    def __init__(self, path: Path, options: Options, id_column: str | None) -> None:
+    def __init__(self, path: Path) -> None:
         self._arrow = require("pyarrow", "parquet", path)
         self._compute = require("pyarrow.compute", "parquet", path)
         self._parquet = require("pyarrow.parquet", "parquet", path)
@@ -43,6 +56,10 @@ class ParquetContents(Contents):
         self.columns = marked + [name for name in named if name not in marked]
         self.measured = self.columns[len(marked) :]
         self.id_column = marked[0] if len(marked) == 1 else None
+        kinds = {str(self._schema.field(name).type) for name in self.measured}
+        self.may_have_headings = all("string" in kind or kind == "null" for kind in kinds)
+        saved = json.loads((self._schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")).get(ATTRIBUTE, {})
+        self.notes = {name: saved[name] for name in self.columns if name in saved}
 
     def take(self, columns: Sequence[str], rows: slice) -> pd.DataFrame:
         start, stop, _ = rows.indices(self.n_rows)

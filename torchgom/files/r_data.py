@@ -1,43 +1,43 @@
 """Reading R's RData and RDS files."""
 
 import warnings
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import rdata
+from rdata.parser import RObject, RObjectType
 
 from torchgom._messages import InputError, listing
+from torchgom.files.column_names import name_key
+from torchgom.files.column_notes import Note
 from torchgom.files.compression import unpacked_bytes
 from torchgom.files.contents import FrameContents, choose_sheet, whole_as_integers
 from torchgom.files.reader_options import Options
+from torchgom.files.value_labels import labelled
+
+Convert = Callable[[RObject], Any]
 
 
 def read_r(path: Path, options: Options, id_column: str | None) -> FrameContents:
-    objects = r_objects(path, options.encoding)
-    tables = [name for name, value in objects.items() if getattr(value, "ndim", 0) == 2]
+    objects, convert = _parsed(path, options.encoding)
+    tables = [name for name, value in objects.items() if _is_table(value, convert)]
     if not tables:
         raise InputError(f"{path.name} holds no data frame or numeric matrix, only {listing(objects)}. Save one in R.")
-    name = choose_sheet(options.sheet, tables, tables, path)
-    return FrameContents(r_frame(objects[name]), path)
+    chosen = objects[choose_sheet(options.sheet, tables, tables, path)]
+    if chosen.info.type != RObjectType.VEC:
+        return FrameContents(r_frame(convert(chosen)), path)
+    frame, notes = _data_frame(chosen, convert, id_column)
+    return FrameContents(frame, path, notes)
 
 
-def r_objects(path: Path, encoding: str | None = None) -> dict[str, Any]:
-    """The objects of an RData file, the parts of a list in an RDS file, or an RDS file's one object."""
-    data = unpacked_bytes(path)
-    classes: dict[str | bytes, Any] = {"data.frame": _data_frame, "factor": _factor, "ordered": _factor}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # one for each R class, such as tbl_df, that is read as its parent class
-        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-        value = rdata.conversion.convert(
-            parsed,
-            constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
-            default_encoding=encoding or parsed.extra.encoding or "utf-8",
-        )
-    return {str(name): part for name, part in value.items()} if isinstance(value, dict) else {path.stem: value}
+def r_objects(path: Path) -> dict[str, Any]:
+    """The objects of a file, as rdata converts them."""
+    objects, convert = _parsed(path, None)
+    return {name: convert(value) for name, value in objects.items()}
 
 
 def r_frame(value: Any) -> pd.DataFrame:
@@ -49,22 +49,88 @@ def r_frame(value: Any) -> pd.DataFrame:
         if columns is None:
             columns = [f"V{number + 1}" for number in range(values.shape[1])]
         value = pd.DataFrame(values, index=index, columns=columns)
-    frame = pd.DataFrame({place: _plain(value.iloc[:, place]) for place in range(value.shape[1])})
-    frame = whole_as_integers(frame)
-    frame.columns = [str(name).strip() for name in value.columns]
-    if not isinstance(value.index, pd.RangeIndex):
-        labels = [str(label) for label in value.index]
+    frame = whole_as_integers(pd.DataFrame({place: _plain(value.iloc[:, place]) for place in range(value.shape[1])}))
+    return _named(frame, value.columns, value.index)
+
+
+def _parsed(path: Path, encoding: str | None) -> tuple[dict[str, RObject], Convert]:
+    """The objects of an RData file, the parts of a list in an RDS file, or an RDS file's one object.
+
+    They stay as parsed, because converting a vector loses the attributes that hold its labels.
+    """
+    data = unpacked_bytes(path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+    top, convert = parsed.object, partial(_converted, encoding=encoding or parsed.extra.encoding or "utf-8")
+    if top.info.type == RObjectType.LIST:
+        return dict(_pairs(top, convert)), convert
+    names = _attributes(top, convert).get("names")
+    if top.info.type == RObjectType.VEC and names is not None and not _is_table(top, convert):
+        return dict(zip(map(str, convert(names)), top.value, strict=True)), convert
+    return {path.stem: top}, convert
+
+
+def _converted(value: RObject, encoding: str) -> Any:
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "factor": _factor, "ordered": _factor}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one for each R class, such as tbl_df, that is read as its parent class
+        return rdata.conversion.convert(value, constructor_dict=classes, default_encoding=encoding)
+
+
+def _pairs(pairs: RObject | None, convert: Convert) -> Iterator[tuple[str, RObject]]:
+    while pairs is not None and pairs.info.type == RObjectType.LIST and pairs.tag is not None:
+        yield str(convert(pairs.tag.referenced_object or pairs.tag)), pairs.value[0]
+        pairs = pairs.value[1]
+
+
+def _attributes(value: RObject, convert: Convert) -> dict[str, RObject]:
+    return dict(_pairs(value.attributes, convert))
+
+
+def _is_table(value: RObject, convert: Convert) -> bool:
+    attributes = _attributes(value, convert)
+    if value.info.type == RObjectType.VEC:
+        return "class" in attributes and "data.frame" in convert(attributes["class"])
+    return value.info.type != RObjectType.STR and "dim" in attributes and len(convert(attributes["dim"])) == 2
+
+
+def _data_frame(table: RObject, convert: Convert, id_column: str | None) -> tuple[pd.DataFrame, list[Note]]:
+    """With the labels of haven, and of packages that use its attributes or those of foreign."""
+    own = _attributes(table, convert)
+    names, row_names = convert(own["names"]), {"row.names": convert(own["row.names"])}
+    described = np.asarray(convert(own["variable.labels"])).tolist() if "variable.labels" in own else []
+    texts = described if len(described) == len(names) else [None] * len(names)
+    columns, notes, index = {}, [], pd.RangeIndex(0)
+    for place, (name, vector, text) in enumerate(zip(names, table.value, texts, strict=True)):
+        one = rdata.conversion.dataframe_constructor({"x": convert(vector)}, row_names)
+        column, index, attributes = pd.Series(_plain(one["x"])), one.index, _attributes(vector, convert)
+        values = {
+            key: np.asarray(convert(attributes[key])).tolist()
+            for key in attributes.keys() & {"label", "labels", "value.labels", "na_values", "na_range"}
+        }
+        labels = {}
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            for key in values.keys() & {"labels", "value.labels"}:
+                words = _attributes(attributes[key], convert).get("names")
+                labels = dict(zip(values[key], map(str, convert(words)), strict=True)) if words else {}
+        missing = [(code, code) for code in values.get("na_values", [])]
+        missing += [tuple(values["na_range"])] if "na_range" in values else []
+        text = str(values["label"][0]) if values.get("label") else text
+        columns[place], note = labelled(
+            column, labels, missing, text, is_id=name_key(name) == name_key(id_column or "")
+        )
+        notes.append(note)
+    return _named(whole_as_integers(pd.DataFrame(columns)), names, index), notes
+
+
+def _named(frame: pd.DataFrame, names: Any, index: pd.Index) -> pd.DataFrame:
+    frame.columns = [str(name).strip() for name in names]
+    if not isinstance(index, pd.RangeIndex):
+        labels = [str(label) for label in index]
         counted = all(label.isdecimal() and len(label) < 16 and str(int(label)) == label for label in labels)
         frame.index = pd.Index(np.array(labels, dtype=np.int64) if counted else labels)
     return frame
-
-
-def _data_frame(columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-    """rdata keeps only the last of the columns that share a name."""
-    repeated = [str(name) for name, count in Counter(attributes.get("names", [])).items() if count > 1]
-    if repeated:
-        raise InputError(f"A data frame has more than one column named {listing(repeated)}. Use make.unique in R.")
-    return rdata.conversion.dataframe_constructor(columns, attributes)
 
 
 def _factor(codes: np.ndarray, attributes: Mapping[str, Any]) -> pd.Categorical:

@@ -1,13 +1,16 @@
 """Which columns of the files are the id, the responses, the covariates and the rest."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
-from torchgom._messages import InputError, listing
+from torchgom._messages import InputError, listing, warn
 from torchgom.files.blocks import Block, Offer, Wanted
+from torchgom.files.column_names import as_written, name_key
 from torchgom.files.column_selection import AbsentColumnsError, Columns
-from torchgom.files.contents import Contents, name_key
+from torchgom.files.contents import Contents
 from torchgom.files.inputs import Inputs
+from torchgom.files.reshaping import Expected
 from torchgom.files.source import Source, ViewSource
 
 
@@ -19,6 +22,12 @@ class FittedColumns:
     covariates: dict[str | None, Wanted]
     needs_covariates: bool = True
     id_column: str | None = None
+    options: dict[str, str] = field(default_factory=dict)
+    """For each of its columns that is an option of a select-all question, that question."""
+
+    @property
+    def expected(self) -> Expected:
+        return Expected(self.items.names or [], list(self.options), list(dict.fromkeys(self.options.values())))
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
         chosen = columns.select(source.responses, "responses")
     else:
         chosen = [name for name in main.measured if name not in taken]
+        chosen = chosen if fitted else _without_repeated(chosen, main)
     if chosen or (fitted and not covariates):
         responses = Offer(main).block(chosen, fitted.items if fitted else None, "items")
     elif fitted:
@@ -73,6 +83,16 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
     for option, names in beside.items():
         _refuse_two_roles({"responses": responses.columns, option: names})
     return Roles(id_column, responses, covariates, predictors, design)
+
+
+def _without_repeated(names: list[str], main: Contents) -> list[str]:
+    uses = Counter(map(as_written, names))
+    if repeated := [name for name, count in uses.items() if count > 1]:
+        warn(
+            f"{main.path.name} has more than one column named {listing(repeated)}. They are left out of the responses; "
+            "to use them, give each its own name."
+        )
+    return [name for name in names if uses[as_written(name)] == 1]
 
 
 def _id_column(source: Source, main: Contents, fitted: FittedColumns | None) -> str | None:

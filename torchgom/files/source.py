@@ -9,7 +9,7 @@ from torchgom._messages import InputError, nearest
 
 Code = bool | int | float | str  # YAML reads a bare yes or no as a bool, which load_survey asks to have quoted
 _FILE_NAME = re.compile(
-    r"\.(csv|tsv|txt|gz|bz2|xz|xls[xm]?|ods|parquet|pq|z?sav|por|dta|xpt|sas7bdat|rd(ata|a|s)|np[yz]|h5ad)$",
+    r"\.(csv|tsv|txt|gz|bz2|xz|zip|xls[xm]?|ods|parquet|pq|z?sav|por|dta|xpt|sas7bdat|rd(ata|a|s)|np[yz]|h5ad)$",
     re.IGNORECASE,
 )
 
@@ -40,7 +40,7 @@ class Source:
     Parameters
     ----------
     path
-        The data file, a row per subject: CSV, TSV, xlsx, Parquet, SPSS, Stata, RData, RDS, .npy, .npz or .h5ad.
+        The data file, a row per subject: CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS, R data, .npy, .npz or .h5ad.
     dataset
         A named data set in place of a path: simulated or timss2011.
     id_column
@@ -74,8 +74,17 @@ class Source:
         The line that holds the column names, counted from 1; 0 if there is none. Detected if not given.
     sheet
         The sheet, R object, .npz array or .h5ad layer to read, when there are several.
+    skip_rows
+        The rows to pass over, counted from 1, such as [2, 3], or [] for none. Further headings are detected if not
+        given.
+    long
+        For a file with a row an answer: its id, item and answer columns, such as [id, item, answer].
+    multi_select
+        The columns that list the options ticked, such as 1,3. Each becomes a binary column an option.
+    keep_text
+        The columns to keep as they are written. In them, NA is not missing.
     covariates_options
-        Any of sep, decimal, encoding, header_row and sheet, for covariates_path.
+        Any of the options from sep to keep_text, for covariates_path.
     """
 
     path: str | None = None
@@ -95,7 +104,11 @@ class Source:
     encoding: str | None = None
     header_row: int | None = None
     sheet: str | None = None
-    covariates_options: dict[str, int | str] | None = None
+    covariates_options: dict[str, int | str | list[int | str]] | None = None
+    skip_rows: list[int] | str | None = None
+    long: list[str] | str | None = None
+    multi_select: list[str | int] | str | None = None
+    keep_text: list[str | int] | str | None = None
 
     @property
     def views(self) -> dict[str, ViewSource]:

@@ -23,7 +23,8 @@ def warn_of_poor_ids(ids: pd.Index, main: Contents) -> None:
     if ids.hasnans:
         warn(f"{ids.isna().sum():,} row(s) of {main.path.name} have no id. They are kept, in their places.")
     if len(repeated := ids[ids.duplicated()].dropna().unique()):
-        warn(f"{main.path.name} repeats the ids {listing(repeated.tolist())}. Each row counts as a subject.")
+        hint = " If a row is one answer, give the long option." if 2 * ids.nunique() <= len(ids) else ""
+        warn(f"{main.path.name} repeats the ids {listing(repeated.tolist())}. Each row counts as a subject.{hint}")
 
 
 def matching_rows(ids: pd.Index, other: pd.Index, main: str, second: str, *, is_whole: bool) -> np.ndarray:

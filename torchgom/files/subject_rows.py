@@ -8,6 +8,7 @@ import pandas as pd
 from torchgom._messages import InputError, listing
 from torchgom.files.arrays import ArrayContents, as_frame
 from torchgom.files.blocks import Block
+from torchgom.files.column_notes import Note, attach
 from torchgom.files.contents import Contents
 from torchgom.files.subject_ids import given_ids, matching_rows, warn_of_poor_ids
 
@@ -36,6 +37,7 @@ class SubjectRows:
                 part = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis=1)[block.columns]
         if isinstance(part, pd.DataFrame):
             part.columns, part.index = pd.Index(block.names), self.ids
+            attach(part, self._notes(block))
         return part
 
     def frame(self, block: Block) -> pd.DataFrame:
@@ -62,6 +64,11 @@ class SubjectRows:
                 "a value there."
             )
         return column
+
+    def _notes(self, block: Block) -> dict[str, Note]:
+        files = [block.further if block.further and name in block.joined else self.main for name in block.columns]
+        pairs = zip(files, block.columns, block.names, strict=True)
+        return {new: file.notes[old] for file, old, new in pairs if old in file.notes}
 
     def _joined(self, further: Contents, id_column: str | None, columns: list[str]) -> Any:
         """By id if both files have ids. An array with none is matched by position."""
