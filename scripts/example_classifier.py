@@ -5,12 +5,14 @@ alone, or also from three answers, of which the memberships know little. Prints 
 The last column gives the raw responses a cross-validated penalty, which needs scikit-learn.
 """
 
+import argparse
+import logging
+import warnings
 from collections.abc import Iterator
 
 import lightning
 import pandas as pd
 import torch
-from example_support import options, report, train
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from torch import Tensor, nn
@@ -44,11 +46,18 @@ class Classifier(lightning.LightningModule):
         return torch.optim.Adam(groups)
 
 
+def train(classifier: Classifier, batches: DataLoader) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        lightning.Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(classifier, batches)
+
+
 def compare(seed: int, sizes: list[int], steps: int) -> Iterator[dict]:
     torch.manual_seed(seed)
     data = torchgom.simulate(2 * N_SUBJECTS, N_ITEMS, 0, N_PROFILES, seed=seed)
     known, new = data.responses.chunk(2)
-    model = torchgom.GoM(N_PROFILES).fit(known)
+    model = torchgom.GoM(N_PROFILES, device="cpu").fit(known)
     for source, direct in {"memberships": 0, "memberships and 3 items": 3}.items():
         logits = 8 * data.memberships + direct * data.responses[:, :3]
         labels, truth = torch.distributions.Categorical(logits=logits).sample().chunk(2)
@@ -60,18 +69,23 @@ def compare(seed: int, sizes: list[int], steps: int) -> Iterator[dict]:
             }
             row = {"label from": source, "labels": n_labels}
             for name, classifier in classifiers.items():
-                train(classifier, DataLoader([(known[:n_labels], labels[:n_labels])] * steps, batch_size=None), 1)
+                train(classifier, DataLoader([(known[:n_labels], labels[:n_labels])] * steps, batch_size=None))
                 row[name] = float((classifier(new).argmax(1) == truth).float().mean())
             tuned = GridSearchCV(LogisticRegression(max_iter=1000), {"C": [0.01, 0.1, 1, 10]}, cv=KFold(3))
             yield row | {"raw, tuned penalty": tuned.fit(known[:n_labels], labels[:n_labels]).score(new, truth)}
 
 
 def main(arguments: list[str] | None = None) -> pd.DataFrame:
-    chosen = options(__doc__, arguments)
-    sizes, steps = ([30], 30) if chosen.quick else ([30, 100, 1000], 150)
-    return report(
-        (row for seed in range(chosen.seeds) for row in compare(seed, sizes, steps)), ["label from", "labels"]
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5, help="how many data sets to average over")
+    parser.add_argument("--quick", action="store_true", help="one seed and brief training, to see that it runs")
+    chosen = parser.parse_args(arguments)
+    seeds, sizes, steps = (1, [30], 30) if chosen.quick else (chosen.seeds, [30, 100, 1000], 150)
+    results = pd.DataFrame([row for seed in range(seeds) for row in compare(seed, sizes, steps)])
+    groups = results.groupby(["label from", "labels"], sort=False)
+    means, spreads = groups.mean(), groups.std(ddof=1)
+    print((means.map("{:.3f}".format) + spreads.map(lambda sd: f" ± {sd:.3f}" if sd == sd else "")).to_string())
+    return means
 
 
 if __name__ == "__main__":

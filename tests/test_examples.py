@@ -1,24 +1,35 @@
-"""The examples under scripts/, in their quick mode."""
+"""The examples under scripts/, at a small size."""
 
-import importlib
-from pathlib import Path
-
+import example_classifier
+import example_text
+import pandas as pd
 import pytest
+import torch
+
+import torchgom
 
 
-@pytest.fixture
-def run(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
-    return lambda name: importlib.import_module(name).main(["--quick"])
-
-
-def test_every_classifier_beats_chance(run, capsys):
-    accuracy = run("example_classifier")
+def test_every_classifier_beats_chance(capsys):
+    accuracy = example_classifier.main(["--quick"])
     assert accuracy.shape == (2, 4)
     assert accuracy.min(axis=None) > 0.4
     assert "fine-tuned" in capsys.readouterr().out
 
 
-def test_training_the_encoder_sharpens_the_memberships(run):
-    errors = run("example_embeddings")["membership MAE"]
-    assert errors["trained encoder"] < min(errors["none"], errors["untrained encoder"])
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_the_text_example_scores_answers_from_covariates_alone():
+    data = torchgom.simulate(450, 12, 10, n_levels=3, concentration=0.2, missing=0.05)
+    answers = pd.DataFrame(data.responses.numpy()).add_prefix("q").replace({0: "red", 1: "blue", 2: "green"})
+    scores = example_text.compare(answers, data.covariates.nan_to_num().numpy(), 3)
+    errors = (data.memberships @ data.item_probs.T).view(450, 12, 3) - (
+        data.responses[..., None] == torch.arange(3)
+    ) * 1
+    least = errors.square().sum(2)[300:][data.responses[300:].isfinite()].mean() / 2
+    assert least < min(scores.values())
+    assert max(scores["ridge regression"], scores["spectral"], scores["bayes"]) < (least + scores["item means"]) / 2
+
+
+def test_similar_remarks_get_similar_embeddings():
+    pytest.importorskip("transformers", reason="the extra named examples is not installed")
+    first, other, second = example_text.embed(["A gull hit the windscreen.", "Tax is due.", "Bird struck the window."])
+    assert first @ second > first @ other + 0.2

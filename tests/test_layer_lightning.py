@@ -38,10 +38,10 @@ class Network(lightning.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=0.01)
 
 
-def train(network, *callbacks, epochs=2, resume=None, **options):
+def train(network, *callbacks, epochs=2, resume=None, loader=None, **options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=list(callbacks), **quiet | options)
-    trainer.fit(network, DataLoader(SUBJECTS, 70), ckpt_path=resume)
+    trainer.fit(network, loader or DataLoader(SUBJECTS, 70), ckpt_path=resume)
     return trainer
 
 
@@ -103,6 +103,39 @@ def test_training_goes_on_after_a_refit_in_any_precision(precision):
     assert trainer.optimizers[0].state[network.layer.weight]["step"] == 6
     assert network.layer.weight.dtype == network.head.weight.dtype
     assert all(parameter.isfinite().all() for parameter in network.parameters())
+
+
+class Unsupervised(lightning.LightningModule):
+    """Learns to predict a subject's answers from the embeddings alone."""
+
+    def __init__(self):
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 4))
+        self.layer = MembershipLayer(GoM(3)).requires_grad_(False)
+
+    def training_step(self, batch):
+        responses, features = batch
+        return self.layer.reconstruction_loss(responses, self.layer(responses * torch.nan, self.encoder(features)))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.encoder.parameters(), lr=0.003)
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_training_the_encoder_without_labels_sharpens_the_memberships():
+    torch.manual_seed(0)
+    data = torchgom.simulate(2000, 20, 0)
+    features = (torch.cat([2 * data.memberships, torch.randn(2000, 8)], dim=1) @ torch.randn(11, 64) / 3).tanh()
+    features += 0.2 * torch.randn_like(features)
+    network, subjects = Unsupervised(), TensorDataset(data.responses, features)
+
+    def error():
+        return torchgom.metrics.mae(network.layer(data.responses, network.encoder(features)), data.memberships)
+
+    network.layer.refit(data.responses, network.encoder(features))
+    untrained, refit = error(), RefitCallback(network.layer, network.encoder, subjects, every_n_epochs=4)
+    train(network, refit, epochs=5, loader=DataLoader(subjects, 125, shuffle=True))
+    assert error() < min(untrained, torchgom.metrics.mae(GoM(3).fit(data.responses).memberships_, data.memberships))
 
 
 def test_two_processes_keep_the_same_layer(tmp_path):

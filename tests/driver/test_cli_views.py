@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cli_support import run, survey, table, workspace  # noqa: F401
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgom
 
@@ -57,3 +58,20 @@ def test_fit_takes_views_as_python_does():
     model = torchgom.GoM(3, [0.1, 0.5], n_folds=2).fit(answers, {"people": people, "text": text})
     np.testing.assert_allclose(table("run/memberships.csv"), model.memberships_, atol=1e-6)
     assert torchgom.load("run/model.safetensors").view_weights_.keys() == {"people", "text"}
+
+
+def test_the_view_weights_and_the_score_are_printed_logged_and_written():
+    parts(121, 0)
+    np.save("noise.npy", np.random.default_rng(0).normal(size=(121, 3)))
+    data = "--data.path new.csv --data.id_column id --data.covariates '{people: x*, noise: noise.npy}'"
+    printed = run(f"fit {data} --model.n_profiles 3 --model.n_folds 2 --out run").succeeded().out
+    model, logged = torchgom.load("run/model.safetensors"), EventAccumulator("run/tensorboard").Reload()
+    weights = model.view_weights_
+    assert weights["people"] > weights["noise"]
+    assert f"people {weights['people']:.4g}, noise {weights['noise']:.4g}" in printed
+    assert "held-out score" in printed
+    assert {name: logged.Scalars(f"view_weights/{name}")[0].value for name in weights} == pytest.approx(weights)
+    written, order = table("run/cv.csv"), model.cv_.alphas.argsort()
+    np.testing.assert_allclose(written[["score_fold_1", "score_fold_2"]].T, model.cv_.score)
+    np.testing.assert_allclose(written["score_smoothed"], model.cv_.smoothed_score)
+    assert [x.value for x in logged.Scalars("cv/score_mean")] == pytest.approx(model.cv_.score.mean(0)[order].tolist())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torchgom.driver.results import cv_table
+from torchgom.driver.results import cv_curves
 from torchgom.model import GoM
 
 if TYPE_CHECKING:
@@ -21,14 +21,18 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
     logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
     facts = model.diagnostics()
     outcome = {"chosen/alpha": model.alpha_, "chosen/n_profiles": model.n_profiles_}
+    outcome |= {"chosen/distilled": float(model.fitted.facts.distilled)}
+    outcome |= {f"view_weights/{name}": weight for name, weight in model.view_weights_.items()}
     outcome |= {f"held_out/{name}": value for name, value in (facts["held_out"] or {}).items()}
     settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model.fitted.settings).items()}
     # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
     logger.log_hyperparams(settings | {"seed": str(model.seed)}, outcome)
 
     # Steps are whole numbers, so the curve runs along the grid's index. cv/alpha and the figure give alpha itself.
-    for step, (alpha, errors) in enumerate(cv_table(model).sort_index().iterrows()):
-        logger.log_metrics({"cv/alpha": alpha} | {f"cv/mae_{name}": x for name, x in errors.items()}, step)
+    for measure, curves in cv_curves(model).items():
+        for step, (alpha, errors) in enumerate(curves.sort_index().iterrows()):
+            place = {"cv/alpha": alpha} if measure == "mae" else {}
+            logger.log_metrics(place | {f"cv/{measure}_{name}": x for name, x in errors.items()}, step)
     for row in facts["error_by_k"] or []:
         logger.log_metrics({f"error_by_k/{name}": row[name] for name in ("mae", "brier")}, row["n_profiles"])
     for name, figure in figures.items():

@@ -27,13 +27,21 @@ def write_results(folder: Path, model: GoM, bootstrap: pd.DataFrame | None) -> N
 
 
 def cv_table(model: GoM) -> pd.DataFrame:
-    """Held-out MAE, with a row for each alpha tried: none if alpha was not cross-validated."""
-    folds = [f"fold_{number + 1}" for number in range(model.n_folds)]
-    if model.cv_ is None:
-        return pd.DataFrame(columns=[*folds, "mean", "smoothed"], index=pd.Index([], name="alpha"))
-    mae = model.cv_.mae.cpu().numpy()
-    table = pd.DataFrame(mae.T, columns=folds, index=pd.Index(model.cv_.alphas.tolist(), name="alpha"))
-    return table.assign(mean=mae.mean(0), smoothed=model.cv_.smoothed.tolist())
+    """Held-out MAE and then the score, with a row for each alpha tried: none if alpha was not cross-validated."""
+    mae, score = cv_curves(model).values()
+    return pd.concat([mae, score.add_prefix("score_")], axis=1)
+
+
+def cv_curves(model: GoM) -> dict[str, pd.DataFrame]:
+    """For "mae" and "score": each fold's by alpha, their mean, and the smoothed mean."""
+    curve, columns = model.fitted.curve, [*(f"fold_{n + 1}" for n in range(model.n_folds)), "mean", "smoothed"]
+    alphas = pd.Index(curve["alphas"].tolist() if curve else [], name="alpha")
+
+    def table(by_fold: str, smoothed: str) -> pd.DataFrame:
+        rows = [*curve[by_fold], curve[by_fold].mean(0), curve[smoothed]] if curve else []
+        return pd.DataFrame({name: row.numpy() for name, row in zip(columns, rows, strict=False)}, alphas, columns)
+
+    return {"mae": table("mae", "smoothed"), "score": table("score", "smoothed_score")}
 
 
 def _intervals(model: GoM, ids: pd.Index) -> pd.DataFrame:
