@@ -3,23 +3,24 @@
 import os
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import quad
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, simulate
-from torchgom.encoding.observations import Groups, Observations, Part
-from torchgom.estimators.bayes.propagation.dirichlet import DirichletFactors
-from torchgom.estimators.bayes.propagation.fit import refine
-from torchgom.estimators.bayes.propagation.posterior import score
-from torchgom.estimators.estimate import Estimate
-from torchgom.linalg import subjects
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.estimators.bayes.categorical import propagation, quadrature
+from torchgom.estimators.bayes.categorical.integrator import Model
+from torchgom.estimators.bayes.categorical.links.link import Curves
+from torchgom.estimators.bayes.categorical.points import Points
+from torchgom.estimators.bayes.covariates.likelihood import CovariateModel
+from torchgom.estimators.bayes.covariates.summaries import Measures
+from torchgom.estimators.bayes.dirichlet import DirichletFactors
 from torchgom.metrics import align, mae
 
 ROOT = Path(__file__).parents[1]
@@ -40,21 +41,16 @@ def awkward(n=150):
     return simulate(n, 30, 2, n_levels=3, missing=0.2, seed=3, dtype=torch.float64)
 
 
-def true_state(truth, concentration):
-    def tensor(value):
-        return torch.tensor(value, dtype=torch.float64)
-
-    return {
-        "item_probs": truth.item_probs,
-        "item_weights": tensor([1] * len(truth.item_probs)),
-        "item_restraint": tensor(np.zeros((3, 3))),
-        "concentration": tensor([concentration] * 3),
-        "covariate_means": truth.covariate_means,
-        "covariate_noise": tensor([0.5] * len(truth.covariate_means)),
-        "covariate_dof": tensor(1e9),
-        "covariate_weight": tensor(1),
-        "covariate_restraint": tensor(np.zeros((3, 3))),
-    }
+def true_posterior(integral, truth, concentration, responses, covariates):
+    """Means under the true parameters, with each covariate as a summary of its own."""
+    shape, width = torch.full((3,), concentration, dtype=torch.float64), covariates.shape[1]
+    identity, points = torch.eye(width, dtype=torch.float64), Points.draw(shape, 1024)
+    noise = CovariateModel(truth.covariate_means, identity, 0.25 * identity.sum(0), 0 * identity.sum(0))
+    curves = Curves.blending(torch.cat([truth.item_probs, 1 - truth.item_probs]))
+    state = Model(curves, shape, noise, shape.new_zeros(3, 3)).as_state() | points.as_state()
+    measures = Measures(covariates.nan_to_num(), (~covariates.isnan()).double().diag_embed(), 0 * identity[:1])
+    counts = torch.cat([responses, 1 - responses], dim=1).nan_to_num()
+    return integral.posterior(state | {"log_masses": points.log_masses(shape, 1e9)}, counts, measures)[0]
 
 
 def exact_means(truth, concentration, draws=20_000):
@@ -82,22 +78,23 @@ def test_the_table_of_prior_moments_matches_integration(a, z):
     assert found.tolist() == pytest.approx([mean - z, 1 - integral(2) / mass + mean**2, mean_log], abs=2e-3)
 
 
+@pytest.mark.parametrize("integral", [quadrature, propagation])
 @pytest.mark.parametrize(("concentration", "gap"), [(0.2, 0.01), (1.0, 0.003), (3.0, 0.003)])
-def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(concentration, gap):
+def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(integral, concentration, gap):
     truth = simulate(100, 40, 10, concentration=concentration, missing=0.1, dtype=torch.float64)
-    items = Groups(torch.arange(40), 40)
-    scores = score(true_state(truth, concentration), items, truth.responses, truth.covariates)[0]
+    scores = true_posterior(integral, truth, concentration, truth.responses, truth.covariates)
     assert mae(scores, exact_means(truth, concentration), match=False) < gap
 
 
-def test_scores_have_exact_gradients_and_none_for_gaps():
+@pytest.mark.parametrize("integral", [quadrature, propagation])
+def test_scores_have_exact_gradients_and_none_for_gaps(integral):
     truth = simulate(3, 6, 3, missing=0.2, dtype=torch.float64)
-    state, items = true_state(truth, 0.7), Groups(torch.arange(6), 6)
-    inputs = truth.responses.requires_grad_(), truth.covariates.requires_grad_()
-    assert torch.autograd.gradcheck(lambda *data: score(state, items, *data)[0], inputs)
-    for data, slope in zip(
-        inputs, torch.autograd.grad(score(state, items, *inputs)[0][:, 0].sum(), inputs), strict=True
-    ):
+    inputs, score = (
+        (truth.responses.requires_grad_(), truth.covariates.requires_grad_()),
+        partial(true_posterior, integral, truth, 0.7),
+    )
+    assert torch.autograd.gradcheck(score, inputs)
+    for data, slope in zip(inputs, torch.autograd.grad(score(*inputs)[:, 0].sum(), inputs), strict=True):
         assert torch.equal(slope == 0, data.isnan())
 
 
@@ -207,25 +204,24 @@ def test_training_rows_are_scored_as_they_were_fitted():
 
 def test_the_covariates_units_do_not_matter():
     truth = simulate(200, 30, 4, dtype=torch.float64)
-    rows = subjects.Subjects(200, torch.device("cpu"))
-
-    def refined(change):
-        tensors = truth.responses, change(truth.covariates)
-        parts = [
-            Part(DataMatrix.of(part, rows), Groups(torch.arange(part.shape[1]), part.shape[1]), False)
-            for part in tensors
-        ]
-        start = Estimate(truth.memberships.T, truth.item_probs, change(truth.covariate_means.T).T)
-        return refine(Observations.of(parts), start, 1e-3).memberships
-
     scale = torch.tensor([1e-3, 1, 50, 1e4], dtype=torch.float64)
-    torch.testing.assert_close(refined(lambda values: (values + 100) * scale), refined(lambda values: values))
+    given = (truth.covariates + 100) * scale, truth.covariates
+    torch.testing.assert_close(*(fit(truth.responses, x, alpha=0, standardize=False).memberships_ for x in given))
+
+
+def test_shares_of_a_rare_level_are_shares_and_give_back_the_sample():
+    truth, rng = simulate(600, 30, 0), np.random.default_rng(0)
+    level = np.where(rng.random(600) < 0.1 * truth.memberships[:, 0].numpy(), 2, truth.memberships[:, 1] > 0.4)
+    model = fit(truth.responses, pd.DataFrame({"vote": pd.Categorical(level)}))
+    shares = model.covariate_means_
+    assert -1e-6 <= shares.min() <= shares.max() <= 1 + 1e-6
+    np.testing.assert_allclose(shares @ model.memberships_.mean(0), np.bincount(level) / 600, atol=1e-4)
 
 
 def test_running_out_of_iterations_warns(monkeypatch):
-    monkeypatch.setattr("torchgom.estimators.bayes.propagation.fit.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("torchgom.estimators.bayes.categorical.search.MAX_ITERATIONS", 2)
     truth = simulate(100, 20, 5)
-    with pytest.warns(GoMWarning, match="had not converged after 2 iterations"):
+    with pytest.warns(GoMWarning, match="had not converged after"):
         model = fit(truth.responses, truth.covariates)
     assert not model.diagnostics()["converged"]
 

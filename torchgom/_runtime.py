@@ -116,4 +116,4 @@ class _Unmapped(torch.autograd.Function):
 
 def unmapped(value: torch.Tensor) -> torch.Tensor:
     """`value`, detached, for the host to read. Under `torch.vmap` it has the mapped dimensions in front."""
-    return _Unmapped.apply(value.detach())  # type: ignore[no-any-return]
+    return _Unmapped.apply(value.detach())

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, recording, warn
+from torchgom._messages import InputError, listing, recording, warn
 from torchgom._progress import progress
+from torchgom.encoding.codebook import Columns
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Prepared, prepare
 from torchgom.encoding.table import as_table
@@ -56,6 +57,8 @@ class Fitting:
             why = "none were given" if prepared.covariates is None else f'method="{settings.method}" uses none'
             warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
         self._check_k()
+        if settings.link == "logit":
+            _warn_of_unknown_orders(prepared.items.columns)
         self.problem = Problem(self.data, self.k, settings)
         searched = self.uses_alpha and not isinstance(settings.alpha, float)
         self.sweep = Sweep(self.problem, self.finished) if searched else None
@@ -115,7 +118,9 @@ class Fitting:
             weighted=self.prepared.data.subjects.weights is not None,
             spectrum=start.spectrum,
             convergence=found.convergence,
-            identification=identification.examine(self.prepared, data.subjects, start, found, alpha),
+            identification=identification.examine(
+                self.prepared, data.subjects, start, found, alpha, settings.link == "identity"
+            ),
             alpha_at_edge=bool(curve and curve.at_edge and isinstance(settings.alpha, list)),
             covariate_sds=self.prepared.covariate_sds(),
             held_out=self._held_out(weighting, always_hold_out),
@@ -141,7 +146,7 @@ class Fitting:
             refit = SpectralRefit(problem, weighting)
         if weighting.alpha and self.settings.alpha != "auto":
             refit.warn_if_covariates_hurt()
-        return refit.errors()
+        return refit.errors(by_item=always)
 
     def _check_k(self) -> None:
         data, k = self.data, self.k
@@ -167,6 +172,14 @@ class Fitting:
             covariates, views = (part.matrix.block(rows)[chosen], part.views) if part else (None, ())
             scores = self.method.score(state, data.responses.groups, responses, covariates, views)
             found.memberships[:, rows][:, chosen] = scores.T
+
+
+def _warn_of_unknown_orders(items: Columns) -> None:
+    if nominal := [items.name(column) for column in items.used() if not items.is_ordered(column)]:
+        warn(
+            f'The order of the levels is not known for {listing(nominal)}, so link="logit" treats them as nominal. '
+            "If they form a scale, give them as numeric codes or as an ordered Categorical."
+        )
 
 
 def answering(data: Observations) -> tuple[Observations, Tensor | None]:

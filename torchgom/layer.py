@@ -64,10 +64,8 @@ class MembershipLayer(nn.Module):
             raise InputError(f"model must be a torchgom.GoM; got {type(model).__name__}. Pass GoM(...).fit(...).")
         with exact_arithmetic():
             self._base = _anonymous(model, model.place.device)
-            place = model.place
-            self.weight, self.bias, self.item_shift = (
-                _Unsized(device=place.device, dtype=place.dtype) for _ in range(3)
-            )
+            like: dict[str, Any] = {"device": model.place.device, "dtype": model.place.dtype}
+            self.weight, self.bias, self.item_shift = (_Unsized(**like) for _ in range(3))
             # Which of the fit's profiles stands at each output. A refit may find them in another order.
             self._orders: Slot[Tensor] = Slot(_moved)
             if self.is_fitted:

@@ -149,9 +149,7 @@ class GoM(FitHolder):
 
     def predict_proba(self, responses: Any, covariates: Any = None) -> Tensor:
         """New subjects' response probabilities, with a column for each row of `item_probs_`."""
-        memberships = self.transform(responses, covariates)
-        with exact_arithmetic():
-            return self.scorer.probabilities(memberships, self.item_probs_)
+        return self.scorer.transform(responses, covariates, self.scorer.predict)
 
     def membership_intervals(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K), of credible intervals for the memberships. For method="bayes"."""

@@ -12,7 +12,7 @@ from torchgom.encoding.preparation import prepare
 from torchgom.encoding.table import as_table
 from torchgom.linalg.compressed import Compressed
 
-METHODS = ["spectral"]
+METHODS = ["spectral", "bayes"]
 SAMPLE = counts()
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchgom.linalg.lbfgs import Descent
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -30,3 +32,5 @@ class Estimate:
     per_subject: dict[str, Tensor] = field(default_factory=dict)
     """Further (N, ...) tensors. They are saved only with the training subjects' memberships."""
     convergence: Convergence = field(default_factory=Convergence)
+    curvature: Descent = field(default_factory=Descent, compare=False)
+    """What refits from this estimate have learned of their objective. Each reads it and adds to it."""

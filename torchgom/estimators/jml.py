@@ -12,7 +12,7 @@ from torchgom._progress import progress
 from torchgom.encoding.families.choices import Choices, as_probabilities
 from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.estimate import Convergence, Estimate
-from torchgom.estimators.levels import item_totals, level_counts, level_probs
+from torchgom.estimators.levels import Levels
 from torchgom.estimators.method import Method, State
 
 MAX_ITERATIONS = 5000
@@ -93,12 +93,12 @@ def refine(data: Observations, start: Estimate, eps: float) -> Estimate:
 
 def _em_step(data: Observations, point: _Point, eps: float) -> tuple[float, float, _Point]:
     """The log likelihood at `point`, the number of answers, and where EM goes next."""
-    subjects, items = data.subjects, data.responses.groups
-    probs = level_probs(point.item_probs).to(point.memberships.dtype)
+    subjects, items, levels = data.subjects, data.responses.groups, Levels(data.responses.groups)
+    probs = levels.probs(point.item_probs).to(point.memberships.dtype)
     memberships = torch.empty_like(point.memberships)
     totals, expected = subjects.zeros(2), subjects.zeros(*probs.shape)
     for rows in subjects.chunks(len(probs)):
-        counts, current = level_counts(data.responses.matrix.block(rows), items), point.memberships[rows]
+        counts, current = levels.counts(data.responses.matrix.block(rows)), point.memberships[rows]
         fitted = current @ probs.T
         ratio = counts / fitted
         by_subject = [(counts * fitted.log()).sum(1, dtype=torch.float64), counts.sum(1).double()]
@@ -107,7 +107,7 @@ def _em_step(data: Observations, point: _Point, eps: float) -> tuple[float, floa
         shares = current * (ratio @ probs) + _LEAST**2
         memberships[rows] = shares / shares.sum(1, keepdim=True)
     expected = subjects.all_sum(expected) * probs
-    answers = item_totals(expected, items)
+    answers = levels.totals(expected)[: len(point.item_probs)]
     item_probs = torch.where(answers > 0, expected[: len(answers)] / answers, point.item_probs)
     likelihood, n_answers = subjects.all_sum(totals).tolist()
     return likelihood, n_answers, _Point(memberships, as_probabilities(item_probs.T, items, eps).T)
@@ -124,12 +124,12 @@ def _beyond(old: _Point, new: _Point, reach: float, items: Groups, eps: float) -
 def _settle(data: Observations, point: _Point) -> _Point:
     """Give each subject their best memberships under this Θ. EM is slow to raise a membership that is nearly 0."""
     items, memberships = data.responses.groups, torch.empty_like(point.memberships)
-    probs = point.item_probs.to(memberships.dtype)
+    probs, levels = point.item_probs.to(memberships.dtype), Levels(items)
     for rows in data.subjects.chunks(2 * len(probs) + probs.shape[1] ** 2):
         block, old = data.responses.matrix.block(rows), point.memberships[rows]
         new = score({"item_probs": probs}, items, block, None)
-        odds = (new @ level_probs(probs).T) / (old @ level_probs(probs).T)
-        memberships[rows] = torch.where((level_counts(block, items) * odds.log()).sum(1, keepdim=True) > 0, new, old)
+        odds = (new @ levels.probs(probs).T) / (old @ levels.probs(probs).T)
+        memberships[rows] = torch.where((levels.counts(block) * odds.log()).sum(1, keepdim=True) > 0, new, old)
     return _Point(memberships, point.item_probs)
 
 
@@ -155,7 +155,8 @@ def score(state: State, items: Groups, responses: Tensor, covariates: Tensor | N
     Covariates are ignored. With n answers, the maximiser over π ≥ 0 of the log likelihood minus n Σπ sums to 1.
     """
     precise = torch.float32 if responses.device.type == "mps" else torch.float64
-    probs, counts = level_probs(state["item_probs"]), level_counts(responses, items)
+    levels = Levels.padded(items)
+    probs, counts = levels.probs(state["item_probs"]), levels.counts(responses)
     counts = counts / counts.sum(1, keepdim=True).clamp(min=1e-6)
     k = probs.shape[1]
     squares = (probs[:, :, None] * probs[:, None]).flatten(1)

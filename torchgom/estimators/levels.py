@@ -1,7 +1,4 @@
-"""Responses as counts over levels, the form in which the likelihood treats all items alike.
-
-There are 2D levels: the D response columns, then their complements. Only a binary item's complement is ever counted.
-"""
+"""Responses as counts over levels, the form in which a likelihood treats all items alike."""
 
 from functools import cached_property
 
@@ -9,24 +6,6 @@ import torch
 from torch import Tensor
 
 from torchgom.encoding.observations import Groups
-
-
-def level_counts(responses: Tensor, items: Groups) -> Tensor:
-    """(B, D) with NaN gaps to (B, 2D), with zeros in the gaps."""
-    seen = ~responses.isnan()
-    chosen = torch.where(seen, responses, 0.0)
-    return torch.cat([chosen, (1 - chosen) * (seen & (items.sizes() == 1))], dim=1)
-
-
-def level_probs(item_probs: Tensor) -> Tensor:
-    """(D, K) to (2D, K)."""
-    return torch.cat([item_probs, 1 - item_probs])
-
-
-def item_totals(values: Tensor, items: Groups) -> Tensor:
-    """(2D, ...) to (D, ...): for each response column, the sum over the levels of its item."""
-    columns = values.unflatten(0, (2, -1)).sum(0)
-    return items.sum(columns.movedim(0, -1)).movedim(-1, 0)[items.index]
 
 
 class Levels:
@@ -38,6 +17,19 @@ class Levels:
         self.items, self.count = items, width + int((sizes == 1).sum()) if count is None else count
         self.lone = sizes.argsort(stable=True)[: self.count - width]
         self.binary = sizes[self.lone] == 1
+
+    @staticmethod
+    def padded(items: Groups) -> "Levels":
+        """With a complement for every column, in order, so that the host need not wait to count them."""
+        levels = Levels(items, 2 * len(items.index))
+        levels.lone, levels.binary = torch.arange(len(items.index), device=items.index.device), items.sizes() == 1
+        return levels
+
+    @property
+    def ordered(self) -> Tensor:
+        """(J,): whether the order of each item's levels is known."""
+        everything = torch.ones(self.items.count, dtype=torch.bool, device=self.lone.device)
+        return everything if self.items.ordered is None else self.items.ordered
 
     def counts(self, responses: Tensor) -> Tensor:
         """(B, D) with NaN gaps to (B, L), with zeros in the gaps."""

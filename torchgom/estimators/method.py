@@ -59,6 +59,18 @@ class Method:
         """The response probabilities (..., D) of subjects with these memberships (..., K)."""
         return memberships @ item_probs.T
 
+    def predict(
+        self,
+        state: State,
+        items: Groups,
+        item_probs: Tensor,
+        responses: Tensor,
+        covariates: Tensor | None,
+        views: Sequence[slice] = (),
+    ) -> Tensor:
+        """The response probabilities (B, D) of the subjects that `score` takes."""
+        return self.probabilities(state, items, item_probs, self.score(state, items, responses, covariates, views))
+
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K)."""
         raise InputError(f'Intervals need method="bayes"; this model was fitted with {self.settings.method!r}.')

@@ -26,9 +26,23 @@ def summary(fit: Fit) -> dict[str, Any]:
             "heteropca_settled": all(change < _SETTLED for change in spectrum.heteropca_change),
             **refinement,
         },
-        **{name: plain[name] for name in ("alpha_at_edge", "held_out", "parallel_analysis", "screenot", "error_by_k")},
+        "held_out": fit.facts.held_out and fit.facts.held_out.scores(),
+        "item_fit": item_fit(fit),
+        **{name: plain[name] for name in ("alpha_at_edge", "parallel_analysis", "screenot", "error_by_k")},
         "warnings": fit.notes + advice(fit),
     }
+
+
+def item_fit(fit: Fit) -> list[dict[str, Any]] | None:
+    """A row for each item that had answers held out."""
+    errors, columns = fit.facts.held_out, fit.items.columns
+    if errors is None or errors.by_item is None:
+        return None
+    return [
+        {"item": columns.name(column), "n_held_out": count, "brier": brier, "item_mean_brier": plain}
+        for column, (count, brier, plain) in zip(columns.used(), errors.by_item, strict=True)
+        if count
+    ]
 
 
 def advice(fit: Fit) -> list[str]:

@@ -97,20 +97,31 @@ class Scorer:
         scores = self.method.score(state, self.items.groups, flat[0], flat[1], self.views)
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
 
+    @full_precision
+    def predict(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """Response probabilities (B, D) from encoded columns: NaN for a subject with no value at all."""
+        state = {name: value.to(responses.dtype) for name, value in self.fit.state.items()}
+        item_probs = self.fit.item_probs.to(responses.dtype)
+        probs = self.method.predict(state, self.items.groups, item_probs, responses, covariates, self.views)
+        return self.as_output(torch.where(_blank(responses, covariates)[:, None], torch.nan, probs))
+
     def as_output(self, scores: Tensor) -> Tensor:
         """A model in half precision computes in float32, and rounds last."""
         return scores.to(self.dtype) if self.dtype in _HALF else scores
 
     @torch.no_grad()
-    def transform(self, responses: Any, covariates: Any = None) -> Tensor:
-        """`forward` in batches, for input of any size and kind."""
+    def transform(
+        self, responses: Any, covariates: Any = None, work: Callable[[Tensor, Tensor | None], Tensor] | None = None
+    ) -> Tensor:
+        """`score`, or other `work` on encoded columns, in batches, for input of any size and kind."""
         responses, covariates = unbatched(responses, covariates)
         given = self._given(responses, covariates)
         if getattr(responses, "ndim", 2) != 2:
             given = self._joined(given, Unseen())
         if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
             raw = self._shaped([_as_tensor(value) for value in given])
-            scores = self.transform(*(value.reshape(-1, value.shape[-1]) for value in raw))
+            flat, *rest = (value.reshape(-1, value.shape[-1]) for value in raw)
+            scores = self.transform(flat, rest[0] if rest else None, work)
             return scores.reshape(*responses.shape[:-1], scores.shape[-1])
         dtype, unseen = self._precision(responses, covariates), Unseen()
         tables = self.tables(responses, covariates, unseen)
@@ -119,7 +130,7 @@ class Scorer:
         else:
             chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
         batches = (self._raw(tables, rows) for rows in progress(chunks, "Scoring"))
-        scores = torch.cat([self.score(*self._encoded(raw, dtype, unseen)[0]) for raw in batches])
+        scores = torch.cat([(work or self.score)(*self._encoded(raw, dtype, unseen)[0]) for raw in batches])
         report_unseen(unseen)
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
         return scores

@@ -13,6 +13,7 @@ from torchgom.estimators.spectral.vertices import Start
 from torchgom.linalg.subjects import Subjects
 
 WORST_CONDITION = 1e3
+_LEAST_RELIABILITY = 0.2
 _FAR_OUT = 6.0
 """Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
 
@@ -64,13 +65,27 @@ def _above_the_noise(values: list[float], noise_edge: float) -> int:
     return k
 
 
-def examine(prepared: Prepared, subjects: Subjects, start: Start, found: Estimate, alpha: float) -> Identification:
-    """Facts about the spectral estimate `start` and the final one, with a warning for each that spells trouble."""
+def measured_profiles(subjects: Subjects, found: Estimate) -> int:
+    """One more than the number of directions along which the posterior means carry a fair share of the variance."""
+    centred = (found.memberships - subjects.mean(found.memberships).to(found.memberships)[:, None])[:-1]
+    known = subjects.inner(centred, centred) / subjects.total
+    root = torch.linalg.cholesky_ex(known + subjects.mean(found.per_subject["covariance"].movedim(0, -1))[:-1, :-1]).L
+    whitening = torch.linalg.inv_ex(root).inverse
+    return 1 + int((torch.linalg.eigvalsh(whitening @ known @ whitening.T) > _LEAST_RELIABILITY).sum())
+
+
+def examine(
+    prepared: Prepared, subjects: Subjects, start: Start, found: Estimate, alpha: float, is_linear: bool
+) -> Identification:
+    """Facts about the spectral estimate `start` and the final one, with a warning for each that spells trouble.
+
+    The spectrum can count the profiles only where the responses are linear in the memberships.
+    """
     spectrum, memberships = start.spectrum, found.memberships
     k, eps = len(memberships), torch.finfo(memberships.dtype).eps
     rank, affine_rank = ranks(start.item_probs, start.covariate_means, alpha, eps**0.5)
     clear = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
-    supported = min(clear, affine_rank)
+    supported = min(clear if is_linear else measured_profiles(subjects, found), affine_rank)
     sizes = spectrum.vertex_singular_values
     condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
     if condition > WORST_CONDITION:

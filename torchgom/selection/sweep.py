@@ -10,6 +10,7 @@ import torch
 from torchgom._messages import InputError
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.spectral.problem import Problem
+from torchgom.estimators.spectral.relevance import leads_with
 from torchgom.estimators.spectral.weighting import Weighting
 from torchgom.selection import grid
 from torchgom.selection.grid import Curve
@@ -72,13 +73,16 @@ class Sweep:
         """Any α moves the vertices a little, and so the held-out error. Only a test keeps a useless view out."""
         if self.given is not None:
             return [True] * self.n_views
-        return [view.evidence > RELEVANT for view in self.problem.distilled]
+        problem = self.problem
+        return [
+            distilled.evidence > RELEVANT or leads_with(view, problem.responses_alone.parts[0], problem.k - 1)
+            for view, distilled in zip(problem.views, problem.distilled, strict=True)
+        ]
 
     @cached_property
     def _singles(self) -> list[Candidate]:
-        distill = self.settings.distill
-        kinds = [distill is True] if self.given or distill != "auto" else [True] if self.rough else [False, True]
-        views = [at for at, relevant in enumerate(self._relevant) if relevant]
+        distill, views = self.settings.distill, [at for at, relevant in enumerate(self._relevant) if relevant]
+        kinds = [distill is True] if self.given or distill != "auto" else [False, True]
         if not views:  # the curve is still wanted
             kinds, views = kinds[:1], [0]
         return [self._single(at, distilled) for distilled in kinds for at in views]

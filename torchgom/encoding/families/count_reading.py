@@ -15,6 +15,7 @@ from torchgom.linalg.compressed import Compressed
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects, together
+from torchgom.linalg.tiles import TiledMatrix
 
 DENSE_SHARE = 0.25
 """From this share of non-zeros, dense products are the quicker, and a dense matrix is about as small."""
@@ -82,7 +83,7 @@ def count_part(table: Table, subjects: Subjects, dtype: torch.dtype, groups: Gro
     if float(subjects.all_sum(subjects.zeros(1) + n_stored)) < DENSE_SHARE * subjects.n_total * table.width:
         matrix: DataMatrix = _sparse(table.values if table.is_sparse else _as_csr(table), subjects, dtype, kind)
     elif isinstance(table.values, Tensor) and table.values.is_contiguous() and table.values.device == subjects.device:
-        matrix = DataMatrix(subjects, table.width, dtype, lambda rows: table.values[rows].to(dtype))
+        matrix = TiledMatrix.converting(table.values, subjects, dtype)
     else:
         matrix = packed(DataMatrix(subjects, table.width, dtype, lambda rows: table.block(rows, subjects.device)), kind)
     return with_totals(matrix, groups)
@@ -98,7 +99,7 @@ def packed(matrix: DataMatrix, kind: torch.dtype) -> DataMatrix:
     whole = subjects.empty(subjects.n, matrix.n_cols, dtype=kind)
     for rows, block in matrix.blocks():
         whole[rows] = block
-    return DataMatrix(subjects, matrix.n_cols, dtype, lambda rows: whole[rows].to(dtype))
+    return TiledMatrix.converting(whole, subjects, dtype)
 
 
 def _scan(table: Table) -> tuple[int, float]:

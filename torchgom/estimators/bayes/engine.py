@@ -1,6 +1,7 @@
 """A way to compute posteriors. `Bayes` picks one for the family and the data, and derives the rest."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -11,6 +12,8 @@ from torchgom.estimators.settings import Settings
 
 
 class Engine(ABC):
+    links: ClassVar[tuple[str, ...]] = ("identity",)
+
     @abstractmethod
     def refine(self, data: Observations, start: Estimate, settings: Settings) -> Estimate:
         """Learn the parameters. `per_subject["covariance"]`, (N, K, K), includes the doubt about the vertices.
@@ -27,3 +30,7 @@ class Engine(ABC):
     def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:
         """The response probabilities (..., D) at these memberships (..., K)."""
         return memberships @ item_probs.T
+
+    def predict(self, state: State, items: Groups, item_probs: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """`probabilities`, averaged over posteriors."""
+        return self.probabilities(state, items, item_probs, mean)

@@ -7,7 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgom.estimators.bayes.prior import concentration_precision
 from torchgom.estimators.method import State
+from torchgom.linalg.subjects import Subjects
+
+_VERTEX_PRECISION = 20.0
+"""Of the prior on E. Where the data say nothing, a vertex is in doubt by about a fifth of the simplex's side."""
+
+
+def vertex_covariance(scores: Tensor, subjects: Subjects, n: float) -> Tensor:
+    """(K, K, K, K): at [k, j, l, m], the covariance of E[k, l] and E[j, m], where the true memberships are (I + E)π.
+
+    The outer products of the subjects' `scores` (N, K + 1, K), in E and then in log a, stand for the information.
+    The subjects may be a sample of `n`.
+    """
+    k = scores.shape[2]
+    identity = torch.eye(k, device=scores.device, dtype=torch.float64)
+    scores = torch.cat([scores[:, :k] - scores[:, :k].mean(1, keepdim=True), scores[:, k:]], dim=1).flatten(1)
+    prior = torch.block_diag(_VERTEX_PRECISION * torch.kron(identity, identity), concentration_precision(identity))
+    covariance = torch.linalg.inv_ex(subjects.inner(scores.T, scores.T) * (n / subjects.total) + prior).inverse[
+        :-k, :-k
+    ]
+    return torch.einsum("ka,albm,jb->kjlm", identity - 1 / k, covariance.reshape(k, k, k, k), identity - 1 / k)
 
 
 def with_doubt_about_vertices(mean: Tensor, covariance: Tensor, vertices: Tensor, n: float) -> Tensor:
@@ -17,7 +38,7 @@ def with_doubt_about_vertices(mean: Tensor, covariance: Tensor, vertices: Tensor
     """
     k = mean.shape[1]
     moved = (mean[:, :, None] * mean[:, None]).flatten(1) @ vertices.reshape(k * k, k * k).T.to(mean.dtype)
-    centring = torch.eye(k, device=mean.device, dtype=mean.dtype) - 1 / k
+    centring = (k * torch.eye(k, device=mean.device, dtype=mean.dtype) - 1) / (k - 1)
     return covariance + moved.view(-1, k, k) + centring / n**2
 
 

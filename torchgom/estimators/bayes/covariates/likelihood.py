@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgom.estimators.bayes.covariates.reduction import Reduction
-from torchgom.estimators.bayes.covariates.summaries import Measures
+from torchgom.estimators.bayes.covariates.summaries import Measures, noise_shares
 from torchgom.estimators.method import State
 from torchgom.linalg.matrix import outer
 from torchgom.linalg.subjects import Subjects
@@ -59,7 +59,7 @@ class CovariateModel(NamedTuple):
         certain = memberships.new_zeros(1, k, k).expand(n, k, k)
         found = blank.updated(reduction, subjects, memberships, certain)
         found = blank._replace(loadings=found.axes @ found.loadings).updated(reduction, subjects, memberships, certain)
-        floor = found.axes.square().T @ reduction.noise_shares()
+        floor = (found.axes.T @ noise_shares(reduction.summaries, half) @ found.axes).diagonal()
         variance = (found.own + found.noise).maximum(floor)
         return found._replace(own=variance / 2, noise=variance / 2)
 
@@ -70,7 +70,9 @@ class CovariateModel(NamedTuple):
             return self
         chunks = list(subjects.chunks(4 * (size + k) ** 2)) or [slice(0, 0)]
         parts = (self._sums(reduction.measures.rows(x), mean[x], covariance[x], subjects, x) for x in chunks)
-        slope, information, squares, sizes = (subjects.all_sum(sum(terms)) for terms in zip(*parts, strict=True))
+        slope, information, squares, sizes = (
+            subjects.all_sum(torch.stack(terms).sum(0)) for terms in zip(*parts, strict=True)
+        )
         identity = torch.eye(k, device=slope.device, dtype=slope.dtype)
         loadings = self.loadings + torch.linalg.solve_ex(information + 1e-6 * identity, slope).result
         own, noise = torch.stack([self.own, self.noise]) * sizes[:, 0] / sizes[:, 1].clamp(min=1e-300)

@@ -4,6 +4,7 @@ Each component's coefficient has a Gaussian prior, whose variance rises with the
 marginal likelihood favours. That spans least squares, ridge regression, and keeping only the leading components.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +34,6 @@ class Reduction(NamedTuple):
     def sizes(self) -> list[int]:
         return [summary.projection.shape[1] for summary in self.summaries]
 
-    def noise_shares(self) -> Tensor:
-        """(T,): the part of each summary's variance that comes from the columns' independent noise."""
-        shares = (summary.projection.square().sum(0) for summary in self.summaries)
-        return torch.cat([self.measures.values.new_zeros(0), *shares]).double()
-
 
 def reduce(covariates: Part | None, scores: Tensor) -> Reduction:
     """`scores` (N, K) are any linear or nearly linear signs of the memberships that come from the responses alone."""
@@ -45,9 +41,22 @@ def reduce(covariates: Part | None, scores: Tensor) -> Reduction:
         return Reduction([], Measures.beside([], scores))
     whole, views = covariates.matrix, []
     for span in covariates.views or [slice(0, whole.n_cols)]:
-        columns = whole.map(lambda block, _, span=span: block[:, span], span.stop - span.start)  # type: ignore[misc]
-        views.append(_reduce_view(columns, covariates.gaps, scores))
+        columns = whole.columns(span)
+        views.append(_reduce_view(_evened(columns, covariates.gaps), covariates.gaps, scores))
     return Reduction([summary for summary, _ in views], Measures.beside([found for _, found in views], scores))
+
+
+def _evened(columns: DataMatrix, gaps: bool) -> DataMatrix:
+    """With more columns than subjects, a noisy subject would be a component of its own. So weigh each by its size."""
+    subjects = columns.subjects
+    if columns.n_cols <= subjects.n_total:
+        return columns
+    _, centre, variance = moments(columns, gaps)
+    sizes = torch.cat([((x - centre).square() / variance.clamp(min=1e-300)).nanmean(1) for _, x in columns.blocks()])
+    weights = 1 / sizes.nan_to_num(1).clamp(min=0.1)
+    weights = (weights / subjects.mean(weights)).to(columns.dtype)
+    own = weights if subjects.own_weights is None else weights * subjects.own_weights
+    return columns.under(subjects.weighted(subjects.weigh(weights), own))
 
 
 def _reduce_view(columns: DataMatrix, gaps: bool, scores: Tensor) -> tuple[Summary, Measures]:
@@ -80,13 +89,17 @@ def _reduce_view(columns: DataMatrix, gaps: bool, scores: Tensor) -> tuple[Summa
     summary = summary._replace(noise=summary.noise * unit, factors=factors, projection=coefficients @ whitening)
     summary = summary._replace(dof=_noise_dof(columns, gaps, summary))
 
-    smoother, blocks = (basis * (kept / n).sqrt())[:, kept > 1e-3].to(dtype), []
+    # Leaving a subject out turns the summaries within their own span, which changes nothing, and out of it.
+    used = kept > 1e-3 * kept.max()
+    smoother, span = (basis * (kept / n).sqrt())[:, used].to(dtype), torch.linalg.qr(fitted @ whitening).Q
+    within, blocks = torch.stack([basis @ span, basis @ (kept[:, None] * span) / n]).to(dtype), []
     for rows, block in columns.blocks():
         own = 1 if subjects.own_weights is None else subjects.own_weights[rows, None].to(dtype)
-        leverage = ((z.block(rows) @ smoother).square().sum(1, keepdim=True) * own).clamp(max=0.99)
+        leverage = (z.block(rows) @ smoother).square().sum(1, keepdim=True) * own
+        outward = leverage - (z.block(rows) @ within).prod(0).sum(1, keepdim=True) * own
         found = summary.to(dtype).read(block, gaps)
-        left_out = (found.values - leverage * (targets[rows] @ whitening.to(dtype))) / (1 - leverage)
-        blocks.append(found._replace(values=left_out))
+        residual = (targets[rows] @ whitening.to(dtype) - found.values) / (1 - leverage.clamp(max=0.99))
+        blocks.append(found._replace(values=found.values - outward * residual))
     values, known, scale = (torch.cat(parts) for parts in zip(*blocks, strict=True))
     return summary, Measures(values, known if gaps else known[:1], scale)
 
@@ -134,17 +147,22 @@ def _shrinkage(values: Tensor, slopes: Tensor, n: float) -> tuple[Tensor, float]
     """The share (m,) of each least-squares slope (m, d) to keep, and the log Bayes factor against keeping none.
 
     A slope's prior variance is g / (1 + (λ / variance)^γ) times its sampling variance, with the best of a grid.
+    Half of the prior belief goes to the paper's model, in which only the first d components matter.
     """
     if not slopes.numel():
         return values, 0.0
     knees = values[0] * torch.logspace(-5, 1, 19, device=values.device, dtype=values.dtype)
     shapes = 1 / (1 + (knees[:, None] / values) ** values.new_tensor([1, 2, 6])[:, None, None]).flatten(0, 1)
+    odds = math.log(len(shapes))
+    shapes = torch.cat([(values >= values[: slopes.shape[1]].min())[None], shapes])
     sizes = n * torch.logspace(-4, 1, 21, device=values.device, dtype=values.dtype)
-    ratios = (sizes[:, None, None] * shapes / shapes[:, :1]).flatten(0, 1)
+    ratios = (sizes[:, None] * (shapes / shapes[:, :1])[:, None]).flatten(0, 1)
     kept = ratios / (1 + ratios)
     unexplained = (1 - kept @ slopes.square().mean(1)).clamp(min=1e-6)
     evidence = -slopes.shape[1] / 2 * (ratios.log1p().sum(1) + (n - 1) * unexplained.log())
-    return kept[evidence.argmax()], float(evidence.max())
+    strongest = float(evidence.max())
+    evidence[: len(sizes)] += odds
+    return kept[evidence.argmax()], strongest
 
 
 def _factors(values: Tensor, vectors: Tensor, total: Tensor, n: float, k: int) -> tuple[Tensor, Tensor]:

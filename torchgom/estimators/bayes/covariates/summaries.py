@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgom.encoding.observations import Part
 from torchgom.estimators.method import State
 from torchgom.linalg.matrix import observed, outer
 
@@ -85,19 +86,35 @@ def free_columns(seen: Tensor, doubt: Tensor) -> Tensor:
     return (seen.sum(1) - doubt.shape[1] + doubt.diagonal(dim1=1, dim2=2).sum(1)).relu()
 
 
+def noise_shares(summaries: list[Summary], like: Tensor) -> Tensor:
+    """(T, T): the part of the summaries' covariance that comes from the columns' independent noise."""
+    return torch.block_diag(like.new_zeros(0, 0), *(view.projection.T @ view.projection for view in summaries))
+
+
 def summaries_as_state(summaries: list[Summary]) -> dict[str, Tensor]:
     return {f"view{at}_{name}": value for at, view in enumerate(summaries) for name, value in view._asdict().items()}
 
 
+def summaries_of(state: State) -> list[Summary]:
+    count = sum(f"view{at}_centre" in state for at in range(len(state)))
+    return [Summary(*(state[f"view{at}_{name}"] for name in Summary._fields)) for at in range(count)]
+
+
 def measure(state: State, covariates: Tensor | None, like: Tensor, gaps: bool = True) -> Measures:
     """The summaries of covariates (B, W), by the views in `state`. None is a table of gaps, with the rows of `like`."""
-    views, start, at = [], 0, 0
-    while f"view{at}_centre" in state:
-        summary = Summary(*(state[f"view{at}_{name}"] for name in Summary._fields)).to(like.dtype)
-        width = len(summary.centre)
+    views, start = [], 0
+    for summary in summaries_of(state):
+        span, start = slice(start, start + len(summary.centre)), start + len(summary.centre)
         if summary.projection.shape[1] and covariates is None:
-            views.append(summary.read(like.new_full((len(like), width), torch.nan)))
+            views.append(summary.to(like.dtype).read(like.new_full((len(like), len(summary.centre)), torch.nan)))
         elif summary.projection.shape[1] and covariates is not None:
-            views.append(summary.read(covariates[:, start : start + width], gaps))
-        start, at = start + width, at + 1
+            views.append(summary.to(like.dtype).read(covariates[:, span], gaps))
     return Measures.beside(views, like)
+
+
+def measured(state: State, covariates: Part | None, like: Tensor) -> Measures:
+    """`measure`, a block at a time."""
+    if covariates is None:
+        return measure(state, None, like)
+    blocks = (measure(state, block, like[rows]) for rows, block in covariates.matrix.blocks())
+    return Measures(*map(torch.cat, zip(*blocks, strict=True)))

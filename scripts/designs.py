@@ -1,0 +1,70 @@
+"""Simulated data that `torchgom.simulate` does not offer, for the benchmarks and the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchgom
+
+
+class Graded(NamedTuple):
+    responses: Tensor
+    memberships: Tensor
+    slopes: Tensor
+    cuts: Tensor
+    concentration: float
+
+    def probabilities(self, memberships: Tensor) -> Tensor:
+        """(N, J, C)"""
+        below = (self.cuts - (memberships @ self.slopes.T)[..., None]).sigmoid()
+        return below.diff(prepend=0 * below[..., :1], append=1 + 0 * below[..., :1])
+
+    def best(self, draws: int = 20_000) -> Tensor:
+        """Posterior means under the true parameters, by weighting draws from the prior."""
+        shape = [self.concentration] * self.slopes.shape[1]
+        points = torch.from_numpy(np.random.default_rng(0).dirichlet(shape, draws)).float()
+        chosen = (self.responses[..., None] == torch.arange(self.cuts.shape[1] + 1)).flatten(1).float()
+        logs = chosen @ self.probabilities(points).flatten(1).clamp(min=1e-12).log().T
+        return (logs - logs.amax(1, keepdim=True)).clamp(min=-40).softmax(1) @ points
+
+
+def graded(
+    n: int = 1000, items: int = 30, k: int = 3, levels: int = 5, concentration: float = 1.0, seed: int = 0
+) -> Graded:
+    """Answers under the logit link, with slopes of standard deviation 2."""
+    rng = np.random.default_rng(seed)
+    memberships, slopes = rng.dirichlet([concentration] * k, n), rng.normal(0, 2, (items, k))
+    cuts = slopes.mean(1, keepdims=True) + np.linspace(-2.5, 2.5, levels + 1)[1:-1] + rng.normal(0, 0.5, (items, 1))
+    answers = ((memberships @ slopes.T + rng.logistic(size=(n, items)))[..., None] > cuts).sum(2)
+    return Graded(*(torch.from_numpy(x).float() for x in (answers, memberships, slopes, cuts)), concentration)
+
+
+def buried(covariates: Tensor, width: int = 128, seed: int = 0) -> Tensor:
+    """The covariates as an embedding would hold them: mixed with ten stronger, unrelated factors, plus noise."""
+    rng, (n, own) = np.random.default_rng([seed, 1]), covariates.shape
+    mixed = np.hstack([covariates.numpy(), rng.normal(0, 2, (n, 10))]) @ rng.normal(size=(own + 10, width))
+    return torch.from_numpy(mixed + rng.normal(0, 0.5, (n, width))).to(covariates)
+
+
+def useless(n: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Covariates that say nothing of the memberships."""
+    rng = np.random.default_rng([seed, 2])
+    kinds = {
+        "noise, W=10": rng.normal(size=(n, 10)),
+        "factors, W=128": rng.normal(0, 2, (n, 5)) @ rng.normal(size=(5, 128)) + rng.normal(size=(n, 128)),
+        "a rare dummy": np.arange(n)[:, None] % 10 == 0,
+        "noise, W=2000": rng.normal(size=(n, 2000)),
+    }
+    return {name: values.astype(np.float32) for name, values in kinds.items()}
+
+
+def likert(n: int = 50_000, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """40 items of 5 levels with 10% gaps, and 10 covariates, for K = 4."""
+    rng, truth = np.random.default_rng(seed), torchgom.simulate(n, 1, 10, 4, concentration=0.5, seed=seed)
+    assert truth.covariates is not None
+    below = np.einsum("nk,kjc->njc", truth.memberships.numpy(), rng.dirichlet([0.5] * 5, (4, 40)).cumsum(2)[..., :-1])
+    answers = (rng.random((n, 40, 1)) > below).sum(2).astype(np.float32)
+    answers[rng.random(answers.shape) < 0.1] = np.nan
+    return answers, truth.covariates.numpy()

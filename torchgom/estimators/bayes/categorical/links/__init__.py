@@ -1,0 +1,1 @@
+"""How the profiles of an item blend: as probabilities, or as cumulative log odds."""

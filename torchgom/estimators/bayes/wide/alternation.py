@@ -1,0 +1,105 @@
+"""The fit: Θ given the subjects' posteriors, and the posteriors given Θ, in turn."""
+
+import torch
+from torch import Tensor
+
+from torchgom._messages import warn
+from torchgom._progress import progress
+from torchgom.encoding.observations import Observations
+from torchgom.estimators.bayes.covariates.likelihood import CovariateModel
+from torchgom.estimators.bayes.covariates.means import covariate_means
+from torchgom.estimators.bayes.covariates.reduction import reduce
+from torchgom.estimators.bayes.covariates.summaries import measured, summaries_as_state
+from torchgom.estimators.bayes.uncertainty import vertex_covariance, with_doubt_about_vertices
+from torchgom.estimators.bayes.wide.faces import Faces
+from torchgom.estimators.bayes.wide.likelihoods import Likelihood
+from torchgom.estimators.bayes.wide.new_rows import posterior
+from torchgom.estimators.bayes.wide.passes import Passes, Quadratic
+from torchgom.estimators.bayes.wide.profiles import Profiles
+from torchgom.estimators.estimate import Convergence, Estimate
+from torchgom.linalg.tiles import pieces
+
+MAX_ITERATIONS, _LEAST_ITERATIONS = 100, 3
+_SETTLED = 0.1
+"""The fit ends once an iteration moves the memberships by this share of their doubt, plus the family's tolerance."""
+
+
+class Alternation:
+    def __init__(self, likelihood: Likelihood, data: Observations, start: Estimate, eps: float) -> None:
+        self.likelihood, self.data, self.subjects, self.matrix = likelihood, data, data.subjects, data.responses.matrix
+        subjects, k = self.subjects, start.item_probs.shape[1]
+        self.profiles = Profiles(likelihood, start.item_probs.double(), likelihood.centre(data.responses), eps)
+        self.mean, self.sizes = start.memberships.T.nan_to_num(1 / k), likelihood.sizes(data.responses)
+        if "log_probs" not in start.state:  # spectral memberships lie on the faces, where no Gaussian fits
+            self.mean = 0.95 * self.mean + 0.05 / k
+        shape = start.state.get("concentration", subjects.zeros(k) + 0.5)
+        self.faces, self.restraint = Faces(subjects, self.mean, shape, likelihood.moves_faces), subjects.zeros(k, k)
+        self.spread = self.mean.new_zeros(subjects.n, (k - 1) ** 2)
+        self.covariance = self.mean.new_zeros(subjects.n, k, k)
+        self.reduction = reduce(data.covariates, self._scores() if data.covariates else self.mean)
+        self.covariates = CovariateModel.start(self.reduction, subjects, self.mean)
+
+    def _passes(self) -> Passes:
+        return Passes(self.likelihood, self.profiles.probs, self.matrix.dtype)
+
+    def _scores(self) -> Tensor:
+        """Each subject's slope at the centre, for one observation. It owes nothing to their covariates."""
+        centre = self.subjects.mean(self.mean.T).to(self.mean).expand_as(self.mean)
+        return self._passes().by_subject(pieces(self.matrix), centre, self.spread).slope / self.sizes[:, None].clamp(
+            min=1
+        )
+
+    def _cancelling(self, found: Quadratic) -> Tensor:
+        """The restraint that leaves the subjects no net pull on the faces but that of their prior.
+
+        Θ was fitted to these very subjects, and shrunk. Each gives about half of the pull. Where the faces
+        cannot move to undo the shrinkage, only the first half is cancelled.
+        """
+        size, mean = found.slope.shape[1], self.mean
+        pull = (
+            found.slope[..., None] * mean[:, None]
+            - found.precision.unflatten(1, (size, size)) @ self.covariance[:, :-1]
+        )
+        moments = self.subjects.inner(mean.T * self.sizes, mean.T) / self.subjects.total
+        restraint = torch.linalg.pinv(moments, hermitian=True) @ self.subjects.mean(pull.movedim(0, -1)).T
+        return torch.nn.functional.pad(restraint, (0, 1))
+
+    def _step(self) -> Quadratic:
+        """Returns the subjects' log likelihoods."""
+        subjects, columns = self.subjects, pieces(self.matrix, by_column=True)
+        weights = subjects.weigh(torch.ones_like(self.mean[:, 0]))
+        sums = self._passes().by_column(columns, self.mean, self.spread, self.covariance.flatten(1), weights)
+        self.profiles.step(*map(subjects.all_sum, sums))
+        found = self._passes().by_subject(pieces(self.matrix), self.mean, self.spread)
+        self.restraint = self._cancelling(found) * (1 if self.likelihood.moves_faces else 0.5)
+        found = found.restrained(self.restraint, self.sizes).beside(self.covariates, self.reduction.measures)
+        self.profiles.transform(self.faces.climb(found))
+        self.mean, self.spread, self.covariance = self.faces.posteriors(self.matrix.dtype)
+        self.covariates = self.covariates.updated(self.reduction, subjects, self.mean, self.covariance)
+        return found
+
+    def run(self) -> Estimate:
+        subjects = self.subjects
+        for iteration in progress(range(1, MAX_ITERATIONS + 1), "Refining"):
+            before, found = self.mean, self._step()
+            sizes = torch.stack([(self.mean - before).abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt()])
+            movement, doubt = subjects.mean(sizes.mean(2)).tolist()
+            if converged := iteration >= _LEAST_ITERATIONS and movement < _SETTLED * doubt + self.likelihood.tolerance:
+                break
+        else:
+            warn(f'method="bayes" had not converged after {iteration} iterations. The data may support fewer profiles.')
+        shape, probs = self.faces.concentration, self.profiles.probs
+        state = {"log_probs": probs.log(), "concentration": shape, "restraint": self.restraint}
+        state |= self.covariates.as_state() | summaries_as_state(self.reduction.summaries)
+        # As for new subjects, so that the two agree.
+        given = measured(state, self.data.covariates, self.mean)
+        mean, covariance = posterior(self.likelihood, state, lambda: pieces(self.matrix), self.sizes, given)
+        vertices = vertex_covariance(self.faces.subject_scores(found), subjects, subjects.total)
+        return Estimate(
+            mean.T.contiguous(),
+            probs,
+            covariate_means(self.data.covariates, mean, covariance),
+            state,
+            {"covariance": with_doubt_about_vertices(mean, covariance, vertices, subjects.total)},
+            Convergence(converged, iteration, concentration=shape.tolist()),
+        )
