@@ -1,9 +1,11 @@
 """Simulated data that `torchgom.simulate` does not offer, for the benchmarks and the tests."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 import torchgom
@@ -68,3 +70,57 @@ def likert(n: int = 50_000, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     answers = (rng.random((n, 40, 1)) > below).sum(2).astype(np.float32)
     answers[rng.random(answers.shape) < 0.1] = np.nan
     return answers, truth.covariates.numpy()
+
+
+@dataclass
+class Sample:
+    responses: np.ndarray
+    covariates: np.ndarray
+    memberships: np.ndarray
+    item_probs: np.ndarray
+
+    def order(self, found: Any) -> np.ndarray:
+        """The columns of `found` that match the true profiles."""
+        return linear_sum_assignment(np.abs(np.asarray(found)[:, None] - self.memberships[:, :, None]).mean(0))[1]
+
+    def error(self, found: Any) -> float:
+        return np.abs(np.asarray(found)[:, self.order(found)] - self.memberships).mean()
+
+
+def _subjects(rng: np.random.Generator, n: int, k: int, concentration: Any) -> tuple[np.ndarray, np.ndarray]:
+    memberships = rng.dirichlet(np.full(k, concentration), n)
+    return memberships, memberships @ rng.normal(size=(k, 4)) + 0.2 * rng.normal(size=(n, 4))
+
+
+def counts(
+    n: int = 200,
+    width: int = 300,
+    k: int = 3,
+    depth: float = 80.0,
+    spread: float = 0.5,
+    concentration: Any = 0.4,
+    seed: int = 0,
+) -> Sample:
+    rng = np.random.default_rng(seed)
+    memberships, covariates = _subjects(rng, n, k, concentration)
+    rates = np.exp(rng.normal(size=(width, 1)) + 1.2 * rng.normal(size=(width, k)))
+    item_probs, depths = rates / rates.sum(0), depth * np.exp(spread * rng.normal(size=(n, 1)))
+    return Sample(rng.poisson(depths * memberships @ item_probs.T).astype(float), covariates, memberships, item_probs)
+
+
+def genotypes(
+    n: int = 150,
+    width: int = 1500,
+    k: int = 3,
+    drift: float = 0.15,
+    missing: float = 0.0,
+    concentration: float = 0.4,
+    seed: int = 0,
+) -> Sample:
+    rng = np.random.default_rng(seed)
+    memberships, covariates = _subjects(rng, n, k, concentration)
+    ancestral, size = rng.uniform(0.05, 0.95, (width, 1)), 1 / drift - 1
+    item_probs = rng.beta(size * ancestral, size * (1 - ancestral), (width, k))
+    copies = rng.binomial(2, (memberships @ item_probs.T).clip(0, 1)).astype(float)
+    copies[rng.random(copies.shape) < missing] = np.nan
+    return Sample(copies, covariates, memberships, item_probs)

@@ -11,9 +11,10 @@ from scipy import sparse
 
 import torchgom
 from torchgom import GoM
-from torchgom.report import findings
-from torchgom.report.data_summary import missing_share, telling_covariates
+from torchgom.report import cards, choices
+from torchgom.report.data_summary import missing_shares, telling_covariates
 from torchgom.report.page import figures, write_report
+from torchgom.report.study import Study
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchgom.GoMWarning")
 
@@ -21,8 +22,10 @@ DATA = torchgom.simulate(200, 24, 8, 3, noise=0.2, seed=2)
 
 
 def page_of(folder, model, description="made up", **options):
-    write_report(folder / "report.html", model, description=description, **options)
-    assert [path.name for path in folder.iterdir()] == ["report.html"]
+    study = Study(description, **options)
+    drawn = figures(model, study)
+    write_report(folder / "report.html", model, study, drawn)
+    assert {path.name for path in folder.rglob("*.*")} == {"report.html", *(f"{name}.svg" for name in drawn)}
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
@@ -38,7 +41,7 @@ def drawn_words(page):
 def test_the_page_stands_alone_and_explains_an_automatic_fit(tmp_path):
     model = GoM("auto").fit(DATA.responses, DATA.covariates)
     page = page_of(tmp_path, model, responses=DATA.responses, covariates=DATA.covariates)
-    drawn = figures(model, DATA.covariates)
+    drawn = figures(model, Study(covariates=DATA.covariates))
     assert page.count("<img") == len(drawn) == 9
     assert drawn["cv"].axes[0].get_xscale() == "log"
     assert all(link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="([^"]{1,9})', page))
@@ -66,7 +69,7 @@ def test_labels_stay_text_and_what_was_left_out_is_listed(tmp_path):
     [
         (GoM(2), None, "No covariates were used"),
         (GoM(8, 1.0, standardize=False), DATA.covariates, "You set α = 1."),
-        (GoM(2, 1.0, method="bayes"), DATA.covariates, "concerns the spectral start"),
+        (GoM(2, 1.0, method="bayes"), DATA.covariates, "How well a subject is placed"),
         (GoM(2, method="jml"), DATA.covariates, "uses the answers alone"),
         (GoM(3), torch.ones(200, 1), "Covariates set aside as constant covariate_1"),
     ],
@@ -96,18 +99,18 @@ def test_a_model_saved_without_its_subjects_has_a_page(tmp_path_factory):
 def test_the_verdict_on_the_covariates_follows_the_folds(gains, verdict):
     model = GoM(3, [0, 1]).fit(DATA.responses, DATA.covariates)
     model.cv_.mae[:, 1] = model.cv_.mae[:, 0] - torch.tensor(gains)
-    assert findings.covariates_helped(model)[0] == verdict
+    assert choices.covariates_helped(model)[0] == verdict
 
 
 @pytest.mark.parametrize(("grid", "verdict"), [([0, 1000], "Did not help"), ([1, 1000], "Not tested")])
 def test_useless_covariates_are_not_said_to_help(grid, verdict):
     noise = torch.randn(200, 8, generator=torch.Generator().manual_seed(0))
-    assert findings.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
+    assert choices.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
 
 
 def test_a_profile_is_marked_by_the_items_it_differs_in():
     model = GoM(2).fit(DATA.responses)
-    table, first = model.to_frames()["item_probs"], findings.profiles(model, None)[0]
+    table, first = model.to_frames()["item_probs"], cards.profiles(model, Study())[0]
     contrast = table["profile_1"] - table["profile_2"]
     assert [mark.label for mark in first.answers] == list(contrast.abs().nlargest(5).index)
     for mark in first.answers:
@@ -127,14 +130,24 @@ def test_covariates_are_drawn_through_the_codebook():
 def test_missing_values_are_counted_in_sparse_data_too():
     responses = DATA.responses.numpy().copy()
     responses[:50, :12] = np.nan
-    assert missing_share(GoM(2).fit(responses).scorer.items, sparse.csr_array(responses)) == (0.125, True)
+    shares, exact = missing_shares(GoM(2).fit(responses).scorer.items, sparse.csr_array(responses))
+    assert (shares.tolist(), exact) == ([0.25] * 12 + [0] * 12, True)
 
 
-@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
-def test_a_capped_alpha_is_not_called_the_best_nor_a_help():
+def test_noise_beside_a_short_test_is_not_called_the_best_nor_a_help():
     rng = np.random.default_rng(0)
     model = GoM(3).fit(torchgom.simulate(300, 12, 0).responses, rng.normal(size=(300, 3)))
-    assert any("no sign that the covariates help" in text for text in model.diagnostics()["warnings"])
-    verdict, text = findings.covariates_helped(model)
-    assert verdict == "No clear gain"
+    verdict, text = choices.covariates_helped(model)
+    assert (model.alpha_, verdict) == (0, "Did not help")
     assert "best predicted" not in text
+
+
+def test_a_share_out_of_range_and_the_emptiest_column_are_marked(tmp_path):
+    people = pd.DataFrame({"leans": DATA.memberships[:, 0] > 0.4, "age": DATA.covariates[:, 0]})
+    people.loc[:69, "age"] = np.nan
+    model = GoM(3, 1.0).fit(DATA.responses, people)
+    share = float(model.covariate_means_[0].max())
+    words = words_of(page_of(tmp_path, model, covariates=people))
+    assert share > 1.01
+    assert f"{share:.0%} *" in words
+    assert "17.5% of their values are missing, and 35% of age" in words

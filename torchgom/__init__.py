@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchgom import sklearn as sklearn  # an extra, so not in __all__
     from torchgom.datasets.simulation import simulate
     from torchgom.driver.callback import RefitCallback
+    from torchgom.encoding.neighbours import neighbour_means
     from torchgom.files.formats import read_table
     from torchgom.layer import MembershipLayer
     from torchgom.linalg.heteropca import hetero_pca
@@ -27,6 +28,7 @@ __all__ = [
     "hetero_pca",
     "load",
     "metrics",
+    "neighbour_means",
     "plots",
     "project_to_simplex",
     "read_table",
@@ -40,6 +42,7 @@ _HOMES = {
     "RefitCallback": "driver.callback",
     "hetero_pca": "linalg.heteropca",
     "load": "model",
+    "neighbour_means": "encoding.neighbours",
     "project_to_simplex": "linalg.simplex",
     "read_table": "files.formats",
     "simulate": "datasets.simulation",

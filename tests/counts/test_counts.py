@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from count_samples import counts
+from designs import counts
 from scipy import sparse
 
 import torchgom

@@ -42,7 +42,8 @@ def test_tensorboard_gets_the_curves_the_figures_and_the_memberships():
     logged, curve, by_k = events("run"), table("run/cv.csv").sort_index(), table("run/error_by_k.csv")
     assert [event.value for event in logged.Scalars("cv/alpha")] == pytest.approx([0, 0.2, 1])
     for name in curve:
-        assert [event.value for event in logged.Scalars(f"cv/mae_{name}")] == pytest.approx(curve[name].tolist())
+        tag = f"cv/{name}" if name.startswith("score_") else f"cv/mae_{name}"
+        assert [event.value for event in logged.Scalars(tag)] == pytest.approx(curve[name].tolist())
     assert {x.step: x.value for x in logged.Scalars("error_by_k/brier")} == pytest.approx(by_k["brier"].to_dict())
     assert {"figures/cv", "figures/item_probs", "figures/error_by_k"} <= set(logged.Tags()["images"])
     assert "_hparams_/session_start_info" in logged.PluginTagToContent("hparams")
@@ -65,7 +66,10 @@ def test_the_projector_gets_a_sample_of_whole_rows(monkeypatch):
 
 def test_a_fixed_alpha_leaves_only_a_header_in_the_cv_table():
     run(f"{QUICK} --model.n_folds 2 --trainer.logger false --out run").succeeded()
-    assert Path("run/cv.csv").read_text() == "alpha,fold_1,fold_2,mean,smoothed\n"
+    assert (
+        Path("run/cv.csv").read_text()
+        == "alpha,fold_1,fold_2,mean,smoothed,score_fold_1,score_fold_2,score_mean,score_smoothed\n"
+    )
     assert names("run") == RESULTS - {"tensorboard"}
 
 

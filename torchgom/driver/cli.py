@@ -29,6 +29,8 @@ def _fit(words: list[str]) -> None:
     parser.add_argument(
         "--bootstrap", type=int, default=0, help="Replicates, for the standard errors in bootstrap.csv. 0 is none."
     )
+    annotate = "Also write annotated.h5ad: a copy of the AnnData file with the results in obsm and varm."
+    parser.add_argument("--annotate", type=bool, nargs="?", const=True, default=False, help=annotate)
     parser.add_class_arguments(Source, "data")
     parser.add_class_arguments(ModelFlags, "model")
     parser.add_class_arguments(TrainerFlags, "trainer")
@@ -43,14 +45,23 @@ def _fit(words: list[str]) -> None:
         raise InputError(f"--bootstrap is a number of replicates, such as 200, or 0 for none; got {given.bootstrap}.")
     config, callbacks = parser.dump(_repeatable(given)), given.trainer.pop("callbacks")
     data, trainer = Source(**given.data.as_dict()), TrainerFlags(**given.trainer)
+    _check_format(data, given.model.family, given.annotate)
     folder = RunFolder(given.out, given.overwrite)
     if trainer.num_nodes == 1:  # nodes may see different files, and must first meet to fail together
         _check_files(data.files)
         folder.refuse_if_used(data.files)
     from torchgom.driver.fit_command import fit
 
-    flags = FitFlags(data, ModelFlags(**given.model), trainer, _instantiated(callbacks), given.bootstrap, config)
-    fit(flags, folder)
+    model = ModelFlags(**given.model)
+    fit(FitFlags(data, model, trainer, _instantiated(callbacks), given.bootstrap, given.annotate, config), folder)
+
+
+def _check_format(data: Source, family: str, annotate: bool) -> None:
+    ending = Path(data.path or "").suffix.lower()
+    if ending == ".bed" and family != "dosage":
+        raise InputError("A .bed file holds genotypes. Add --model.family dosage.")
+    if annotate and (ending != ".h5ad" or data.transpose):
+        raise InputError("--annotate copies an .h5ad file with a row a subject. Give one as --data.path, or omit it.")
 
 
 def _predict(words: list[str]) -> None:

@@ -102,6 +102,7 @@ class FitFlags:
     trainer: TrainerFlags
     callbacks: list[Any]
     bootstrap: int
+    annotate: bool
     config: str
     """YAML that repeats this fit."""
 

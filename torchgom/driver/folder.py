@@ -9,10 +9,20 @@ from filelock import FileLock, Timeout
 
 from torchgom._messages import InputError, listing
 
-MODEL = "model.safetensors"
-_TABLES = ("memberships", "item_probs", "covariate_means", "cv", "membership_intervals", "error_by_k", "bootstrap")
+MODEL, ANNOTATED = "model.safetensors", "annotated.h5ad"
+_TABLES = ("memberships", "item_probs", "covariate_means", "cv", "membership_intervals", "error_by_k")
+_TABLES_OF_DOUBT = ("bootstrap", "effects", "item_fit")
+_FIGURES = (
+    *("item_probs", "item_intervals", "covariate_means", "memberships", "membership_bars", "membership_map"),
+    *("groups_1", "groups_2", "subject_intervals", "effects", "cv", "scree", "error_by_k"),
+)
 _BOARD = ("events.out.tfevents.*", "hparams.yaml", "projector_config.pbtxt", "00000/memberships/*.tsv")
-_RESULTS = (MODEL, "config.yaml", "report.html", *(f"{x}.csv" for x in _TABLES), *(f"tensorboard/{x}" for x in _BOARD))
+_RESULTS = (
+    *(MODEL, "config.yaml", "report.html", ANNOTATED),
+    *(f"{name}.csv" for name in _TABLES + _TABLES_OF_DOUBT),
+    *(f"figures/{name}.svg" for name in _FIGURES),
+    *(f"tensorboard/{name}" for name in _BOARD),
+)
 """Every file that a run may write, and so all that --overwrite may remove."""
 
 
@@ -63,7 +73,7 @@ class RunFolder:
         self._publishing.unlink()
         self.checkpoint.unlink(missing_ok=True)
         _remove_if_empty([self.path / name for name in ("tensorboard/00000/memberships", "tensorboard/00000")])
-        _remove_if_empty([self.path / "tensorboard"])
+        _remove_if_empty([self.path / "tensorboard", self.path / "figures"])
 
     def release(self) -> None:
         """Leave nothing of this run behind but its results, or what another attempt could resume from."""
@@ -80,7 +90,7 @@ class RunFolder:
         return [path for pattern in _RESULTS for path in self.path.glob(pattern)]
 
     def refuse_if_used(self, inputs: list[Path]) -> None:
-        for path in (self.path, self.path / "tensorboard"):
+        for path in (self.path, self.path / "tensorboard", self.path / "figures"):
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path} is a file, where the results need a folder. Choose another --out.")
         _check_writable(self.path, self._work)

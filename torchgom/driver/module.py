@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from lightning.pytorch import LightningModule
 
+from torchgom._messages import recording
 from torchgom._progress import progress
 from torchgom._runtime import exact_arithmetic
 from torchgom.driver.checkpoint import Checkpoint, fingerprint
@@ -14,7 +15,9 @@ from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Survey
 from torchgom.estimators.settings import Settings
+from torchgom.fitted.predictors import read_predictors
 from torchgom.fitted.state import Fit
+from torchgom.fitted.survey_design import design_of
 from torchgom.fitting import Fitting
 from torchgom.linalg.subjects import gather, together
 from torchgom.model import GoM
@@ -48,6 +51,7 @@ class GoMModule(LightningModule):
                 missing_values=survey.missing_values,
                 nominal=survey.nominal,
             )
+        _check_design(survey, self.fitting)
         self._console.say(f"Read {survey.description}")
         self._data.n_steps = self.fitting.n_steps
         if self.fitting.n_steps:
@@ -93,3 +97,13 @@ class GoMModule(LightningModule):
         for notes in gather(self._console.notes, self.sharded):
             self._console.add_notes(notes)
         self._console.show_warnings()
+
+
+def _check_design(survey: Survey, fitting: Fitting) -> None:
+    """Predictors, strata and clusters are used after the fit. Refuse bad ones before it."""
+    responses, subjects = survey.tables()[0], fitting.data.subjects
+    with recording([], quiet=True):
+        if survey.strata is not None or survey.clusters is not None:
+            design_of(subjects, responses, survey.strata, survey.clusters, fitting.settings.seed)
+        if survey.predictors is not None:
+            read_predictors(survey.predictors, responses, None, None, subjects)

@@ -1,6 +1,7 @@
 """Reading the subjects that a fitted model is to score. The model chooses the columns."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -22,7 +23,9 @@ def read_new_subjects(fit: Fit, source: Source) -> Survey:
     fitted = FittedColumns(
         _wanted(fit.items.columns), covariates, fit.method.needs_covariates(fit.alpha), _id_name(fit), options
     )
-    only_for_fit = dict.fromkeys(("nominal", "predictors", "strata_column", "cluster_column"))
+    only_for_fit: dict[str, Any] = dict.fromkeys(
+        ("nominal", "predictors", "strata_column", "cluster_column", "coordinates")
+    )
     return load_survey(replace(source, **only_for_fit), fitted=fitted)
 
 

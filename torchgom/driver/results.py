@@ -8,19 +8,20 @@ from torchgom.driver.folder import MODEL
 from torchgom.files.csv_writing import write_csv
 from torchgom.fitted.tables import by_profile
 from torchgom.model import GoM
+from torchgom.plots.interval_figures import LEVEL
+from torchgom.report.study import Study
 
-INTERVAL_LEVEL = 0.9
 
-
-def write_results(folder: Path, model: GoM, bootstrap: pd.DataFrame | None) -> None:
+def write_results(folder: Path, model: GoM, study: Study) -> None:
     """The model file and the tables."""
     frames = model.to_frames() | {"cv": cv_table(model)}
     if model.fitted.method.has_posterior:
         frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
-    if by_k := model.diagnostics()["error_by_k"]:
-        frames["error_by_k"] = pd.DataFrame(by_k).set_index("n_profiles")
-    if bootstrap is not None:
-        frames["bootstrap"] = bootstrap.set_index(bootstrap.columns[0])
+    found = model.diagnostics()
+    listed = {name: pd.DataFrame(found[name]) for name in ("error_by_k", "item_fit") if found[name]}
+    for name, table in (listed | {"bootstrap": study.bootstrap, "effects": study.effects}).items():
+        if table is not None:
+            frames[name] = table.set_index(table.columns[0])
     for name, frame in frames.items():
         write_csv(frame, folder / f"{name}.csv")
     model.save(folder / MODEL)
@@ -45,6 +46,6 @@ def cv_curves(model: GoM) -> dict[str, pd.DataFrame]:
 
 
 def _intervals(model: GoM, ids: pd.Index) -> pd.DataFrame:
-    lower, upper = (by_profile(end, ids) for end in model.membership_intervals(INTERVAL_LEVEL))
+    lower, upper = (by_profile(end, ids) for end in model.membership_intervals(LEVEL))
     ends = {f"{name}_{end}": x[name].to_numpy() for name in lower for end, x in (("lower", lower), ("upper", upper))}
     return pd.DataFrame(ends, index=ids)

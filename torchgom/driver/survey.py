@@ -56,6 +56,7 @@ class Survey:
     predictors: pd.DataFrame | None = None
     strata: pd.Series | None = None
     clusters: pd.Series | None = None
+    coordinates: np.ndarray | None = None
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
@@ -108,6 +109,7 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
         predictors=predictors,
         strata=groups("strata_column"),
         clusters=groups("cluster_column"),
+        coordinates=_coordinates(subjects.frame(roles.coordinates)) if roles.coordinates.columns else None,
     )
 
 
@@ -151,6 +153,14 @@ def _predictors(frame: pd.DataFrame, codes: MissingCodes, nominal: list[str]) ->
     for name in columns.keys() & nominal:
         columns[name] = columns[name].convert_dtypes().astype("category")
     return pd.DataFrame({name: column.array for name, column in columns.items()}, index=frame.index)
+
+
+def _coordinates(frame: pd.DataFrame) -> np.ndarray:
+    if text := [name for name, kind in frame.dtypes.items() if kind.kind not in "iuf"]:
+        raise InputError(f"coordinates must be numbers, and {listing(text)} are not. Name the x and y columns.")
+    if not frame.notna().all(axis=1).any():
+        raise InputError("coordinates are missing for every subject. Name the x and y columns.")
+    return frame.to_numpy(float, na_value=np.nan)
 
 
 def _with_the_rest(used: Columns, inputs: Inputs) -> list[str]:

@@ -1,9 +1,9 @@
 """A fit under Lightning's `Trainer`, on one process or several, and its results."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -13,14 +13,16 @@ from torchgom.driver.board import write_board
 from torchgom.driver.console import Console
 from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.flags import FitFlags
-from torchgom.driver.folder import RunFolder
+from torchgom.driver.folder import ANNOTATED, RunFolder
 from torchgom.driver.module import GoMModule
 from torchgom.driver.rank_files import join_parts, write_part
 from torchgom.driver.results import write_results
 from torchgom.driver.summary import summary
 from torchgom.driver.survey import Survey
+from torchgom.files.annotating import annotate
 from torchgom.model import GoM
 from torchgom.report import page
+from torchgom.report.study import Study
 
 
 def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, console: Console) -> None:
@@ -36,7 +38,7 @@ def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, c
                 raise KeyboardInterrupt from None
             raise
         module.finish()
-        resampled = _resample(model, data.survey, flags, sharded)
+        study = _study(model, data.survey, flags, sharded)
         if sharded:
             write_part(model, folder.parts, trainer.global_rank)
             trainer.strategy.barrier()
@@ -44,7 +46,7 @@ def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, c
         if sharded:
             join_parts(model, folder.parts, trainer.world_size)
         model.adopt(replace(model.fitted, notes=console.notes.copy()))  # the bootstrap's too
-        _stage(folder, model, data.survey, resampled, flags, sharded)
+        _stage(folder.stage, model, study, flags)
         folder.publish()
         console.add_notes(model.diagnostics()["warnings"])
         console.show_warnings()
@@ -74,30 +76,33 @@ def _trainer(flags: FitFlags) -> Trainer:
     return trainer
 
 
-def _resample(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> pd.DataFrame | None:
-    """What every process must take part in, once the model is fitted."""
-    if not flags.bootstrap:
-        return None
-    return model.bootstrap(
-        *survey.tables(), n_replicates=flags.bootstrap, sample_weight=survey.weights, sharded=sharded
+def _study(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> Study:
+    """Every process takes part in the resampling. In a sharded run none has the data to go with all the memberships."""
+    tables, study = survey.tables(), Study(survey.description, item_labels=survey.item_labels)
+    design: dict[str, Any] = {"sample_weight": survey.weights, "strata": survey.strata, "clusters": survey.clusters}
+    study = replace(study, design=[name for name in ("strata", "clusters") if design[name] is not None])
+    if flags.bootstrap:
+        study = replace(
+            study, bootstrap=model.bootstrap(*tables, n_replicates=flags.bootstrap, sharded=sharded, **design)
+        )
+    if survey.predictors is not None:
+        study = replace(study, effects=model.effects(*tables, predictors=survey.predictors, sharded=sharded, **design))
+    if sharded:
+        return study
+    responses, covariates = tables
+    return replace(
+        study, responses=responses, covariates=covariates, sample_weight=survey.weights, coordinates=survey.coordinates
     )
 
 
-def _stage(
-    folder: RunFolder, model: GoM, survey: Survey, resampled: pd.DataFrame | None, flags: FitFlags, sharded: bool
-) -> None:
-    """Write every result. In a sharded run no process has the data to go with all the memberships."""
-    responses, covariates = (None, None) if sharded else survey.tables()
-    details: dict[str, Any] = {"item_labels": survey.item_labels, "sample_weight": None if sharded else survey.weights}
-    write_results(folder.stage, model, resampled)
-    (folder.stage / "config.yaml").write_text(flags.config, encoding="utf-8")
-    page.write_report(
-        folder.stage / "report.html",
-        model,
-        description=survey.description,
-        responses=responses,
-        covariates=covariates,
-        **details,
-    )
+def _stage(stage: Path, model: GoM, study: Study, flags: FitFlags) -> None:
+    """Write every result."""
+    write_results(stage, model, study)
+    (stage / "config.yaml").write_text(flags.config, encoding="utf-8")
+    drawn = page.figures(model, study)
+    page.write_report(stage / "report.html", model, study, drawn)
     if flags.trainer.logger:
-        write_board(folder.stage / "tensorboard", model, page.figures(model, covariates, **details))
+        write_board(stage / "tensorboard", model, drawn)
+    if flags.annotate:
+        frames = model.to_frames()
+        annotate(flags.data.files[0], stage / ANNOTATED, frames["memberships"], frames["item_probs"])

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from torchgom._messages import InputError
 from torchgom.files import size_limits
+from torchgom.files.column_names import made_unique
 from torchgom.files.contents import Contents, choose_sheet
 from torchgom.files.optional_imports import require
 from torchgom.files.reader_options import Options
@@ -54,7 +55,11 @@ class ArrayContents(Contents):
             places = places[places >= 0]
             if not len(places):
                 continue
-            part = matrix if rows.indices(self.n_rows)[:2] == (0, self.n_rows) else matrix[rows]
+            part = (
+                matrix
+                if sparse.issparse(matrix) and rows.indices(self.n_rows)[:2] == (0, self.n_rows)
+                else matrix[rows]
+            )
             if not np.array_equal(places, np.arange(len(names))):
                 part = part[:, slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places]
             if len(places) == len(columns):
@@ -104,7 +109,11 @@ def read_h5ad(path: Path, options: Options, id_column: str | None) -> ArrayConte
         stored = layers[choose_sheet(options.sheet, list(layers), ["X"] if "X" in layers else list(layers), path)]
         parts = stored.values() if hasattr(stored, "values") else [stored]
         size_limits.check_memory(sum(part.nbytes for part in parts), path)
-        matrix, side, names = _compact(read(stored)), read(file["obs"]), list(map(str, read(file["var"]).index))
+        matrix, side, names = (
+            _compact(read(stored)),
+            read(file["obs"]),
+            made_unique(list(map(str, read(file["var"]).index))),
+        )
         blocks = {key: _compact(read(block)) for key, block in file.get("obsm", {}).items()}
     taken = set(names)
     side = side.rename(columns=lambda name: f"obs.{name}" if name in taken else name)

@@ -38,3 +38,16 @@ def split_names(given: Sequence[str | int] | str | None) -> list[str]:
     if isinstance(given, str):
         return [name.strip() for name in given.split(",") if name.strip()]
     return [str(name) for name in given or []]
+
+
+def made_unique(names: Sequence[str]) -> list[str]:
+    """A repeated gene or marker becomes `name-1`, `name-2` and so on, as in scanpy."""
+    taken, uses, found = set(names), Counter[str](), []
+    for name in names:
+        own = name
+        while uses[name] and own in taken:
+            own, uses[name] = f"{name}-{uses[name]}", uses[name] + 1
+        uses[name] = uses[name] or 1
+        taken.add(own)
+        found.append(own)
+    return found

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError
-from torchgom.files.arrays import ArrayContents
+from torchgom.files.arrays import ArrayContents, as_frame
 from torchgom.files.column_names import as_written
 from torchgom.files.column_notes import attach
 from torchgom.files.contents import Contents, FrameContents
@@ -18,7 +18,8 @@ from torchgom.files.library_errors import reading
 from torchgom.files.long_format import warn_if_long
 from torchgom.files.reader_options import Options
 from torchgom.files.reshaping import Expected, reshaped, without_headings
-from torchgom.files.source import check_is_file
+from torchgom.files.source import check_is_file, matrix_files
+from torchgom.files.transposing import transposed
 
 # Name endings: what the format is called, and the module and function that read it. Any other ending is text.
 _FORMATS = {
@@ -31,7 +32,9 @@ _FORMATS = {
     (".npy",): ("a NumPy array", "arrays", "read_npy"),
     (".npz",): ("NumPy arrays", "arrays", "read_npz"),
     (".h5ad",): ("AnnData", "arrays", "read_h5ad"),
+    (".bed",): ("PLINK", "plink", "read_bed"),
 }
+_TEN_X = ("a 10x matrix", "matrix_market", "read_10x")
 _TEXT = ("text", "csv_reading", "read_text")
 _NOT_TABLES = (".json", ".jsonl", ".xml", ".html", ".pdf", ".pkl", ".pt", ".safetensors", ".sas7bcat", ".yaml")
 
@@ -48,6 +51,7 @@ def read_table(
     long: Sequence[str] | None = None,
     multi_select: Sequence[str] | None = None,
     keep_text: Sequence[str] | None = None,
+    transpose: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV or TSV (also compressed), Excel, Parquet, SPSS, Stata, SAS, RData or RDS file.
 
@@ -76,6 +80,8 @@ def read_table(
         The columns that list the options ticked, such as ``1,3``. Each becomes a binary column an option, ``uses=1``.
     keep_text
         The columns of a text file or workbook to keep as they are written. In them, ``NA`` is not missing.
+    transpose
+        For a table of numbers with a row a feature, such as a gene, and a column a subject.
 
     Returns
     -------
@@ -84,15 +90,15 @@ def read_table(
         leading zeros or over 15 digits are text. Row names, unless they only count the rows, are the index.
         Question texts and the labels' codes are in ``attrs["torchgom"]``, where `GoM` finds them.
     """
-    options = Options(sep, decimal, encoding, header_row, sheet, skip_rows, long, multi_select, keep_text)
+    options = Options(sep, decimal, encoding, header_row, sheet, skip_rows, long, multi_select, keep_text, transpose)
     contents = open_file(path, options)
-    if _format(contents.path)[1] == "arrays":
+    if _format(contents.path)[1] in ("arrays", "plink", "matrix_market"):
         raise InputError(f"{contents.path.name} holds arrays, not a table. Give it to the command line as --data.path.")
-    frame = contents.take(contents.columns, slice(None))
+    frame = as_frame(contents.take(contents.columns, slice(None)), contents.columns)
     names = contents.row_names(slice(None))
     if names is not None and not counts_rows(names):
         frame.index = names
-    if long is None:
+    if long is None and not transpose:
         warn_if_long(frame)
     if isinstance(contents, FrameContents):
         frame.columns = pd.Index(map(as_written, contents.columns))
@@ -106,6 +112,8 @@ def open_file(
     """Open a table or a matrix. `id_column`, if the file has it, is kept as it is written."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file; got {type(path).__name__}.")
+    if options.transpose:
+        return transposed(open_file(path, replace(options, transpose=False)), id_column)
     file = Path(path).expanduser()
     kind, module, function = _format(file)
     with reading(file, kind):
@@ -133,4 +141,6 @@ def counts_rows(names: pd.Index) -> bool:
 
 
 def _format(path: Path) -> tuple[str, str, str]:
+    if path.name.lower().endswith((".mtx", ".mtx.gz")) or matrix_files(path):
+        return _TEN_X
     return next((reader for endings, reader in _FORMATS.items() if path.suffix.lower() in endings), _TEXT)

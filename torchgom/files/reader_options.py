@@ -27,6 +27,7 @@ class Options:
     long: Sequence[str] | None = None
     multi_select: Sequence[str] | None = None
     keep_text: Sequence[str] | None = None
+    transpose: bool = False
 
     def __post_init__(self) -> None:
         if self.sep is not None:

@@ -38,6 +38,7 @@ class Roles:
     responses: Block
     covariates: dict[str | None, Block]
     predictors: Block
+    coordinates: Block
     design: dict[str, str]
     """The weight, strata and cluster columns that were given, by option."""
 
@@ -53,6 +54,9 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
         if (name := getattr(source, option)) is not None
     }
     predictors = offer.select(source.predictors or [], "predictors")
+    coordinates = offer.select(source.coordinates or main.groups.get("spatial", [])[:2], "coordinates")
+    if source.coordinates and len(coordinates.columns) not in (2, 3):
+        raise InputError(f"coordinates must be two columns, an x and a y; got {listing(coordinates.columns)}.")
     try:
         covariates = _covariates(source, inputs, offer, source.id_column or id_column, fitted)
     except AbsentColumnsError:
@@ -63,7 +67,9 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
     single = {"id_column": id_column, "weight_column": design.get("weight_column")}
     apart = {option: [name] for option, name in single.items() if name is not None}
     apart["covariates"] = [name for block in covariates.values() for name in block.own]
-    beside = {"predictors": predictors.own} | {option: [name] for option, name in design.items()}
+    beside = {"predictors": predictors.own, "coordinates": coordinates.own} | {
+        option: [name] for option, name in design.items()
+    }
     taken = {name for names in (apart | beside).values() for name in names}
     if not inputs.has_responses:
         chosen = []
@@ -82,7 +88,7 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
     _refuse_two_roles({"responses": responses.columns} | apart)
     for option, names in beside.items():
         _refuse_two_roles({"responses": responses.columns, option: names})
-    return Roles(id_column, responses, covariates, predictors, design)
+    return Roles(id_column, responses, covariates, predictors, coordinates, design)
 
 
 def _without_repeated(names: list[str], main: Contents) -> list[str]:

@@ -1,5 +1,6 @@
 """Where a survey's data are, and which column plays which role."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,7 +41,8 @@ class Source:
     Parameters
     ----------
     path
-        The data file, a row per subject: CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS, R data, .npy, .npz or .h5ad.
+        The data file, a row per subject: CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS, R data, .npy, .npz, .h5ad,
+        PLINK's .bed, or a 10x folder.
     dataset
         A named data set in place of a path: simulated or timss2011.
     id_column
@@ -83,8 +85,12 @@ class Source:
         The columns that list the options ticked, such as 1,3. Each becomes a binary column an option.
     keep_text
         The columns to keep as they are written. In them, NA is not missing.
+    transpose
+        The file has a row a feature, such as a gene, and a column a subject.
+    coordinates
+        The x and y columns, or a key of obsm, for the map in the report. Default: obsm's spatial, if there is one.
     covariates_options
-        Any of the options from sep to keep_text, for covariates_path.
+        Any of the options from sep to transpose, for covariates_path.
     """
 
     path: str | None = None
@@ -104,11 +110,13 @@ class Source:
     encoding: str | None = None
     header_row: int | None = None
     sheet: str | None = None
-    covariates_options: dict[str, int | str | list[int | str]] | None = None
+    covariates_options: dict[str, bool | int | str | list[int | str]] | None = None
     skip_rows: list[int] | str | None = None
     long: list[str] | str | None = None
     multi_select: list[str | int] | str | None = None
     keep_text: list[str | int] | str | None = None
+    transpose: bool = False
+    coordinates: list[str | int] | str | None = None
 
     @property
     def views(self) -> dict[str, ViewSource]:
@@ -136,7 +144,15 @@ class Source:
         return found
 
 
+def matrix_files(folder: Path) -> list[Path]:
+    """Those that make it a 10x folder."""
+    return sorted([*folder.glob("*matrix.mtx"), *folder.glob("*matrix.mtx.gz")]) if os.path.isdir(folder) else []  # noqa: PTH112
+
+
 def check_is_file(file: Path) -> None:
+    """A 10x folder counts as one."""
+    if matrix_files(file):
+        return
     if file.is_dir():
         raise InputError(f"{file} is a folder. Name a file in it.")
     if not file.is_file():

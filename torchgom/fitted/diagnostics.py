@@ -48,13 +48,15 @@ def item_fit(fit: Fit) -> list[dict[str, Any]] | None:
 def advice(fit: Fit) -> list[str]:
     """What a reader should know of a fit that raised no warning for it."""
     found, facts, errors = [], fit.facts, fit.facts.held_out
+    family = fit.settings.response_family
     if errors and errors.brier > errors.item_means_brier:
         remedy = (
             "Try fewer profiles." if fit.method.has_posterior else 'Fit with method="bayes", or try fewer profiles.'
         )
         found.append(
-            f"The model predicts held-out answers worse than plain item means do (Brier score {errors.brier:.4f} "
-            f"against {errors.item_means_brier:.4f}), so each subject's memberships are mostly noise. {remedy}"
+            f"The model predicts held-out {family.unit}s worse than plain {family.noun} means do ({family.loss} "
+            f"{errors.brier:.4f} against {errors.item_means_brier:.4f}), so each subject's memberships are mostly "
+            f"noise. {remedy}"
         )
     if facts.alpha_at_edge:
         found.append("The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid.")

@@ -34,7 +34,7 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     if k == 2:
         ax.set(xlabel="Membership in profile 2 (the rest is in profile 1)", xlim=(-0.02, 1.02))
         if variable is None:
-            ax.hist(shares[rows, -1].clip(0, 1), np.linspace(0, 1, 31).tolist(), color=style.BLUE, edgecolor="white")
+            ax.hist(shares[rows, -1].clip(0, 1), np.linspace(0, 1, 31).tolist(), color=style.SLATE, edgecolor="white")
             ax.set_ylabel("Subjects")
             return ax
     rng, total = np.random.default_rng(0), len(rows)
@@ -42,7 +42,7 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     look: dict[str, Any] = {"s": np.clip(700 / len(rows) ** 0.6, 5, 36), "linewidths": 0, "alpha": 0.8, "zorder": 3}
     look |= {"rasterized": len(rows) > 1000}
     if variable is not None:
-        variable = (variable if variable.levels is None else variable.grouped(len(style.PALETTE) - 1)).at(rows)
+        variable = (variable if variable.levels is None else variable.grouped(len(style.GROUPS))).at(rows)
     if k > 2:
         _scatter(ax, shares[rows] @ ternary.draw(ax, k), variable, look)
     elif variable is not None:
@@ -91,14 +91,14 @@ def _weights(given: Any, n: int) -> np.ndarray:
 
 def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict[str, Any]) -> None:
     if variable is None:
-        ax.scatter(*points.T, color=style.BLUE, **look)
+        ax.scatter(*points.T, color=style.SLATE, **look)
         return
     known, name = ~np.isnan(variable.values), shorten(variable.name, 24 if variable.levels else 36)
     keys = {}
     if not known.all():
         ax.scatter(*points[~known].T, color=style.GREY, **look)
     if variable.levels is not None:
-        for place, colour in enumerate(style.colours(len(variable.levels), ordered=variable.ordered)):
+        for place, colour in enumerate(style.group_colours(len(variable.levels), variable.ordered)):
             keys[place] = Line2D([], [], linestyle="", marker=style.marker(place), color=colour)
         # In interleaved layers, so that no group covers another.
         for layer in np.array_split(np.arange(len(points)), 8):
@@ -109,7 +109,7 @@ def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict
         values = variable.values[known]
         low, high = np.quantile(values, [0.01, 0.99])
         low, high = (low, high) if low < high else (values.min(), values.max())
-        drawn = ax.scatter(points[known, 0], points[known, 1], c=values, cmap="viridis", vmin=low, vmax=high, **look)
+        drawn = ax.scatter(points[known, 0], points[known, 1], c=values, cmap=style.SCALE, vmin=low, vmax=high, **look)
         bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.6, label=name, extend="both")
         literal(bar.ax.yaxis.label)
     handles, labels = list(keys.values()), [shorten(level, 24) for level in variable.levels or []]
@@ -127,7 +127,7 @@ def _scatter(ax: Axes, points: np.ndarray, variable: Variable | None, look: dict
 
 
 def _strip(ax: Axes, shares: np.ndarray, variable: Variable, jitter: np.ndarray, look: dict[str, Any]) -> None:
-    ax.scatter(shares, variable.values + (jitter if variable.levels else 0), color=style.BLUE, **look)
+    ax.scatter(shares, variable.values + (jitter if variable.levels else 0), color=style.SLATE, **look)
     if variable.levels:
         label_rows(ax, [shorten(level, 28) for level in variable.levels])
     literal(ax.set_ylabel(shorten(variable.name, 36)))

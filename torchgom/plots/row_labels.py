@@ -16,7 +16,7 @@ def row_label(encoder: Encoder, row: int, most: int, questions: Mapping[str, str
     """The column's name, its question if there is one, and the level that this row is for."""
     columns, column = encoder.columns, int(encoder.source[row])
     name = columns.name(column)
-    if questions is not None and (question := questions.get(name)) and question != name:
+    if (question := (questions is not None and questions.get(name)) or columns.text(column)) and question != name:
         name = f"{name}: {question}"
     if not (levels := columns.indicated(column)):
         return shorten(name, most)
@@ -31,16 +31,40 @@ def widest(values: np.ndarray, top: int) -> np.ndarray:
     return np.argsort(-np.ptp(values, axis=1), kind="stable")[:top]
 
 
+def distinctive(probs: np.ndarray) -> np.ndarray:
+    """For shares of counts (D, K): how much each feature tells its profile from the likeliest other one.
+
+    It is the feature's term in their Poisson deviance, so a feature must be both common and enriched.
+    """
+    probs = probs.astype(float).clip(min=1e-12)
+    second, first = np.partition(probs, -2, axis=1)[:, -2:].T
+    rival = np.where(probs == first[:, None], second[:, None], first[:, None])
+    rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
+    return np.sign(probs - rival) * (probs * np.log(probs / rival) - probs + rival)
+
+
+def telling_rows(model: GoM, top: int) -> np.ndarray:
+    """The `top` rows of Θ to show. For counts, each profile's most distinctive features in turn."""
+    probs = as_array(model.item_probs_)
+    rows = np.sort(widest(probs, top))
+    if model.fitted.settings.family == "counts" and top < len(probs):
+        best = np.argsort(-distinctive(probs), axis=0, kind="stable")[:top]
+        rows = np.array(list(dict.fromkeys(best.flatten().tolist()))[:top])
+    if top < len(probs) and model.scorer.items.n_cols == model.scorer.items.n_variables:
+        rows = rows[probs[rows].argmax(1).argsort(kind="stable")]
+    return rows
+
+
 def has_covariate_means(model: GoM) -> bool:
     return model.covariate_means_.numel() > 0
 
 
-def standard_means(model: GoM) -> np.ndarray:
-    """M in standard deviations from each covariate's mean."""
+def standard_means(model: GoM, means: np.ndarray | None = None) -> np.ndarray:
+    """M, or other `means` of its shape, in standard deviations from each covariate's mean."""
     encoder, facts = model.scorer.covariates, model.fitted.facts
     if encoder is None or not has_covariate_means(model):
         raise InputError("This model has no covariate means to show. Fit it with covariates.")
-    means, columns = as_array(model.covariate_means_).astype(float), encoder.columns
-    centres = means @ facts.identification.shares if columns.centres is None else np.array(columns.centres)
+    fitted, columns = as_array(model.covariate_means_).astype(float), encoder.columns
+    centres = fitted @ facts.identification.shares if columns.centres is None else np.array(columns.centres)
     spreads = np.array(facts.covariate_sds)
-    return (means - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]
+    return ((fitted if means is None else means) - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
+from matplotlib.colors import LinearSegmentedColormap, to_hex
 from matplotlib.figure import Figure
 from torch import Tensor
 
 WIDTH = 6.4
-BLUE, RED, INK, GREY = "#0072B2", "#D55E00", "#222222", "#BBBBBB"
-PALETTE = (BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", RED, "#F0E442", "#444444")
-"""Okabe and Ito's colours, which colour-blind readers can tell apart."""
+INK, SLATE, GREY = "#222222", "#5F6673", "#BBBBBB"
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#7A5230")
+"""For the profiles, and nothing else: Okabe and Ito's colours, which colour-blind readers can tell apart, and brown."""
+GROUPS = ("#3B1466", "#B79CE8", "#8C8C1E", "#111111", "#9B1B3C", "#7F4FE0", "#C9C98A")
+SCALE = LinearSegmentedColormap.from_list("purples", ["#D9C8F5", "#8E5FD6", "#4B1A8C", "#12052B"])
+"""These two are for other variables. Groups also differ in their markers."""
 _MARKERS = "os^DvPX*"
 
 
@@ -36,10 +39,19 @@ def height_of(n_rows: int, row: float) -> float:
     return min(1.4 + row * max(n_rows, 3), 14.0)
 
 
-def colours(count: int, *, ordered: bool = False) -> list[str]:
-    if count <= len(PALETTE) and not ordered:
+def colours(count: int) -> list[str]:
+    """The profiles'."""
+    if count <= len(PALETTE):
         return list(PALETTE[:count])
-    return [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.92, count))]
+    return [to_hex(colour) for colour in colormaps["turbo"](np.linspace(0.12, 0.9, count))]
+
+
+def group_colours(count: int, ordered: bool) -> list[str]:
+    return [to_hex(colour) for colour in SCALE(np.linspace(0, 1, count))] if ordered else list(GROUPS[:count])
+
+
+def fading(start: Any, end: Any) -> LinearSegmentedColormap:
+    return LinearSegmentedColormap.from_list("fading", [start, end])
 
 
 def marker(place: int) -> Any:
@@ -58,6 +70,11 @@ def side_legend(ax: Axes, **options: Any) -> Any:
 def note(ax: Axes, text: str) -> None:
     """Say above the Axes what was left out. The title stays free for the user."""
     ax.set_title(text, loc="right", fontsize="small", color="#555555")
+
+
+def note_selection(ax: Axes, shown: int, total: int) -> None:
+    if shown < total:
+        note(ax, f"The {shown:,} of {total:,} rows that differ most")
 
 
 def as_array(values: Tensor) -> np.ndarray:

@@ -14,11 +14,12 @@ def draw(ax: Axes, k: int) -> np.ndarray:
     corners = np.column_stack([np.cos(angles), np.sin(angles)])
     ax.fill(*corners.T, fill=False, edgecolor=style.INK, linewidth=0.8, zorder=2)
     for profile, (x, y) in enumerate(corners.round(6).tolist()):
+        tag = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": style.colours(k)[profile], "lw": 2}
         name = style.profile_name(profile) if k <= 12 else str(profile + 1)
         side = "center" if abs(x) < 0.3 or k == 3 else "left" if x > 0 else "right"
         height = "center" if abs(y) < 0.3 else "bottom" if y > 0 else "top"
-        offset = (0, 5 if y > 0 else -14) if k == 3 else (5 * x, 5 * y)
-        ax.annotate(name, (x, y), offset, textcoords="offset points", ha=side, va=height)
+        offset = (0, 8 if y > 0 else -18) if k == 3 else (9 * x, 9 * y)
+        ax.annotate(name, (x, y), offset, textcoords="offset points", ha=side, va=height, bbox=tag)
         if k == 3:
             _grid(ax, *np.roll(corners, -profile, axis=0))
         else:

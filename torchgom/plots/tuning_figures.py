@@ -24,12 +24,12 @@ def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
     shown = alphas.argsort()[len(alphas) - len(positive) if logarithmic else 0 :]
     ax.plot(alphas[shown], folds[:, shown].T, color=style.GREY, linewidth=0.7)[0].set_label("Each fold")
     ax.plot(alphas[shown], mean[shown], "o", color=style.INK, markersize=3, label="Mean", zorder=3)
-    ax.plot(alphas[shown], smoothed[shown], color=style.BLUE, linewidth=2, label="Smoothed")
+    ax.plot(alphas[shown], smoothed[shown], color=style.SLATE, linewidth=2, label="Smoothed")
     if len(positive) < len(alphas):
-        colour, label = (style.INK, "α = 0") if model.alpha_ else (style.RED, "Chosen: α = 0")
-        ax.axhline(mean[alphas.argmin()], color=colour, linestyle=":", linewidth=1.2, label=label)
+        label = "α = 0" if model.alpha_ else "Chosen: α = 0"
+        ax.axhline(mean[alphas.argmin()], color=style.INK, linestyle=":", linewidth=1.2, label=label)
     if model.alpha_:
-        ax.axvline(model.alpha_, color=style.RED, linestyle="--", label=f"Chosen: α = {model.alpha_:.3g}")
+        ax.axvline(model.alpha_, color=style.INK, linestyle="--", label=f"Chosen: α = {model.alpha_:.3g}")
     if logarithmic:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
@@ -42,17 +42,17 @@ def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
 def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
     """The eigenvalues behind K.
 
-    With n_profiles="auto" these are the parallel analysis, where K - 1 components stand above chance. Otherwise they
+    With n_profiles="auto" or "screenot", K - 1 of them stand above that rule's threshold. Otherwise they
     are the K + 1 leading eigenvalues of the matrix that was fitted.
     """
     found = model.diagnostics()
-    analysis, ax = found["parallel_analysis"], style.canvas(ax, _HEIGHT)
+    analysis, ax = found["parallel_analysis"] or found["screenot"], style.canvas(ax, _HEIGHT)
     values = np.array((analysis or found)["eigenvalues"])
     places = np.arange(1, len(values) + 1)
-    ax.plot(places, values, "o-", color=style.BLUE, markersize=5, label="Observed")
+    ax.plot(places, values, "o-", color=style.SLATE, markersize=5, label="Observed")
     if analysis:
-        chance = analysis["thresholds"]
-        ax.plot(range(1, len(chance) + 1), chance, "--", color=style.INK, linewidth=1, label="Chance (95%)")
+        chance, name = analysis["thresholds"], "ScreeNOT" if found["screenot"] else "Chance (95%)"
+        ax.plot(range(1, len(chance) + 1), chance, "--", color=style.INK, linewidth=1, label=name)
     elif values.min() > 1e-6 * values.max() > 20e-6 * values.min():
         ax.set_yscale("log")
     _mark_k(ax, model.n_profiles_ + (-0.5 if analysis else 0.5), model)
@@ -61,17 +61,22 @@ def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
 
 
 def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
-    """The held-out Brier score of each K that was tried. For n_profiles="auto"."""
+    """The held-out loss of each K that a rule tried, with the standard error of its difference from the best."""
     if not (errors := model.diagnostics()["error_by_k"]):
-        raise InputError('This model has no errors by K. Fit it with n_profiles="auto".')
-    ax = style.canvas(ax, _HEIGHT)
-    ax.plot([row["n_profiles"] for row in errors], [row["brier"] for row in errors], "o-", color=style.BLUE)
+        raise InputError('This model has no errors by K. Fit it with n_profiles="auto", "screenot" or "cv".')
+    ax, (ks, losses, ses) = (
+        style.canvas(ax, _HEIGHT),
+        ([row[x] or 0 for row in errors] for x in ("n_profiles", "brier", "se")),
+    )
+    ax.plot(ks, losses, "o-", color=style.SLATE, markersize=4)
+    if any(ses):
+        ax.errorbar(ks, losses, ses, fmt="none", color=style.INK, capsize=4, linewidth=1, label="± 1 standard error")
     _mark_k(ax, model.n_profiles_, model)
-    ax.set(xlabel="K, the number of profiles", ylabel="Held-out Brier score")
+    ax.set(xlabel="K, the number of profiles", ylabel=f"Held-out {model.fitted.settings.response_family.loss}")
     return ax
 
 
 def _mark_k(ax: Axes, place: float, model: GoM) -> None:
-    ax.axvline(place, color=style.RED, linestyle=":", label=f"K = {model.n_profiles_}")
+    ax.axvline(place, color=style.INK, linestyle=":", label=f"K = {model.n_profiles_}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.side_legend(ax)

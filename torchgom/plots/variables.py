@@ -55,16 +55,21 @@ def for_subjects(model: GoM, given: Any, argument: str) -> Variable:
         return given
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
-    if isinstance(given, pd.Series) and (ids := model.fitted.subjects.ids) is not None:
-        found = not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all()
-        given = given.loc[ids] if found else given
-    given, n = as_array(given) if isinstance(given, Tensor) else given, len(model.memberships_)
+    given, n = by_id(model, given), len(model.memberships_)
     if isinstance(given, np.ndarray) and given.shape == (n, 1):
         given = given[:, 0]
     if (shape := np.shape(given)) != (n,):
         got = f"shape {shape}" if shape else repr(given)
         raise InputError(f"{argument} must hold a value for each of the {n:,} subjects, such as a column; got {got}.")
     return from_series(pd.Series(given))
+
+
+def by_id(model: GoM, given: Any) -> Any:
+    """A tensor as an array, and a Series or DataFrame in the order of the subjects, if its index holds their ids."""
+    if isinstance(given, pd.Series | pd.DataFrame) and (ids := model.fitted.subjects.ids) is not None:
+        found = not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all()
+        return given.loc[ids] if found else given
+    return as_array(given) if isinstance(given, Tensor) else given
 
 
 def from_series(series: pd.Series) -> Variable:

@@ -6,25 +6,76 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, listing
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.families import Family
 from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.table import Table, as_table
+from torchgom.linalg.subjects import Subjects
 from torchgom.model import GoM
+from torchgom.plots.lettering import shorten
 from torchgom.plots.row_labels import has_covariate_means, standard_means, widest
 from torchgom.plots.variables import Variable, from_series
 
 _MOST_CELLS = 1 << 22
 
 
-def missing_share(encoder: Encoder, values: Any) -> tuple[float, bool]:
-    """The share of cells that are missing, and whether all rows were counted and not an even sample."""
+def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, str]]:
+    """Rows for a table of what was fitted and what was left out."""
+    facts, scorer = model.fitted.facts, model.scorer
+    subjects = f"{facts.n_subjects:,}" + (", with sampling weights" if facts.weighted else "")
+    if hasattr(model, "memberships_") and (blank := int(model.memberships_[:, 0].isnan().sum())):
+        subjects += f"; {blank:,} with no values at all, and so no memberships"
+    rows = [
+        ("Subjects", subjects),
+        (f"{scorer.family.noun.capitalize()}s", _columns(scorer.items, responses, scorer.family)),
+    ]
+    rows.append(("Covariates", _columns(scorer.covariates, covariates) if scorer.covariates else "None"))
+    for book in (encoder.columns for encoder in (scorer.items, scorer.covariates) if encoder):
+        for reason in sorted(set(book.set_aside.values())):
+            names = [shorten(book.name(at), 60) for at, why in sorted(book.set_aside.items()) if why == reason]
+            rows.append((f"{book.kind.capitalize()}s set aside as {reason}", _joined(names)))
+        codes = [f"{listing(book.missing_everywhere)} in every column"] if book.missing_everywhere else []
+        codes += [f"{listing(own)} in {shorten(book.name(at), 60)}" for at, own in book.missing.items() if own]
+        if codes:
+            rows.append((f"Read as missing in the {book.kind}s", _joined(codes)))
+    return rows
+
+
+def _joined(texts: list[str], most: int = 20) -> str:
+    return "; ".join(texts[:most]) + (f"; and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def _columns(encoder: Encoder, values: Any, family: Family | None = None) -> str:
+    text = f"{encoder.n_variables:,}"
+    if several := sum(len(levels) > 2 for levels in encoder.columns.levels.values()):
+        text += f", of which {several:,} with more than two categories"
+    if values is not None and encoder.n_cols and encoder.columns.kind != "feature":  # counts have no gaps
+        shares, exact = missing_shares(encoder, values, family)
+        if share := shares.mean():
+            amount = "under 0.1%" if share < 0.001 else f"{'' if exact else 'about '}{share:.1%}"
+            text += f"; {amount} of their values are missing"
+            if shares.max() > share + 0.01:
+                emptiest = encoder.columns.name(encoder.columns.used()[shares.argmax()])
+                text += f", and {shares.max():.0%} of {shorten(emptiest, 60)}"
+        elif exact:
+            text += "; no value is missing"
+    return text
+
+
+def missing_shares(encoder: Encoder, values: Any, family: Family | None = None) -> tuple[np.ndarray, bool]:
+    """The share that is missing of each column in use, and whether all rows were counted and not an even sample."""
     table = as_table(values, encoder.columns.role)
+    table = encoder.numbers(table, {}) if table.views else table
     step = max(1, table.n * max(table.width, encoder.n_cols) // _MOST_CELLS)
-    sample = Table(table.values.iloc[::step] if table.is_frame else table.values[::step], table.names)
-    encoded = encoder(encoder.numbers(sample, {}).block(slice(None), encoder.source.device), torch.float64)
+    if table.views:
+        raw = table.block(slice(None, None, step), encoder.source.device)
+    else:
+        sample = Table(table.values.iloc[::step] if table.is_frame else table.values[::step], table.names)
+        raw = encoder.numbers(sample, {}).block(slice(None), encoder.source.device)
+    encoded = encoder(raw, torch.float64) if family is None else family.encode(encoder, raw, torch.float64)
     first_of_each = encoder.source.diff(prepend=encoder.source[:1] - 1) > 0
-    return float(encoded.isnan()[:, first_of_each].float().mean()), step == 1
+    return encoded.isnan()[:, first_of_each].double().mean(0).cpu().numpy(), step == 1
 
 
 def telling_covariates(model: GoM, covariates: Any, count: int) -> list[Variable]:
@@ -41,7 +92,8 @@ def telling_covariates(model: GoM, covariates: Any, count: int) -> list[Variable
 
 def _variable(encoder: Encoder, table: Table, column: int) -> Variable:
     columns = encoder.columns
-    values = Table(table.values[:, column : column + 1]).block(slice(None), torch.device("cpu")).double().numpy()[:, 0]
+    chunks = Subjects(table.n, torch.device("cpu")).chunks(table.width)
+    values = torch.cat([table.block(rows, torch.device("cpu"))[:, column].double().clone() for rows in chunks]).numpy()
     if levels := (columns.levels | columns.ranks).get(column):
         places = pd.Index(codes_of(levels)).get_indexer(values)
         names = [str(level) for level in levels]

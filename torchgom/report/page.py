@@ -2,13 +2,11 @@
 
 import base64
 import io
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -17,30 +15,35 @@ from matplotlib.figure import Figure
 from torchgom._atomic import replacing
 from torchgom._version import __version__
 from torchgom.model import GoM
-from torchgom.plots import membership_figures, profile_figures, tuning_figures
+from torchgom.plots import interval_figures, membership_figures, profile_figures, tuning_figures
+from torchgom.plots.maps import membership_map
 from torchgom.plots.row_labels import has_covariate_means
 from torchgom.plots.style import SelfSized
-from torchgom.report import checklist, findings
-from torchgom.report.data_summary import telling_covariates
+from torchgom.report import cards, checklist, choices
+from torchgom.report.data_summary import data_read, telling_covariates
+from torchgom.report.methods_paragraph import methods_paragraph
+from torchgom.report.study import Study
 
 
-def figures(
-    model: GoM, covariates: Any = None, *, item_labels: Mapping[str, str] | None = None, sample_weight: Any = None
-) -> dict[str, Figure]:
-    """Every figure that this fit allows, made without pyplot. `covariates` has a row for each fitted subject."""
-    plots: dict[str, Callable[..., object]] = {"item_probs": partial(profile_figures.item_probs, labels=item_labels)}
+def figures(model: GoM, study: Study) -> dict[str, Figure]:
+    """Every figure that this fit allows, made without pyplot."""
+    k, labels = model.n_profiles_, study.item_labels
+    top = 6 * k if model.scorer.family.is_wide and k <= 10 else 60
+    plots: dict[str, Callable[..., object]] = {
+        "item_probs": partial(profile_figures.item_probs, labels=labels, top=top)
+    }
+    if ends := study.ends("item_probs", k):
+        plots["item_intervals"] = partial(interval_figures.item_intervals, ends=ends, labels=labels)
     if has_covariate_means(model):
-        plots["covariate_means"] = profile_figures.covariate_means
-    if hasattr(model, "memberships_"):
-        telling, bars = telling_covariates(model, covariates, 2), membership_figures.membership_bars
-        plots["memberships"] = partial(membership_figures.memberships, color=telling[0] if telling else None)
-        plots["membership_bars"] = partial(bars, sample_weight=sample_weight)
-        for place, variable in enumerate(telling):
-            plots[f"groups_{place + 1}"] = partial(bars, by=variable, sample_weight=sample_weight)
+        plots["covariate_means"] = partial(profile_figures.covariate_dots, ends=study.ends("covariate_means", k))
+    if model.fitted.training:
+        plots |= _of_subjects(model, study)
+    if study.effects is not None:
+        plots["effects"] = lambda _, ax: interval_figures.effects(study.effects, ax=ax)
     if model.cv_ is not None:
         plots["cv"] = tuning_figures.cv_curve
     plots["scree"] = tuning_figures.scree
-    if model.diagnostics()["error_by_k"]:
+    if model.fitted.facts.error_by_k:
         plots["error_by_k"] = tuning_figures.error_by_k
     made: dict[str, Figure] = {name: SelfSized(layout="constrained") for name in plots}
     for name, plot in plots.items():
@@ -48,19 +51,27 @@ def figures(
     return made
 
 
-def write_report(
-    path: str | os.PathLike[str],
-    model: GoM,
-    *,
-    description: str,
-    responses: Any = None,
-    covariates: Any = None,
-    item_labels: Mapping[str, str] | None = None,
-    sample_weight: Any = None,
-) -> None:
-    """Write the page. `description` says where the data came from; the data themselves add detail if given."""
-    found, settings = model.diagnostics(), asdict(model.fitted.settings)
-    drawn = figures(model, covariates, item_labels=item_labels, sample_weight=sample_weight)
+def _of_subjects(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
+    telling = telling_covariates(model, study.covariates, 2)
+    bars = partial(membership_figures.membership_bars, sample_weight=study.sample_weight)
+    plots: dict[str, Callable[..., object]] = {
+        "memberships": partial(membership_figures.memberships, color=telling[0] if telling else None),
+        "membership_bars": bars,
+        **{f"groups_{place + 1}": partial(bars, by=variable) for place, variable in enumerate(telling)},
+    }
+    if study.coordinates is not None:
+        plots["membership_map"] = partial(membership_map, coordinates=study.coordinates)
+    if model.fitted.method.has_posterior:
+        plots["subject_intervals"] = interval_figures.subject_intervals
+    return plots
+
+
+def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figure]) -> None:
+    """Write the page, and beside it each of the figures `drawn` as figures/NAME.svg."""
+    fit, found, images = model.fitted, model.diagnostics(), {name: _svg(figure) for name, figure in drawn.items()}
+    (path.parent / "figures").mkdir(exist_ok=True)
+    for name, image in images.items():
+        (path.parent / "figures" / f"{name}.svg").write_bytes(image)
     environment = Environment(
         loader=PackageLoader("torchgom.report", "."),
         autoescape=True,
@@ -69,30 +80,36 @@ def write_report(
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html.j2").render(
-        description=description,
+        description=study.description,
         k=model.n_profiles_,
         alpha=model.alpha_,
-        n_subjects=model.fitted.facts.n_subjects,
-        weights_left_out=model.fitted.facts.weighted and sample_weight is None,
-        method=model.fitted.method.description,
-        settings=settings,
+        view_weights=model.view_weights_,
+        n_subjects=fit.facts.n_subjects,
+        weights_left_out=fit.facts.weighted and study.sample_weight is None,
+        method=fit.method,
+        family=fit.settings.response_family,
+        settings=asdict(fit.settings),
         found=found,
-        data=findings.data_read(model, responses, covariates),
-        why_k=findings.why_k(model, found),
-        helped=findings.covariates_helped(model),
-        profiles=findings.profiles(model, item_labels),
-        checks=checklist.checks(found),
-        images={name: _data_url(figure) for name, figure in drawn.items()},
+        data=data_read(model, study.responses, study.covariates),
+        why_k=choices.why_k(model, found),
+        helped=choices.covariates_helped(model),
+        profiles=cards.profiles(model, study),
+        width=checklist.typical_width(model),
+        checks=checklist.checks(model, found, study),
+        item_rows=checklist.item_rows(model, found, study),
+        effects=None if study.effects is None else study.effects.to_dict("records"),
+        methods=methods_paragraph(fit, study),
+        images={name: f"data:image/svg+xml;base64,{base64.b64encode(x).decode()}" for name, x in images.items()},
         version=__version__,
     )
-    with replacing(Path(path)) as temporary:
+    with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _data_url(figure: Figure) -> str:
+def _svg(figure: Figure) -> bytes:
     """An SVG whose labels stay text, so that the browser draws them, with any letters that matplotlib lacks."""
     image = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchgom"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(image, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    return image.getvalue()

@@ -8,6 +8,7 @@ from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.families.choices import Choices
+from torchgom.encoding.families.other_family import warn_of_another_family
 from torchgom.encoding.labels import key
 from torchgom.encoding.observations import Part
 from torchgom.encoding.screening import numeric, set_aside, undecided
@@ -22,6 +23,7 @@ class Categorical(Choices):
     noun, unit = "item", "answer"
 
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+        warn_of_another_family(given)
         table = numeric(given, columns, set(), subjects)
         codes = [code for codes in (columns.missing_everywhere, *columns.missing.values()) for code in map(key, codes)]
         in_range, fractional, gaps = False, False, False

@@ -28,6 +28,7 @@ class Counts(Family):
     """Every feature is a column, the empty ones too, and each profile is a distribution over the features."""
 
     noun, unit, is_wide, scores_sparse = "feature", "count", True, True
+    loss = "log loss"
 
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
         if columns.missing:

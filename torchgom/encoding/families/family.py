@@ -27,6 +27,8 @@ class Family(ABC):
     """What a column of the responses is called."""
     unit: ClassVar[str]
     """What one observation is called."""
+    loss: ClassVar[str] = "Brier score"
+    """What the proper loss of a `Fold` is called."""
     is_wide: ClassVar[bool] = False
     """Whether the columns usually come in thousands, each of which says little."""
     scores_sparse: ClassVar[bool] = False

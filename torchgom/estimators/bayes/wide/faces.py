@@ -98,13 +98,13 @@ def _turned(likelihood: Quadratic, turn: Tensor, plane: Tensor) -> Factor:
     """The likelihood of (I + E)π, as a factor in π."""
     flat = turn[:-1] @ plane
     precision = ((likelihood.precision.unflatten(1, flat.shape) @ flat).mT @ flat).flatten(1)
-    return lambda mean, _: (likelihood(mean @ turn.T)[0] @ flat, precision)
+    return lambda mean, _: (likelihood.factor(mean @ turn.T)[0] @ flat, precision)
 
 
 def _scores(prior: Beliefs, likelihood: Quadratic, belief: Belief, turn: Tensor) -> Tensor:
     """(B, K, K): each subject's slope in the first K - 1 rows of E, and then in log a."""
     size = len(turn) - 1
-    slope, precision = likelihood(belief.memberships @ turn.T)
+    slope, precision = likelihood.factor(belief.memberships @ turn.T)
     doubt = precision.unflatten(1, (size, size)) @ (prior.covariance(belief) @ turn[:-1].T).mT
     shape = prior.concentration * prior.shape_slope(belief)
     return torch.cat([slope[..., None] * belief.memberships[:, None] - doubt, shape[:, None]], dim=1)

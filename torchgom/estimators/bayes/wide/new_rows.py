@@ -25,7 +25,7 @@ def posterior(
     origin = belief.mean
     for _ in range(likelihood.passes):
         found = passes.by_subject(rows(), origin, belief.spread).restrained(state["restraint"], sizes)
-        belief = prior.improved(belief, found.beside(covariates, measures).rows(slice(None), precise), 2)
+        belief = prior.improved(belief, found.beside(covariates, measures).rows(slice(None), precise).factor, 2)
         origin = belief.memberships.maximum(origin / 4)  # a quadratic overshoots towards a face
         origin = origin / origin.sum(1, keepdim=True)
     return belief.memberships.to(dtype), prior.covariance(belief).to(dtype)

@@ -61,7 +61,7 @@ class Quadratic(NamedTuple):
         slope = (pull - weight * (self.origin.to(pull.dtype) @ loadings.T)) @ on_plane(loadings)
         return Quadratic(self.origin, self.slope + slope, self.precision + weight @ outer(on_plane(loadings)))
 
-    def __call__(self, mean: Tensor, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def factor(self, mean: Tensor, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The slope and precision at `mean`, as `Beliefs` takes them."""
         size = self.slope.shape[1]
         away = (mean - self.origin)[:, None, :-1]

@@ -9,7 +9,7 @@ from torchgom.estimators.bayes.categorical.links.link import FAR, Curves, Link, 
 from torchgom.estimators.levels import Levels
 
 _USUAL_SLOPE = 2.0
-"""The spread of an item's log odds over the profiles. Uniform probabilities would have log odds with a spread of 1.8."""
+"""The spread of an item's log odds over the profiles. Those of uniform probabilities have a spread of 1.8."""
 _PRIOR_ITEMS = 4.0
 """The prior on the slopes' covariance is worth this many items, so that a few cannot make it singular."""
 

@@ -1,0 +1,81 @@
+"""Figures of doubt: about effects, profiles and memberships."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from torchgom._messages import InputError
+from torchgom.model import GoM
+from torchgom.plots import style
+from torchgom.plots.dots import Ends, dot_rows
+from torchgom.plots.lettering import shorten
+from torchgom.plots.row_labels import row_label, telling_rows
+
+LEVEL = 0.9
+"""Of the intervals that are drawn and written."""
+_MOST_LINES = 120
+"""Rows times profiles that one figure has room for."""
+
+
+def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A forest plot of the table that `GoM.effects` returns.
+
+    So that all share one axis, a measurement's effect is drawn for a step of one standard deviation.
+    """
+    if not isinstance(table, pd.DataFrame) or not {"predictor", "profile", "estimate", "lower", "upper"} <= {*table}:
+        raise InputError(f"table must be the DataFrame that model.effects returns; got {type(table).__name__}.")
+    names, profiles = list(dict.fromkeys(table["predictor"])), list(dict.fromkeys(table["profile"]))
+    if profiles != [f"profile_{at + 1}" for at in range(len(profiles))] or len(table) != len(names) * len(profiles):
+        raise InputError("table must keep a row for every profile of each predictor, in order. Select by predictor.")
+    steps, wide = table.attrs.get("steps", {}), table.pivot(index="predictor", columns="profile").loc[names]
+    scale = np.array([[steps.get(name, 1.0)] for name in names])
+    estimate, lower, upper = (
+        wide[column][profiles].to_numpy(float) * scale for column in ("estimate", "lower", "upper")
+    )
+    rows = np.sort(np.argsort(-np.abs(estimate).max(1), kind="stable")[: max(_MOST_LINES // len(profiles), 1)])
+    labels = [shorten(name, 32) + (f" (+{steps[name]:.3g})" if name in steps else "") for name in names]
+    ax = dot_rows(ax, estimate[rows], [labels[row] for row in rows], (lower[rows], upper[rows]))
+    ax.axvline(0, color=style.INK, linewidth=0.8, zorder=1)
+    ax.set_xlabel("Change in membership")
+    if len(rows) < len(names):
+        style.note(ax, f"The largest {len(rows)} of {len(names)} effects")
+    return ax
+
+
+def item_intervals(model: GoM, ends: Ends, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None) -> Axes:
+    """The entries of Θ that tell the profiles apart, with the bootstrap's intervals."""
+    probs, items = style.as_array(model.item_probs_), model.scorer.items
+    rows = telling_rows(model, max(_MOST_LINES // 2 // model.n_profiles_, 5))
+    names = [row_label(items, row, 40, labels) for row in rows.tolist()]
+    ax = dot_rows(ax, probs[rows], names, (ends[0][rows], ends[1][rows]))
+    if model.fitted.settings.family == "counts":
+        ax.set(
+            xscale="log", xlim=(probs[rows].max(1).min() / 30, 1.3 * ends[1][rows].max()), xlabel="Share of the counts"
+        )
+    else:
+        ax.set(xlim=(-0.02, 1.02), xlabel="Probability")
+    style.note_selection(ax, len(rows), len(probs))
+    return ax
+
+
+def sampled_intervals(model: GoM) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The memberships, and the ends of their intervals, of up to a few thousand evenly spaced subjects."""
+    fit = model.fitted
+    rows = fit.subjects.memberships[:, 0].isfinite().nonzero()[:, 0]
+    rows = rows[:: max(1, len(rows) // 2000)]
+    shares, further = fit.subjects.memberships[rows], {name: x[rows] for name, x in fit.subjects.per_subject.items()}
+    lower, upper = map(style.as_array, fit.method.intervals(shares, further, LEVEL))
+    return style.as_array(shares), lower, upper
+
+
+def subject_intervals(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """Credible intervals of a few subjects, who stand at even steps from the best placed to the worst."""
+    shares, lower, upper = sampled_intervals(model)
+    ranks = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    chosen = (upper - lower).mean(1).argsort()[(ranks * len(shares)).astype(int)]
+    labels = ["Well placed (5%)", "25%", "Typical (50%)", "75%", "Badly placed (95%)"]
+    ax = dot_rows(ax, shares[chosen], labels, (lower[chosen], upper[chosen]))
+    ax.set(xlim=(-0.02, 1.02), xlabel="Membership")
+    return ax
