@@ -14,6 +14,9 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+import pandas as pd
+from designs import buried, likert
+from launches import Calls, Waits
 from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 from sklearn.utils.extmath import randomized_svd
@@ -38,6 +41,50 @@ def dense(n: int, items: int, alpha: float | str) -> Work:
     data = torchgom.simulate(n, items, 20, K)
     assert data.covariates is not None
     return against_svd(data.responses.numpy(), data.covariates.numpy(), alpha)
+
+
+def likert_case(n: int, k: int | str, alpha: float | str, **settings: str) -> Work:
+    answers, covariates = likert(n)
+    stacked = np.hstack([(answers[..., None] == np.arange(5)).reshape(n, -1), covariates]).astype(np.float32)
+    return {
+        "torchgom": lambda: GoM(k, alpha, device="cpu", **settings).fit(answers, covariates),
+        "one SVD": lambda: randomized_svd(stacked, 4),
+    }
+
+
+def default_against_fixed(n: int) -> Work:
+    data = torchgom.simulate(n, 100, 20, K)
+    given = data.responses, data.covariates
+    return {"torchgom": lambda: GoM(K, device="cpu").fit(*given), "a fixed alpha": lambda: GoM(K, 1, device="cpu").fit(*given)}
+
+
+def embeddings(n: int) -> Work:
+    data = torchgom.simulate(n, 100, 20, K)
+    assert data.covariates is not None
+    wide = buried(data.covariates, 768)
+    return {
+        "torchgom": lambda: GoM(K, device="cpu").fit(data.responses, wide),
+        "W = 20 and 3 XᵀX": lambda: (GoM(K, device="cpu").fit(data.responses, data.covariates), [wide.T @ wide for _ in range(3)]),
+    }
+
+
+def text_table(n: int) -> Work:
+    words = np.array(["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree", None], object)
+    table = pd.DataFrame(words[np.nan_to_num(likert(n)[0], nan=5).astype(int)])
+    fit = GoM(4, 0, device="cpu").fit
+    return {"torchgom": lambda: fit(table), "a tenth of the rows": lambda: fit(table[: n // 10])}
+
+
+def print_counts() -> None:
+    data = torchgom.simulate(1000, 100, 20)
+    with Calls() as calls, Waits() as waits:
+        GoM(3, device="cpu").fit(data.responses, data.covariates)
+    print(f"default fit: {calls.count:,} tensor calls, {calls.launches:,} without views, {len(waits.calls)} waits")
+    for method in ("spectral", "bayes", "jml"):
+        model = GoM(3, method=method, device="cpu").fit(data.responses, data.covariates)
+        with Waits() as waits:
+            model(data.responses[:64], data.covariates[:64])
+        print(f"forward, {method}: {len(waits.calls)} wait(s)")
 
 
 def sparse_case(n: int, items: int) -> Work:
@@ -99,6 +146,14 @@ def cases(shrink: int) -> dict[str, Callable[[], Work]]:
         "fixed-100k": lambda: dense(100_000 // shrink, 100, 1.0),
         "fixed": lambda: dense(1_000_000 // shrink, 100, 1.0),
         "auto": lambda: dense(100_000 // shrink, 100, "auto"),
+        "auto-million": lambda: default_against_fixed(1_000_000 // shrink),
+        "likert": lambda: likert_case(50_000 // shrink, 4, 1.0),
+        "likert-auto": lambda: likert_case(50_000 // shrink, 4, "auto"),
+        "likert-bayes": lambda: likert_case(50_000 // shrink, 4, 1.0, method="bayes"),
+        "likert-logit": lambda: likert_case(50_000 // shrink, 4, 1.0, method="bayes", link="logit"),
+        "likert-k": lambda: likert_case(50_000 // shrink, "auto", 1.0),
+        "embeddings": lambda: embeddings(100_000 // shrink),
+        "text": lambda: text_table(200_000 // shrink),
         "sweep": lambda: small_sweep(max(100, 1000 // shrink)),
         "wide": lambda: dense(500, 200_000 // shrink, 1.0),
         "sparse": lambda: sparse_case(200_000 // shrink, max(500, 10_000 // shrink)),
@@ -122,6 +177,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases(1))}")
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     available = cases(200 if arguments.quick else 1)
     if unknown := set(arguments.cases) - set(available):
@@ -129,8 +185,9 @@ def main() -> None:
     os.environ["TQDM_DISABLE"] = "1"
     warnings.simplefilter("ignore" if arguments.quick else "default", torchgom.GoMWarning)
     print(f"float32, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    print_counts()
     for name in arguments.cases or available:
-        seconds = measure(available[name](), 1 if arguments.quick else 3)
+        seconds = measure(available[name](), 1 if arguments.quick else arguments.repeats)
         ours = seconds.pop("torchgom")
         ratios = "; ".join(f"{ours / theirs:.3g} x {peer} ({theirs:.3g} s)" for peer, theirs in seconds.items())
         print(f"{name}: {ours:.3g} s = {ratios}", flush=True)

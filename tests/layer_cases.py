@@ -46,21 +46,3 @@ def _fit(method):
 def fitted(method):
     """A model of its own for each caller."""
     return copy.deepcopy(_fit(method))
-
-
-class Waits(TorchFunctionMode):
-    """The calls that make the host wait for a GPU."""
-
-    NAMES = "item tolist numpy cpu __bool__ __int__ __float__ __index__ nonzero unique masked_select "
-    NAMES += "linalg_eigh linalg_solve linalg_inv linalg_cholesky linalg_pinv linalg_svd"
-
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        masked = name == "__getitem__" and torch.bool in [getattr(x, "dtype", None) for x in tree_leaves(args[1])]
-        if masked or name in self.NAMES.split():
-            self.calls.append(name)
-        return func(*args, **kwargs or {})

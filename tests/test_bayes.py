@@ -243,10 +243,9 @@ def test_held_out_timss_answers_are_predicted_well(real_data):
 
 
 def test_the_accuracy_benchmark_runs():
-    command = [sys.executable, ROOT / "scripts" / "benchmark_accuracy.py", "floor", "designs", "coverage", "--quick"]
+    command = [sys.executable, ROOT / "scripts" / "benchmark_accuracy.py", "designs", "logit", "--quick"]
     output = subprocess.run(
         command, capture_output=True, text=True, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
     )
-    for row in ("| K=3 |", "| N=200, K=3 |", "| design | coverage | width |"):
-        assert row in output.stdout
+    assert output.stdout.count("| small |") == output.stdout.count("| coverage | bayes / floor |") == 2
     assert "nan" not in output.stdout

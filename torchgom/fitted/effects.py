@@ -45,13 +45,15 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     )
     estimate, se = found.slopes.cpu().numpy(), variance.sqrt().cpu().numpy()
     margin = reach(level, degrees.cpu().numpy()) * se
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "predictor": np.repeat(predictors.names, k),
             "profile": profile_names(k) * n_terms,
             **{"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin},
         }
     )
+    table.attrs["steps"] = predictors.steps
+    return table
 
 
 class _Regression:

@@ -31,8 +31,8 @@ class Predictors:
     """(P,): each term's standard deviation."""
     weights: Tensor
     """(N,): zero for a subject who lacks a predictor or has no weight."""
-    references: dict[str, Label]
-    """The first level of each categorical predictor."""
+    steps: dict[str, float]
+    """The standard deviation of each predictor that is a measurement, by which a plot can compare their effects."""
 
 
 def read_predictors(
@@ -44,13 +44,13 @@ def read_predictors(
     complete = np.all([column.notna().to_numpy() for column in columns.values()], axis=0)
     weights = counted * counted.new_tensor(complete)
     terms: dict[str, np.ndarray] = {}
-    used, references = (weights > 0).cpu().numpy(), {}
+    used = (weights > 0).cpu().numpy()
     n_used, n_counted = subjects.all_sum(torch.stack([weights > 0, counted > 0]).sum(1)).tolist()
     if not n_used:
         raise InputError("No subject has both a response and every predictor. Leave out the predictors that are empty.")
     for name, column in columns.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
-            references[name], *others = _levels(name, column[used], subjects.sharded)
+            _, *others = _levels(name, column[used], subjects.sharded)
             terms |= {f"{name}={level}": (column == level).to_numpy(float) for level in others}
         else:
             terms[name] = column.fillna(0).to_numpy()
@@ -63,7 +63,8 @@ def read_predictors(
     if n_used < n_counted:
         warn(f"{n_counted - n_used:,} of {n_counted:,} subjects lack a predictor, and are left out of the effects.")
     values, scales = _standardised(weights.new_tensor(np.column_stack([*terms.values()])), [*terms], weights, subjects)
-    return Predictors([*terms], values, scales, weights, references)
+    steps = {name: scale for name, scale in zip(terms, scales.tolist(), strict=True) if name in columns}
+    return Predictors([*terms], values, scales, weights, steps)
 
 
 def _columns(given: Any, responses: Table, covariates: Any, codebook: Columns | None) -> dict[str, pd.Series]:

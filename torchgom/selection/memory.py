@@ -11,14 +11,19 @@ from torchgom.encoding.table import Table
 from torchgom.estimators.registry import method_of
 from torchgom.estimators.settings import Settings
 from torchgom.linalg.gram import GUARDS
+from torchgom.linalg.subjects import CELLS
+
+_BLOCKS = 6
+"""How many copies of a block of rows are alive at once, with masks and products."""
 
 
-def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings) -> int:
-    """About the least that a fit holds beside its input: a few vectors of length N and D for each profile."""
+def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings, device: torch.device) -> int:
+    """About the least that a fit holds beside its input: blocks, and vectors of length N and D for each profile."""
+    blocks = _BLOCKS * itemsize * min(n * width, CELLS.get(device.type, CELLS["cpu"]))
     vectors = 2 * k + GUARDS + 8
     if settings.alpha == "auto" or isinstance(settings.alpha, list):
         vectors += 2 * settings.n_folds + 4 * k
-    return n * (vectors * itemsize + method_of(settings).bytes_per_subject(k)) + 8 * width * 6 * (k + GUARDS)
+    return blocks + n * (vectors * itemsize + method_of(settings).bytes_per_subject(k)) + 8 * width * 6 * (k + GUARDS)
 
 
 def free_bytes(device: torch.device) -> int:
@@ -43,7 +48,7 @@ def free_bytes(device: torch.device) -> int:
 def check_memory(tables: list[Table], settings: Settings, device: torch.device) -> None:
     n, k = tables[0].n, settings.n_profiles if isinstance(settings.n_profiles, int) else 3
     itemsize = 8 if any(table.is_float64 for table in tables) else 4
-    needed = needed_bytes(n, sum(table.width for table in tables), k, itemsize, settings)
+    needed = needed_bytes(n, sum(table.width for table in tables), k, itemsize, settings, device)
     if needed > 1 << 24 and needed > (free := free_bytes(device)):
         raise InputError(
             f"Fitting {k} profiles to {n:,} subjects needs about {needed / 1e9:,.2f} GB of memory on {device} beside "

@@ -1,0 +1,182 @@
+"""Counts beside scikit-learn's NMF and LDA, and genotypes beside fastmixture. Run nothing else meanwhile.
+
+python scripts/benchmark_counts.py bulb position --data FOLDER    # which holds counts/
+python scripts/benchmark_counts.py simulated large genotypes      # the last needs the extra "benchmarks"
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import designs
+import numpy as np
+import pandas as pd
+import torch
+from benchmark_memory import status
+from printing import Row, print_table
+from scipy import sparse
+from sklearn.decomposition import NMF, LatentDirichletAllocation
+from sklearn.metrics import adjusted_rand_score
+
+from torchgom import GoM, metrics, neighbour_means
+
+Result = tuple[np.ndarray, np.ndarray]
+"""Memberships (N, K) and profiles (K, D)."""
+
+
+def ours(method: str, counts: Any, k: int, covariates: Any = None, family: str = "counts") -> Result:
+    model = GoM(k, family=family, method=method, device="cpu").fit(counts, covariates)
+    return model.memberships_.numpy(), model.item_probs_.numpy().T
+
+
+def nmf(counts: Any, k: int) -> Result:
+    model = NMF(k, beta_loss="kullback-leibler", solver="mu", init="nndsvda", max_iter=300, random_state=0)
+    amounts = model.fit_transform(counts) * model.components_.sum(1) + 1e-12
+    return amounts / amounts.sum(1, keepdims=True), model.components_ / model.components_.sum(1, keepdims=True)
+
+
+def lda(counts: Any, k: int) -> Result:
+    model = LatentDirichletAllocation(k, max_iter=20, random_state=0)
+    return model.fit_transform(sparse.csr_matrix(counts)), model.components_ / model.components_.sum(1, keepdims=True)
+
+
+MODELS: dict[str, Callable[[Any, int], Result]] = {
+    "spectral": partial(ours, "spectral"),
+    "bayes": partial(ours, "bayes"),
+    "KL NMF, dense": nmf,
+    "LDA": lda,
+}
+
+
+def timed(work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
+
+
+class Bulb:
+    """The mouse olfactory bulb of Ståhl and others (2016), with a share of its counts kept and the rest held out."""
+
+    def __init__(self, folder: Path) -> None:
+        self.counts = pd.read_csv(folder / "counts" / "mob_counts.csv.gz", index_col=0).to_numpy()
+        self.spots = pd.read_csv(folder / "counts" / "mob_spots.csv")
+
+    def thinned(self, share: float, seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).binomial(self.counts, share).astype(np.float32)
+
+    def judged(self, kept: np.ndarray, found: Result) -> Row:
+        """A gene with no count left would have no probability under NMF, so only the others are scored."""
+        seen, known = kept.sum(0) > 0, self.spots["layer"].notna().to_numpy()
+        held, plain, probs = (self.counts - kept)[:, seen], kept.sum(0)[seen] / kept.sum(), (found[0] @ found[1])[:, seen]
+        probs = 0.999 * probs / probs.sum(1, keepdims=True) + 0.001 * plain
+        rand = adjusted_rand_score(self.spots["layer"][known], found[0].argmax(1)[known])
+        return {"nats gained": (held * np.log(probs / plain)).sum() / held.sum(), "adjusted Rand": rand}
+
+
+def bulb(options: argparse.Namespace) -> Iterator[Row]:
+    """The olfactory bulb at K = 5, with a fifth of the counts held out."""
+    data = Bulb(options.data)
+    for name, model in (MODELS | {"KL NMF, sparse": lambda x, k: nmf(sparse.csr_matrix(x), k)}).items():
+        rows = []
+        for kept in (data.thinned(0.8, seed) for seed in range(options.seeds if name in ("spectral", "bayes") else 1)):
+            found, seconds = timed(model, kept, 5)
+            rows.append(data.judged(kept, found) | {"seconds": seconds})
+        yield {"model": name, **pd.DataFrame(rows).mean()}
+
+
+def position(options: argparse.Namespace) -> Iterator[Row]:
+    """The bulb at a twentieth of its depth, without and with the neighbours' memberships as a view."""
+    data = Bulb(options.data)
+    for method in ("spectral", "bayes"):
+        rows = []
+        for kept in (data.thinned(0.05, seed) for seed in range(options.seeds)):
+            first = ours(method, kept, 5)
+            second = ours(method, kept, 5, {"position": neighbour_means(first[0], data.spots[["x", "y"]])})
+            rows.append(data.judged(kept, first) | {f"{x}, with position": y for x, y in data.judged(kept, second).items()})
+        yield {"method": method, **pd.DataFrame(rows).mean()}
+
+
+def simulated(options: argparse.Namespace) -> Iterator[Row]:
+    """1,000 rows of about 300 counts over 2,000 features, K = 6, where two profiles have 3% of the memberships each."""
+    shape = np.array([0.3, 0.3, 0.3, 0.3, 0.04, 0.04])
+    samples = [designs.counts(1000, 2000, 6, 300, concentration=shape, seed=seed) for seed in range(options.seeds)]
+    for name, model in MODELS.items():
+        rows = []
+        for sample in samples:
+            (found, _), seconds = timed(model, sample.responses.astype(np.float32), 6)
+            errors = np.abs(found[:, sample.order(found)] - sample.memberships).mean(0)
+            rows.append({"MAE": errors.mean(), "MAE, rare profiles": errors[4:].mean(), "seconds": seconds})
+        yield {"model": name, **pd.DataFrame(rows).mean()}
+
+
+def large(options: argparse.Namespace) -> Iterator[Row]:
+    """200,000 by 20,000 at 3% non-zero, K = 5. Memory is the peak that the fit adds, over the input. Linux only."""
+    rng, pieces = np.random.default_rng(0), []
+    truth, profiles = rng.dirichlet([0.3] * 5, 200_000), rng.dirichlet([0.5] * 20_000, 5)
+    pools = np.stack([rng.choice(20_000, 1 << 20, p=profile) for profile in profiles]).astype(np.int32)
+    for shares in np.array_split(truth, 40):
+        owners = np.repeat(np.tile(range(5), len(shares)), rng.multinomial(620, shares).flatten())
+        features, rows = pools[owners, rng.integers(1 << 20, size=len(owners))], np.arange(len(shares)).repeat(620)
+        pieces.append(sparse.csr_matrix((np.ones(len(rows), np.float32), (rows, features)), (len(shares), 20_000)))
+    counts, pieces = sparse.vstack(pieces, "csr"), []
+    size = counts.data.nbytes + counts.indices.nbytes
+    for method in ("spectral", "bayes"):
+        Path("/proc/self/clear_refs").write_text("5")
+        before = status("VmRSS")
+        found, seconds = timed(ours, method, counts, 5)
+        added = (status("VmHWM") - before) / size
+        yield {"method": method, "input MB": size >> 20, "added": added, "seconds": seconds, "MAE": metrics.mae(found[0], truth)}
+
+
+def genotypes(options: argparse.Namespace) -> Iterator[Row]:
+    """2,000 admixed subjects by 200,000 markers, K = 5, Fst = 0.1, Dirichlet(0.3). Times include reading the file."""
+    from bed_reader import open_bed, to_bed
+
+    rng, n, width = np.random.default_rng(0), 2000, options.markers
+    truth, ancestral = rng.dirichlet([0.3] * 5, n).astype(np.float32), rng.uniform(0.05, 0.95, width)
+    probs, copies = rng.beta(9 * ancestral, 9 * (1 - ancestral), (5, width)).astype(np.float32), np.empty((n, width), np.int8)
+    for row, shares in zip(copies, truth, strict=True):
+        row[:] = (rng.random((2, width), np.float32) < shares @ probs).sum(0)
+    with tempfile.TemporaryDirectory() as folder:
+        to_bed(f"{folder}/data.bed", copies)
+
+        def read_and_fit(method: str) -> Result:
+            return ours(method, open_bed(f"{folder}/data.bed").read(dtype="int8", order="C"), 5, family="dosage")
+
+        def peer(_: str) -> Result:
+            flags = f"--bfile {folder}/data --K 5 --out {folder}/out --seed 1 --threads {torch.get_num_threads()}"
+            code = "from fastmixture.main import main; main()"
+            subprocess.run([sys.executable, "-c", code, *flags.split()], check=True, capture_output=True)
+            return np.loadtxt(next(Path(folder).glob("out*.Q"))), probs
+
+        for name in ("spectral", "bayes", "fastmixture"):
+            found, seconds = timed(peer if name == "fastmixture" else read_and_fit, name)
+            yield {"model": name, "MAE": f"{metrics.mae(found[0], truth):.5f}", "seconds": seconds}
+
+
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (bulb, position, simulated, large, genotypes)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--markers", type=int, default=200_000)
+    options = parser.parse_args()
+    if {"bulb", "position"} & {*options.benchmarks} and not options.data:
+        parser.error("bulb and position need --data")
+    warnings.filterwarnings("ignore", message="(?!.*bayes.*converge)")
+    ours("bayes", designs.counts().responses, 3)  # loads every library first
+    for name in options.benchmarks:
+        print_table(BENCHMARKS[name].__doc__, BENCHMARKS[name](options))
+
+
+if __name__ == "__main__":
+    main()
