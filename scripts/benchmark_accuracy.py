@@ -80,10 +80,16 @@ def designs(options: argparse.Namespace) -> Iterator[Row]:
 
 def logit(options: argparse.Namespace) -> Iterator[Row]:
     """The same under the logit link, with N = 1000 and 30 items of 5 levels unless stated."""
-    cases: dict[str, Row] = {"K = 3": {}, "Dirichlet(0.3)": {"concentration": 0.3}, "K = 4, J = 60": {"k": 4, "items": 60}}
+    cases: dict[str, Row] = {
+        "K = 3": {},
+        "Dirichlet(0.3)": {"concentration": 0.3},
+        "K = 4, J = 60": {"k": 4, "items": 60},
+    }
     for name, design in ({"small": {"n": 100}} if options.quick else cases).items():
         truths = (graded(**design, seed=seed) for seed in seeds(options))
-        yield averaged(name, [{"floor": mae(x.best(), x.memberships)} | of_bayes(x, None, link="logit") for x in truths])
+        yield averaged(
+            name, [{"floor": mae(x.best(), x.memberships)} | of_bayes(x, None, link="logit") for x in truths]
+        )
 
 
 def covariates(options: argparse.Namespace) -> Iterator[Row]:

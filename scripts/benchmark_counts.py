@@ -73,7 +73,11 @@ class Bulb:
     def judged(self, kept: np.ndarray, found: Result) -> Row:
         """A gene with no count left would have no probability under NMF, so only the others are scored."""
         seen, known = kept.sum(0) > 0, self.spots["layer"].notna().to_numpy()
-        held, plain, probs = (self.counts - kept)[:, seen], kept.sum(0)[seen] / kept.sum(), (found[0] @ found[1])[:, seen]
+        held, plain, probs = (
+            (self.counts - kept)[:, seen],
+            kept.sum(0)[seen] / kept.sum(),
+            (found[0] @ found[1])[:, seen],
+        )
         probs = 0.999 * probs / probs.sum(1, keepdims=True) + 0.001 * plain
         rand = adjusted_rand_score(self.spots["layer"][known], found[0].argmax(1)[known])
         return {"nats gained": (held * np.log(probs / plain)).sum() / held.sum(), "adjusted Rand": rand}
@@ -98,7 +102,9 @@ def position(options: argparse.Namespace) -> Iterator[Row]:
         for kept in (data.thinned(0.05, seed) for seed in range(options.seeds)):
             first = ours(method, kept, 5)
             second = ours(method, kept, 5, {"position": neighbour_means(first[0], data.spots[["x", "y"]])})
-            rows.append(data.judged(kept, first) | {f"{x}, with position": y for x, y in data.judged(kept, second).items()})
+            rows.append(
+                data.judged(kept, first) | {f"{x}, with position": y for x, y in data.judged(kept, second).items()}
+            )
         yield {"method": method, **pd.DataFrame(rows).mean()}
 
 
@@ -131,7 +137,13 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         before = status("VmRSS")
         found, seconds = timed(ours, method, counts, 5)
         added = (status("VmHWM") - before) / size
-        yield {"method": method, "input MB": size >> 20, "added": added, "seconds": seconds, "MAE": metrics.mae(found[0], truth)}
+        yield {
+            "method": method,
+            "input MB": size >> 20,
+            "added": added,
+            "seconds": seconds,
+            "MAE": metrics.mae(found[0], truth),
+        }
 
 
 def genotypes(options: argparse.Namespace) -> Iterator[Row]:
@@ -140,7 +152,10 @@ def genotypes(options: argparse.Namespace) -> Iterator[Row]:
 
     rng, n, width = np.random.default_rng(0), 2000, options.markers
     truth, ancestral = rng.dirichlet([0.3] * 5, n).astype(np.float32), rng.uniform(0.05, 0.95, width)
-    probs, copies = rng.beta(9 * ancestral, 9 * (1 - ancestral), (5, width)).astype(np.float32), np.empty((n, width), np.int8)
+    probs, copies = (
+        rng.beta(9 * ancestral, 9 * (1 - ancestral), (5, width)).astype(np.float32),
+        np.empty((n, width), np.int8),
+    )
     for row, shares in zip(copies, truth, strict=True):
         row[:] = (rng.random((2, width), np.float32) < shares @ probs).sum(0)
     with tempfile.TemporaryDirectory() as folder:

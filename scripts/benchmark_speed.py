@@ -13,8 +13,8 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-import torch
 import pandas as pd
+import torch
 from designs import buried, likert
 from launches import Calls, Waits
 from scipy import linalg, sparse
@@ -55,7 +55,10 @@ def likert_case(n: int, k: int | str, alpha: float | str, **settings: str) -> Wo
 def default_against_fixed(n: int) -> Work:
     data = torchgom.simulate(n, 100, 20, K)
     given = data.responses, data.covariates
-    return {"torchgom": lambda: GoM(K, device="cpu").fit(*given), "a fixed alpha": lambda: GoM(K, 1, device="cpu").fit(*given)}
+    return {
+        "torchgom": lambda: GoM(K, device="cpu").fit(*given),
+        "a fixed alpha": lambda: GoM(K, 1, device="cpu").fit(*given),
+    }
 
 
 def embeddings(n: int) -> Work:
@@ -64,7 +67,10 @@ def embeddings(n: int) -> Work:
     wide = buried(data.covariates, 768)
     return {
         "torchgom": lambda: GoM(K, device="cpu").fit(data.responses, wide),
-        "W = 20 and 3 XᵀX": lambda: (GoM(K, device="cpu").fit(data.responses, data.covariates), [wide.T @ wide for _ in range(3)]),
+        "W = 20 and 3 XᵀX": lambda: (
+            GoM(K, device="cpu").fit(data.responses, data.covariates),
+            [wide.T @ wide for _ in range(3)],
+        ),
     }
 
 

@@ -52,8 +52,12 @@ def predicted(name: str, codes: np.ndarray, sizes: np.ndarray, covariates: pd.Da
     if name == "StepMix":
         from stepmix import StepMix
 
-        mixture = StepMix(3, measurement="categorical_nan", n_init=3, random_state=0, verbose=0, progress_bar=0).fit(codes)
-        found = (mixture.predict_proba(codes) @ mixture.get_parameters()["measurement"]["pis"]).reshape(*codes.shape, -1)
+        mixture = StepMix(3, measurement="categorical_nan", n_init=3, random_state=0, verbose=0, progress_bar=0).fit(
+            codes
+        )
+        found = (mixture.predict_proba(codes) @ mixture.get_parameters()["measurement"]["pis"]).reshape(
+            *codes.shape, -1
+        )
         probs[..., : found.shape[2]] = found
         return probs
     link, _, k = name.partition("-")

@@ -37,7 +37,9 @@ def with_latent_regression(codes: np.ndarray, sizes: np.ndarray, covariates: pd.
     chosen, n_cuts = _indicators(codes, sizes), sizes.max() - 1
     is_cut = torch.arange(n_cuts) < torch.from_numpy(sizes)[:, None] - 1
     scores = np.nan_to_num((codes - np.nanmean(codes, 0)) / np.nanstd(codes, 0).clip(1e-9))
-    slopes = torch.from_numpy(np.linalg.svd(scores, full_matrices=False)[2][:2].T * len(sizes) ** 0.5).float().contiguous()
+    slopes = (
+        torch.from_numpy(np.linalg.svd(scores, full_matrices=False)[2][:2].T * len(sizes) ** 0.5).float().contiguous()
+    )
     steps, effects = torch.zeros(len(sizes), n_cuts), torch.zeros(design.shape[1], 2)
     parameters = [x.requires_grad_() for x in (slopes, steps, effects)]
 

@@ -5,8 +5,6 @@ import functools
 import warnings
 
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 import torchgom
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.distributed as dist
+from designs import counts, graded
 from samples import arrays, survey
 from scipy import sparse
 
@@ -17,6 +18,7 @@ EDGES = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.01, 0.6, 1]}
 
 def cases():
     responses, covariates = arrays(300, 280, 6, 3)
+    tissue = counts()
     return {
         "tall": (arrays(400, 30, 10, 3), {}),
         "wide": (arrays(100, 300, 10, 3), {"alpha": [0, 1], "n_folds": 2}),
@@ -24,6 +26,14 @@ def cases():
         "survey": (survey(), {"alpha": [0, 0.3], "n_folds": 2}),
         "auto K": (arrays(300, 30, 10, 3, n_levels=3), {"alpha": 1, "n_profiles": "auto"}),
         "bayes": (survey(), {"alpha": 0.5, "method": "bayes"}),
+        "logit": (
+            (graded(150, 8).responses.double().numpy(), covariates[:150]),
+            {"alpha": 0, "method": "bayes", "link": "logit"},
+        ),
+        "counts": (
+            (sparse.csr_array(tissue.responses), tissue.covariates),
+            {"alpha": 0.1, "method": "bayes", "family": "counts"},
+        ),
         "jml": (survey(), {"method": "jml"}),
     }
 

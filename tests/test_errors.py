@@ -6,6 +6,8 @@ from reference import assert_same_fit
 from samples import arrays
 
 from torchgom import GoM, InputError
+from torchgom.estimators.settings import Settings
+from torchgom.selection.memory import needed_bytes
 
 R, X = arrays(60, 12, 4, 3)
 
@@ -116,3 +118,9 @@ def test_a_failed_fit_leaves_the_last_one_and_a_new_fit_replaces_it():
         model.fit(changed(R, np.inf), X)
     assert_same_fit(model, GoM(3, [0, 1]).fit(R, X), 0)
     assert model.fit(R[:40]).state_dict().keys() == GoM(3).fit(R[:40]).state_dict().keys()
+
+
+def test_the_memory_estimate_counts_the_blocks_of_a_gpu():
+    settings = Settings.of(GoM(3, 1.0))
+    on_cpu, on_gpu = (needed_bytes(300_000, 120, 3, 4, settings, torch.device(name)) for name in ("cpu", "cuda"))
+    assert on_cpu < 1e8 < 8e8 < on_gpu

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from layer_cases import METHODS, Waits, awkward, close, fitted, quietly
+from launches import Waits
+from layer_cases import METHODS, awkward, close, fitted, quietly
 from safetensors.torch import load_file
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.utils._python_dispatch import TorchDispatchMode

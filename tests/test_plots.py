@@ -64,7 +64,7 @@ def test_pyplot_is_loaded_only_for_a_plot_without_axes():
     code = (
         "import sys, torchgom, torchgom.report.page as page\n"
         "model = torchgom.GoM(3).fit(torchgom.simulate().responses)\n"
-        "page.figures(model)\n"
+        "page.figures(model, page.Study())\n"
         "assert 'matplotlib.pyplot' not in sys.modules\n"
         "import matplotlib; matplotlib.use('agg')\n"
         "assert torchgom.plots.scree(model).figure.number == 1"

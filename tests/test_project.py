@@ -107,7 +107,7 @@ def test_the_speed_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setenv("TQDM_DISABLE", "1")
     monkeypatch.setattr(sys, "argv", ["benchmark_speed.py", "--quick"])
     runpy.run_path(str(ROOT / "scripts" / "benchmark_speed.py"), run_name="__main__")
-    assert capsys.readouterr().out.count("x one SVD") == 5
+    assert capsys.readouterr().out.count("x one SVD") == 10
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import torchgom
 from torchgom import GoM
-from torchgom.report import cards, choices
+from torchgom.report import cards, verdicts
 from torchgom.report.data_summary import missing_shares, telling_covariates
 from torchgom.report.page import figures, write_report
 from torchgom.report.study import Study
@@ -99,13 +99,13 @@ def test_a_model_saved_without_its_subjects_has_a_page(tmp_path_factory):
 def test_the_verdict_on_the_covariates_follows_the_folds(gains, verdict):
     model = GoM(3, [0, 1]).fit(DATA.responses, DATA.covariates)
     model.cv_.mae[:, 1] = model.cv_.mae[:, 0] - torch.tensor(gains)
-    assert choices.covariates_helped(model)[0] == verdict
+    assert verdicts.covariates_helped(model)[0] == verdict
 
 
 @pytest.mark.parametrize(("grid", "verdict"), [([0, 1000], "Did not help"), ([1, 1000], "Not tested")])
 def test_useless_covariates_are_not_said_to_help(grid, verdict):
     noise = torch.randn(200, 8, generator=torch.Generator().manual_seed(0))
-    assert choices.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
+    assert verdicts.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
 
 
 def test_a_profile_is_marked_by_the_items_it_differs_in():
@@ -137,7 +137,7 @@ def test_missing_values_are_counted_in_sparse_data_too():
 def test_noise_beside_a_short_test_is_not_called_the_best_nor_a_help():
     rng = np.random.default_rng(0)
     model = GoM(3).fit(torchgom.simulate(300, 12, 0).responses, rng.normal(size=(300, 3)))
-    verdict, text = choices.covariates_helped(model)
+    verdict, text = verdicts.covariates_helped(model)
     assert (model.alpha_, verdict) == (0, "Did not help")
     assert "best predicted" not in text
 

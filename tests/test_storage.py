@@ -90,7 +90,7 @@ def test_a_damaged_or_foreign_file_is_refused(kind, path):
         torchgom.load(path)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, version):
     """The fixtures are never made again: they stand for the files that users hold."""
@@ -108,3 +108,15 @@ def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, ver
     assert (model.alpha_, model.diagnostics()["identifiable"]) == (wanted["alpha"], wanted["identifiable"])
     if method == "bayes":
         np.testing.assert_allclose(model.membership_intervals()[0][:3].cpu(), wanted["lower"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["logit", "counts", "dosage"])
+def test_the_kinds_of_model_that_format_2_added_score_as_they_did(name):
+    folder = FIXTURES / "format2"
+    wanted, model = (
+        json.loads((folder / "expected.json").read_text())[name],
+        torchgom.load(folder / f"{name}.safetensors"),
+    )
+    given = np.array(wanted["responses"]), {view: np.array(x) for view, x in wanted["views"].items()}
+    np.testing.assert_allclose(model.transform(*given).cpu(), wanted["scores"], atol=1e-6)
+    np.testing.assert_allclose(model.predict_proba(*given).cpu()[:, :3], wanted["probs"], atol=1e-6)

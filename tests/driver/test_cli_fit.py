@@ -31,7 +31,7 @@ def test_the_command_gives_the_answer_of_the_python_api():
         written = table(f"run/{name}.csv")
         assert written.index.tolist() == frame.index.tolist()
         np.testing.assert_allclose(written, frame, atol=1e-9)
-    np.testing.assert_allclose(table("run/cv.csv").filter(like="fold_").T, model.cv_.mae, atol=1e-9)
+    np.testing.assert_allclose(table("run/cv.csv").filter(regex="^fold_").T, model.cv_.mae, atol=1e-9)
     assert torchgom.load("run/model.safetensors").alpha_ == model.alpha_
     assert f"alpha = {model.alpha_:.4g}, by cross-validation" in ended.out
     assert all(word in ended.out for word in ("K = 3", "Covariates", "run (start with report.html)"))

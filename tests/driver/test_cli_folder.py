@@ -60,7 +60,7 @@ def test_a_folder_that_another_run_is_using_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("how", "after", "status"), [("SIGKILL", 7, -signal.SIGKILL), ("SIGTERM", 2, -signal.SIGTERM), ("SIGINT", 5, 130)]
+    ("how", "after", "status"), [("SIGKILL", 3, -signal.SIGKILL), ("SIGTERM", 2, -signal.SIGTERM), ("SIGINT", 5, 130)]
 )
 def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, status):
     command = f"{FIT} --out run {stop(after=after, how=how)}"
@@ -69,8 +69,8 @@ def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, s
     assert "Traceback" not in ended.err
     assert names("run") == {".unfinished"}
     with patch.object(Sweep, "_score", autospec=True, side_effect=Sweep._score) as scored:
-        assert f"Resuming: {after} of 10" in run(command).succeeded().out
-    assert scored.call_count == 10 - after
+        assert f"Resuming: {after} of 5" in run(command).succeeded().out
+    assert scored.call_count == 5 - after
     assert names("run") == RESULTS
     run(f"{FIT} --out whole").succeeded()
     assert_same_fit("run", "whole")

@@ -1,6 +1,7 @@
 """Several real processes, on loopback."""
 
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -77,7 +78,8 @@ def test_a_run_whose_second_rank_dies_fails_and_resumes():
     (ended,) = spawn(command)  # Lightning starts the second rank
     assert "Another process of this run stopped" in ended.message(status=1)
     assert names("run") == {".unfinished"}
-    assert "Resuming: 3 of 10" in spawn(command, ranks=2)[0].succeeded().out
+    # Small folds are solved together, so the first rank may save the last two before it learns of the death.
+    assert re.search("Resuming: [345] of 5", spawn(command, ranks=2)[0].succeeded().out)
     run(f"{FIT} --out alone").succeeded()
     assert_same_fit("run", "alone", atol=1e-4)
 
@@ -100,5 +102,5 @@ def test_torchrun_needs_no_flags_and_no_library_speaks():
     )
     alone = run(f"{QUICK} --out single").succeeded()
     assert (ended.returncode, ended.stdout, ended.stderr) == (0, alone.out.replace("single", "run"), alone.err)
-    assert names("run") == RESULTS
+    assert names("run") == RESULTS | {"figures"}
     assert_same_fit("run", "single", atol=1e-4)

@@ -10,7 +10,8 @@ import pytest
 import torch
 from check_gpu import combinations, draw
 from cli_support import run, table, workspace  # noqa: F401
-from layer_cases import Waits, close
+from launches import Waits
+from layer_cases import close
 from sklearn.base import clone
 
 import torchgom

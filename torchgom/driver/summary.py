@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torchgom.driver.results import cv_curves
 from torchgom.model import GoM
-from torchgom.report.choices import covariates_helped, rule_for_k
+from torchgom.report.verdicts import covariates_helped, rule_for_k
 
 
 def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:

@@ -1,6 +1,6 @@
 """The module that holds a fit, so that it follows `.to()` and travels in any `state_dict`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -45,6 +45,10 @@ class FitHolder(nn.Module):
     def memberships_(self) -> Tensor:
         return self.fitted.subjects.memberships
 
+    @memberships_.setter
+    def memberships_(self, value: Tensor) -> None:
+        self.adopt(replace(self.fitted, training=replace(self.fitted.subjects, memberships=value)))
+
     @property
     def pure_subjects_(self) -> Tensor:
         return self.fitted.subjects.pure_subjects
@@ -53,9 +57,17 @@ class FitHolder(nn.Module):
     def item_probs_(self) -> Tensor:
         return self.fitted.item_probs
 
+    @item_probs_.setter
+    def item_probs_(self, value: Tensor) -> None:
+        self.adopt(replace(self.fitted, item_probs=value))
+
     @property
     def covariate_means_(self) -> Tensor:
         return self.fitted.covariate_means
+
+    @covariate_means_.setter
+    def covariate_means_(self, value: Tensor) -> None:
+        self.adopt(replace(self.fitted, covariate_means=value))
 
     @property
     def alpha_(self) -> float:

@@ -116,7 +116,9 @@ def pieces(matrix: DataMatrix | Tensor, *, by_column: bool = False) -> Iterator[
         return (Piece(at, _ALL, run) for at, run in (matrix.by_column if by_column else matrix.by_row).runs())
     if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
         return (Piece(at, _ALL, run) for at, run in Compressed.from_torch(matrix).runs())
-    if isinstance(matrix, Tensor):
+    if isinstance(matrix, Tensor) and torch.compiler.is_compiling():  # a graph takes a batch of any size
+        tiles = iter([(_ALL, _ALL, matrix)])
+    elif isinstance(matrix, Tensor):
         tiles = ((*place, matrix[place]) for place in _grid(matrix.shape[0], matrix.shape[1], matrix.device))
     elif isinstance(matrix, TiledMatrix):
         tiles = matrix.tiles()

@@ -3,8 +3,8 @@
 from torchgom._version import __version__
 from torchgom.fitted.state import Fit
 from torchgom.plots.interval_figures import LEVEL
-from torchgom.report.choices import rule_for_k
 from torchgom.report.study import Study
+from torchgom.report.verdicts import rule_for_k
 
 _RESPONSES = {
     "identity": "Each subject's response probabilities were a blend of the profiles' probabilities.",

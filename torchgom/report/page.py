@@ -19,7 +19,7 @@ from torchgom.plots import interval_figures, membership_figures, profile_figures
 from torchgom.plots.maps import membership_map
 from torchgom.plots.row_labels import has_covariate_means
 from torchgom.plots.style import SelfSized
-from torchgom.report import cards, checklist, choices
+from torchgom.report import cards, checklist, verdicts
 from torchgom.report.data_summary import data_read, telling_covariates
 from torchgom.report.methods_paragraph import methods_paragraph
 from torchgom.report.study import Study
@@ -91,8 +91,8 @@ def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figur
         settings=asdict(fit.settings),
         found=found,
         data=data_read(model, study.responses, study.covariates),
-        why_k=choices.why_k(model, found),
-        helped=choices.covariates_helped(model),
+        why_k=verdicts.why_k(model, found),
+        helped=verdicts.covariates_helped(model),
         profiles=cards.profiles(model, study),
         width=checklist.typical_width(model),
         checks=checklist.checks(model, found, study),

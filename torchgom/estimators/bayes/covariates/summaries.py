@@ -29,7 +29,7 @@ class Measures(NamedTuple):
     @staticmethod
     def beside(views: list["Measures"], like: Tensor) -> "Measures":
         """The views as one, for as many subjects as `like` has rows."""
-        n, width, start = len(like), sum(view.values.shape[1] for view in views), 0
+        n, width, start = like.shape[0], sum(view.values.shape[1] for view in views), 0
         known = like.new_zeros(1, width, width)
         for view in views:
             after = width - start - view.values.shape[1]
@@ -106,7 +106,7 @@ def measure(state: State, covariates: Tensor | None, like: Tensor, gaps: bool = 
     for summary in summaries_of(state):
         span, start = slice(start, start + len(summary.centre)), start + len(summary.centre)
         if summary.projection.shape[1] and covariates is None:
-            views.append(summary.to(like.dtype).read(like.new_full((len(like), len(summary.centre)), torch.nan)))
+            views.append(summary.to(like.dtype).read(like.new_full((like.shape[0], len(summary.centre)), torch.nan)))
         elif summary.projection.shape[1] and covariates is not None:
             views.append(summary.to(like.dtype).read(covariates[:, span], gaps))
     return Measures.beside(views, like)

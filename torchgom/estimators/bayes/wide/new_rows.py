@@ -21,7 +21,7 @@ def posterior(
     dtype, precise = sizes.dtype, torch.float32 if sizes.device.type == "mps" else torch.float64
     passes = Passes(likelihood, state["log_probs"].to(precise).exp(), dtype)
     prior, covariates = Beliefs(state["concentration"].to(precise)), CovariateModel.of(state)
-    belief = prior.prior(len(sizes))
+    belief = prior.prior(sizes.shape[0])
     origin = belief.mean
     for _ in range(likelihood.passes):
         found = passes.by_subject(rows(), origin, belief.spread).restrained(state["restraint"], sizes)
