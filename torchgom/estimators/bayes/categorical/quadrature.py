@@ -31,7 +31,7 @@ def _tables(
     """The levels' log probabilities (L, S), and (B, 2T + 1) and (2T + 1, S), whose product is the rest of the logs."""
     means = model.covariates.loadings.to(places.dtype) @ places.T
     by_point = torch.cat([means, -means.square() / 2, log_masses.to(means)[None]])
-    return model.curves.log_probs(places), torch.cat([pull, weight, pull.new_ones(len(pull), 1)], dim=1), by_point
+    return model.curves.log_probs(places), torch.cat([pull, weight, pull.new_ones(pull.shape[0], 1)], dim=1), by_point
 
 
 def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

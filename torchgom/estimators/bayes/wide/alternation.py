@@ -20,6 +20,8 @@ from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.linalg.tiles import pieces
 
 MAX_ITERATIONS, _LEAST_ITERATIONS = 100, 3
+_SHARP = 0.05
+"""A membership's doubt. Above this, alternation moves the faces well enough, and their own climb overshoots."""
 _SETTLED = 0.1
 """The fit ends once an iteration moves the memberships by this share of their doubt, plus the family's tolerance."""
 
@@ -33,7 +35,7 @@ class Alternation:
         if "log_probs" not in start.state:  # spectral memberships lie on the faces, where no Gaussian fits
             self.mean = 0.95 * self.mean + 0.05 / k
         shape = start.state.get("concentration", subjects.zeros(k) + 0.5)
-        self.faces, self.restraint = Faces(subjects, self.mean, shape, likelihood.moves_faces), subjects.zeros(k, k)
+        self.faces, self.restraint = Faces(subjects, self.mean, shape), subjects.zeros(k, k)
         self.spread = self.mean.new_zeros(subjects.n, (k - 1) ** 2)
         self.covariance = self.mean.new_zeros(subjects.n, k, k)
         self.reduction = reduce(data.covariates, self._scores() if data.covariates else self.mean)
@@ -71,7 +73,7 @@ class Alternation:
         sums = self._passes().by_column(columns, self.mean, self.spread, self.covariance.flatten(1), weights)
         self.profiles.step(*map(subjects.all_sum, sums))
         found = self._passes().by_subject(pieces(self.matrix), self.mean, self.spread)
-        self.restraint = self._cancelling(found) * (1 if self.likelihood.moves_faces else 0.5)
+        self.restraint = self._cancelling(found) * (1 if self.faces.moves else 0.5)
         found = found.restrained(self.restraint, self.sizes).beside(self.covariates, self.reduction.measures)
         self.profiles.transform(self.faces.climb(found))
         self.mean, self.spread, self.covariance = self.faces.posteriors(self.matrix.dtype)
@@ -84,6 +86,8 @@ class Alternation:
             before, found = self.mean, self._step()
             sizes = torch.stack([(self.mean - before).abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt()])
             movement, doubt = subjects.mean(sizes.mean(2)).tolist()
+            if iteration == 1:
+                self.faces.moves = self.likelihood.moves_faces and doubt < _SHARP
             if converged := iteration >= _LEAST_ITERATIONS and movement < _SETTLED * doubt + self.likelihood.tolerance:
                 break
         else:

@@ -27,9 +27,10 @@ _ROOM = 1 - LEAST_CONCENTRATION
 class Faces:
     """Keeps the subjects' beliefs, by chunk, and what it has learned of the ridge's curvature."""
 
-    def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor, moves: bool) -> None:
-        """Unless it `moves` the faces, it learns a alone."""
-        self.subjects, self.k, self.descent, self.moves = subjects, len(concentration), Descent(), moves
+    def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor) -> None:
+        self.subjects, self.k, self.descent = subjects, len(concentration), Descent()
+        self.moves = False
+        """Until this is set, only a is learned."""
         self.log_odds = ((concentration - LEAST_CONCENTRATION) / _ROOM).logit(1e-3)
         self.chunks = list(subjects.chunks(self.k**2, least=256))
         prior, self.identity = Beliefs(concentration), torch.ones_like(concentration).diag()

@@ -87,7 +87,8 @@ class Passes:
 
     def by_subject(self, rows: Iterable[Piece], mean: Tensor, spread: Tensor) -> Quadratic:
         """Differentiable."""
-        own, found = (self._ready(mean), self._ready(self.flat.doubled(spread))), dict[int, Tensor]()
+        own = self._ready(mean), self._ready(self.flat.doubled(spread))
+        found: dict[int | None, Tensor] = {}
         for piece in rows:
             _, slope, curvature = self._terms(piece, own, (self.table, self.pairs))
             sums = torch.cat([piece.times(slope, self.contrasts), piece.times(curvature, self.pairs)], dim=1)
