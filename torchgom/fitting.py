@@ -22,7 +22,7 @@ from torchgom.linalg.subjects import together
 from torchgom.selection import identification, n_profiles
 from torchgom.selection.facts import Facts
 from torchgom.selection.grid import Curve
-from torchgom.selection.held_out import HeldOut, SpectralRefit, held_out_errors
+from torchgom.selection.held_out import HeldOut, SpectralRefit, blended_errors, held_out_errors
 from torchgom.selection.memory import check_memory
 from torchgom.selection.sweep import Sweep
 
@@ -139,6 +139,12 @@ class Fitting:
         problem = self.problem
         if self.method.refines:
             return held_out_errors(self.data, self.k, weighting, self.settings) if always else None
+        if (
+            not always
+            and self.settings.alpha == "auto"
+            and (trial := self.sweep and self.sweep.first_fold.get(weighting))
+        ):
+            return blended_errors(trial.fold, trial.memberships, trial.probs)
         cells = min(self.data.subjects.n_total, problem.sample_size) * problem.responses.matrix.n_cols
         if not (always or self.sweep or cells <= _SMALL):
             return None

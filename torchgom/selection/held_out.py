@@ -88,7 +88,7 @@ def _of_answers(fold: Fold, method: Method, found: Estimate, is_compared: bool) 
 def _of_wide(fold: Fold, method: Method, found: Estimate, is_compared: bool) -> tuple[HeldOut, Tensor]:
     """As `_of_answers`, with no matrix of probabilities."""
     responses, memberships, probs = fold.hidden().responses, found.memberships[None], found.item_probs.T[None]
-    errors = _errors(fold, memberships, probs)
+    errors = blended_errors(fold, memberships, probs)
     if is_compared:
         state, alone = {name: x.to(memberships) for name, x in found.state.items()}, torch.empty_like(memberships)
         everyone = torch.ones_like(memberships[0, 0], dtype=torch.bool)
@@ -117,7 +117,7 @@ class SpectralRefit:
 
     def errors(self, by_item: bool = False) -> HeldOut:
         fold, memberships, probs = self.trial.fold, self.trial.memberships, self.trial.probs
-        errors = _errors(fold, memberships, probs)
+        errors = blended_errors(fold, memberships, probs)
         if not by_item or self.is_wide:
             return errors
         items = ItemErrors(fold, lambda rows: [memberships[0, :, rows].T @ probs[0].to(memberships)])
@@ -137,7 +137,7 @@ class SpectralRefit:
             )
 
 
-def _errors(fold: Fold, memberships: Tensor, probs: Tensor) -> HeldOut:
+def blended_errors(fold: Fold, memberships: Tensor, probs: Tensor) -> HeldOut:
     """Of one fit, (1, K, N) and (1, K, D)."""
     both = torch.cat([probs, fold.baseline().expand_as(probs)])
     errors = [fold.errors(lambda rows: memberships[..., rows].expand(2, -1, -1), both, brier=x) for x in (False, True)]

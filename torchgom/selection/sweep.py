@@ -50,6 +50,8 @@ class Sweep:
         self.n_views = len(problem.uniform(1.0).weights)
         self.n_steps = self.settings.n_folds * min(self.n_views, 2)
         self._results: dict[int, list[float]] = {}
+        self.first_fold: dict[Weighting, Trial] = {}
+        """The fits without the first fold, where they saw all else and nothing of it."""
 
     def step(self, step: int) -> list[float]:
         """The fold's MAE and score, in turn: without covariates, and then for each candidate at each positive α."""
@@ -141,11 +143,16 @@ class Sweep:
             trials = Trials(
                 sample, indices, _ROUGH_TOLERANCE if self.rough else TOLERANCE, as_published=self.as_published
             )
-            errors = [_errors(trials.alone())]
+            found = [([Weighting((0.0,) * self.n_views)], trials.alone())]
             for candidate in self._candidates(step):
                 if candidate.positive:
                     part = self.problem.used_in_sample(candidate.weighting, self._sample_size)
-                    errors.append(_errors(trials.beside(part, candidate.positive)))
+                    found.append(
+                        ([*map(candidate.weighting.at, candidate.positive)], trials.beside(part, candidate.positive))
+                    )
+            if indices[0] == 0 and sample is self.problem and not (self.as_published or sample.responses.gaps):
+                self.first_fold |= {x: own[0].only(at) for tried, own in found for at, x in enumerate(tried)}
+            errors = [_errors(own) for _, own in found]
             rows = torch.cat(errors, dim=1).flatten(1).tolist()
             if not np.isfinite(rows).all():
                 raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")

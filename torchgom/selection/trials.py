@@ -31,6 +31,9 @@ class Trial:
     probs: Tensor
     """(A, K, D)."""
 
+    def only(self, at: int) -> "Trial":
+        return Trial(self.fold, self.memberships[at : at + 1], self.probs[at : at + 1])
+
     def errors(self, *, brier: bool = False) -> Tensor:
         return self.fold.errors(lambda rows: self.memberships[..., rows], self.probs, brier=brier)
 

@@ -15,7 +15,7 @@ from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.scanning import moments
 from torchgom.linalg.gram import Gram
-from torchgom.linalg.matrix import DataMatrix, observed, spans
+from torchgom.linalg.matrix import DataMatrix, observed, outer, spans
 
 MAX_ITERATIONS = 500
 _LOADING_VARIANCE = 0.03
@@ -44,16 +44,20 @@ class FactorModel:
 
     def posterior(self, rows: Tensor, n_responses: int) -> tuple[Tensor, Tensor]:
         """The mean (B, r) and covariance (B, r, r) of the factors."""
-        seen, rank = observed(rows), self.loadings.shape[1]
-        weights = seen * self.precision
+        seen, centred, rank = observed(rows), (rows - self.mean).nan_to_num(0), self.loadings.shape[1]
+        terms = torch.cat([self.loadings, outer(self.loadings)], dim=1).T
+
+        def sums(precision: Tensor, columns: slice) -> Tensor:
+            weighted = (terms * precision)[:, columns]
+            return torch.cat([weighted[:rank] @ centred[:, columns].T, weighted[rank:] @ seen[:, columns].T])
+
+        found = sums(self.precision, slice(None))
         if n_responses < len(self.mean):
-            silent = 1 - seen[:, :n_responses].amax(1, keepdim=True)
-            weights = torch.addcmul(weights, silent, seen * (self.fallback_precision - self.precision))
-        pairs = (self.loadings[:, :, None] * self.loadings[:, None]).flatten(1)
+            silent = 1 - seen[:, :n_responses].amax(1)
+            found = found + silent * sums(self.fallback_precision - self.precision, slice(n_responses, None))
         prior = torch.eye(rank, dtype=rows.dtype, device=rows.device)
-        covariance = torch.linalg.inv_ex((pairs.T @ weights.T).T.unflatten(1, (rank, rank)) + prior).inverse
-        pull = (self.loadings.T @ (weights * (rows.nan_to_num(0) - self.mean)).T).T
-        return (covariance * pull[:, None]).sum(-1), covariance
+        covariance = torch.linalg.inv_ex(found[rank:].T.unflatten(1, (rank, rank)) + prior).inverse
+        return (covariance * found[:rank].T[:, None]).sum(-1), covariance
 
     def fill(self, rows: Tensor, n_responses: int) -> Tensor:
         factors, _ = self.posterior(rows, n_responses)
@@ -86,13 +90,13 @@ def complete(data: Observations, model: FactorModel | None) -> list[DataMatrix]:
     return [filled(part.matrix, values).resident() if part.gaps else part.matrix for part, values in pairs]
 
 
-def learn(data: Observations, rank: int, tol: float = 1e-4) -> FactorModel:
+def learn(data: Observations, rank: int, tol: float = 1e-4, start: FactorModel | None = None) -> FactorModel:
     """Probabilistic PCA of the responses by EM; the covariates are then regressed on its factors.
 
     Covariates do not shape the factors here, so uninformative ones cannot spoil what is filled in.
     """
     responses = data.responses.matrix
-    model = _start(responses, max(1, min(rank, responses.n_cols - 1, data.subjects.n_total - 1)))
+    model = start or _start(responses, max(1, min(rank, responses.n_cols - 1, data.subjects.n_total - 1)))
     for _ in progress(range(MAX_ITERATIONS), "Filling gaps"):
         model, old = _em_step(responses, model), model
         if _change(old, model) < tol:

@@ -52,7 +52,9 @@ class Problem:
     @cached_property
     def factors(self) -> FactorModel:
         """The model that fills gaps, of the responses alone."""
-        return completion.learn(Observations(self.responses, None), self.k - 1)
+        rows, sample = self.sample()
+        start = None if rows is None else sample.factors
+        return completion.learn(Observations(self.responses, None), self.k - 1, start=start)
 
     @cached_property
     def responses_alone(self) -> Subspace:

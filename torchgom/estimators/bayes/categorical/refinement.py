@@ -51,9 +51,9 @@ def refine(data: Observations, start: Estimate, settings: Settings) -> Estimate:
     whole = Objective(layout, answers)
     rough = Objective(layout, answers.sample(_SAMPLE)) if data.subjects.n_total > 2 * _SAMPLE else whole
     if not resumed:
-        search.choose(rough, _TOLERANCE + _TOLERANCE_A_SUBJECT * rough.answers.subjects.total)
+        search.choose(rough, _TOLERANCE + _TOLERANCE_A_SUBJECT * data.subjects.total)
     if resumed or rough is not whole:
-        search.polish(whole, _TOLERANCE)
+        search.polish(whole, _TOLERANCE + (0 if resumed else _TOLERANCE_A_SUBJECT * data.subjects.total))
 
     model, subjects = search.model(whole), data.subjects
     state = model.as_state() | search.integrator.as_state(model, subjects.total) | summaries_as_state(summaries)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from copy import deepcopy
 from functools import partial
 
 from torch import Tensor
@@ -88,7 +89,7 @@ class Search:
         chance, self.joint = size * (k + 1) + k * k, False  # twice the mean loss, if all that it can move were free
         self.climb(objective, chance / 20)  # enough for a test at `chance`
         given = self.position, self.integrator, self.descent, self.restraint
-        self.joint, self.descent = True, Descent()
+        self.joint, self.descent = True, deepcopy(self.descent)  # the two objectives curve much alike
         for _ in range(MAX_ITERATIONS // _LEG + 1):
             self.climb(objective, tolerance, most=_LEG)
             if (loss := self._loss(objective, given[0])) > 3 * chance or self.converged:
