@@ -31,8 +31,10 @@ Result = tuple[np.ndarray, np.ndarray]
 """Memberships (N, K) and profiles (K, D)."""
 
 
-def ours(method: str, counts: Any, k: int, covariates: Any = None, family: str = "counts") -> Result:
-    model = GoM(k, family=family, method=method, device="cpu").fit(counts, covariates)
+def ours(
+    method: str, counts: Any, k: int, covariates: Any = None, family: str = "counts", alpha: float | str = "auto"
+) -> Result:
+    model = GoM(k, alpha, family=family, method=method, device="cpu").fit(counts, covariates)
     return model.memberships_.numpy(), model.item_probs_.numpy().T
 
 
@@ -95,13 +97,13 @@ def bulb(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def position(options: argparse.Namespace) -> Iterator[Row]:
-    """The bulb at a twentieth of its depth, without and with the neighbours' memberships as a view."""
+    """The bulb at a twentieth of its depth, without and with the neighbours' memberships as a view. 10 draws."""
     data = Bulb(options.data)
-    for method in ("spectral", "bayes"):
+    for method, alpha in (("spectral", "auto"), ("bayes", 0.0)):
         rows = []
-        for kept in (data.thinned(0.05, seed) for seed in range(options.seeds)):
+        for kept in (data.thinned(0.05, seed) for seed in range(10, 20)):
             first = ours(method, kept, 5)
-            second = ours(method, kept, 5, {"position": neighbour_means(first[0], data.spots[["x", "y"]])})
+            second = ours(method, kept, 5, {"position": neighbour_means(first[0], data.spots[["x", "y"]])}, alpha=alpha)
             rows.append(
                 data.judged(kept, first) | {f"{x}, with position": y for x, y in data.judged(kept, second).items()}
             )

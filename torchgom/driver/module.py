@@ -52,7 +52,7 @@ class GoMModule(LightningModule):
                 nominal=survey.nominal,
             )
         _check_design(survey, self.fitting)
-        self._console.say(f"Read {survey.description}")
+        self._console.say(f"Read {survey.described(self.fitting.settings.response_family.noun)}")
         self._data.n_steps = self.fitting.n_steps
         if self.fitting.n_steps:
             self._resume(survey)

@@ -58,6 +58,11 @@ class Survey:
     clusters: pd.Series | None = None
     coordinates: np.ndarray | None = None
 
+    def described(self, noun: str) -> str:
+        """`description`, with the family's word for an item."""
+        files, _, sizes = self.description.rpartition(": ")
+        return f"{files}: {sizes.replace(' item', f' {noun}', 1)}"
+
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
         responses = _named(self.responses, self.item_names, self.ids)

@@ -78,7 +78,7 @@ def _trainer(flags: FitFlags) -> Trainer:
 
 def _study(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> Study:
     """Every process takes part in the resampling. In a sharded run none has the data to go with all the memberships."""
-    tables, study = survey.tables(), Study(survey.description, item_labels=survey.item_labels)
+    tables, study = survey.tables(), Study(survey.described(model.scorer.family.noun), item_labels=survey.item_labels)
     design: dict[str, Any] = {"sample_weight": survey.weights, "strata": survey.strata, "clusters": survey.clusters}
     study = replace(study, design=[name for name in ("strata", "clusters") if design[name] is not None])
     if flags.bootstrap:

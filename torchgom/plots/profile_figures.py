@@ -54,7 +54,7 @@ def item_probs(model: GoM, *, labels: Mapping[str, str] | None = None, top: int 
     for tick, profile in zip(ax.xaxis.get_major_ticks(), profiles, strict=False):
         for label in (tick.label1, tick.label2):
             label.set_bbox({"boxstyle": "round,pad=0.25", "fc": "white", "ec": style.colours(k)[profile], "lw": 2})
-    ax.set_xlabel("Profile")
+    ax.set_xlabel("Profile", labelpad=9)
     ax.spines[:].set_visible(False)
     style.note_selection(ax, len(rows), len(probs))
     return ax

@@ -47,7 +47,7 @@ def _covariates(fit: Fit) -> str:
     if not (fit.covariates and fit.covariates.n_cols and fit.method.uses_covariates):
         return "No covariates were used."
     count = fit.covariates.n_variables
-    text = f"{count:,} covariate{' was' if count == 1 else 's were'} used"
+    text = f"We used {count:,} covariate{'' if count == 1 else 's'}"
     if fit.method.refines:
         return f"{text} as further signs of the memberships, weighted by what they predict of the responses."
     how = f"chosen by {fit.settings.n_folds}-fold cross-validation" if fit.curve else "fixed in advance"

@@ -17,6 +17,8 @@ from torchgom.estimators.bayes.prior import LEAST_CONCENTRATION, concentration_p
 
 _STEEPEST = 3.5
 """Of the log odds' spread over the profiles. Steeper items would have only 0 and 1 at the vertices."""
+_READABILITY = 0.04
+"""Nats a subject given up for slopes e times too steep, even at a ≤ 1: covariates can narrow the prior as well."""
 _VALLEY_REACH = 0.15
 """The likelihood repeats itself as the simplex turns, so a long step could land in another hollow unnoticed."""
 _SURPLUS_SCALE, _SURPLUS_TAIL = 0.1, 1.5
@@ -97,7 +99,7 @@ class Parameters:
         value = value + _SURPLUS_TAIL * (surplus / _SURPLUS_SCALE).square().log1p().sum()
         if isinstance(first := self.links[0], Logit):
             excess = (first.steepness(items[0], found.frame) / _STEEPEST).clamp(min=1).log()
-            value = value + n * excess**2 * logs.relu().square().mean()
+            value = value + n * excess**2 * (_READABILITY + logs.relu().square().mean())
 
         def solve(gradient: Tensor, wanted: Tensor) -> Tensor:
             *by_item, by_shape, by_turn, by_loading, by_axes, by_variance = wanted.split(self.sizes)
