@@ -75,3 +75,9 @@ def test_a_plink_file_with_gaps_is_read_in_blocks_and_scored(monkeypatch):
     assert_fitted_as_in_python(copies, "dosage")
     run("predict --model_path run/model.safetensors --data.path people.bed --out scores.csv").succeeded()
     np.testing.assert_allclose(table("scores.csv"), GoM(3, family="dosage").fit(copies).transform(copies), atol=1e-3)
+
+
+def test_a_stray_word_does_not_cost_a_transposed_table_a_subject():
+    Path("counts.csv").write_text("gene,symbol,a,b\ng1,Actb,about 1,0\ng2,Omp,3,4\ng3,Nrgn,5,6\n")
+    flags = f"{FIT} --data.path counts.csv --data.transpose true --data.skip_rows '[]' --model.family counts"
+    assert "'a' of counts.csv has 'about 1'" in run(flags).err

@@ -14,8 +14,11 @@ def transposed(contents: Contents, id_column: str | None) -> ArrayContents:
     ids = contents.measured
     if isinstance(values, pd.DataFrame):
         text = [name for name, kind in values.dtypes.items() if kind.kind not in "biuf"]
-        if wrong := [name for name in text if name not in ids[: len(text)] and name not in ids[-len(text) :]]:
-            raise InputError(f"{file.name} cannot be transposed: {listing(wrong)} must hold only numbers. Correct it.")
+        for name in text[names is None :]:
+            is_word = pd.to_numeric(values[name].astype(object), errors="coerce").isna() & values[name].notna()
+            if is_word.mean() < 0.5:
+                words = listing(values[name][is_word].unique(), 3)
+                raise InputError(f"The column {name!r} of {file.name} has {words} among its numbers. Correct it.")
         if names is None and not text:
             raise InputError(f"No column of text names the rows of {file.name}. Add the features' names as the first.")
         if passed := text[names is None :]:
