@@ -249,3 +249,11 @@ def test_the_accuracy_benchmark_runs():
     )
     assert output.stdout.count("| small |") == output.stdout.count("| coverage | bayes / floor |") == 2
     assert "nan" not in output.stdout
+
+
+def test_gaps_in_the_covariates_do_not_make_them_seem_more_precise():
+    inside = []
+    for truth, model in (fitted(missing=0.3, seed=seed) for seed in range(3)):
+        lower, upper = (end[:, align(model.memberships_, truth.memberships)] for end in model.membership_intervals(0.9))
+        inside.append((lower <= truth.memberships) & (truth.memberships <= upper))
+    assert 0.86 < torch.cat(inside).double().mean() < 0.94

@@ -38,7 +38,7 @@ class RunFolder:
         self.checkpoint, self.parts, self.stage = (self._work / name for name in ("folds.json", "parts", "stage"))
         self._publishing = self._work / "publishing"
         self._created: list[Path] = []
-        self._lock = FileLock(self._work / "lock", blocking=False)
+        self._lock = FileLock(self._work / "lock", timeout=0)
         self._claimed = False
 
     def claim(self, inputs: list[Path]) -> None:

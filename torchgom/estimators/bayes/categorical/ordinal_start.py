@@ -1,7 +1,7 @@
 """The spectral fit to the answers' places on their scales, from which the logit link starts.
 
 A fit to the levels' indicators may spend a profile on giving the middle answer, which no blend of log odds expresses.
-From there the climb would begin on a saddle.
+One with covariates may spend a profile on a dummy. From either the climb would begin on a saddle.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ def ordinal_start(responses: Part, levels: Levels, start: Estimate, settings: Se
     subjects, steps, scaled = matrix.subjects, levels.steps[: matrix.n_cols], levels.ordered[items.index]
     is_new = (items.index.diff(prepend=items.index[:1] - 1) > 0) | ~scaled
     columns = Groups(is_new.cumsum(0) - 1, int(is_new.sum()))
-    if not k < columns.count < matrix.n_cols:
+    if columns.count <= k:
         return start
     top = levels.by_item(levels.steps).amax(1).clamp(min=1)[items.index]
     places = torch.where(scaled, torch.where(steps < 0, 0.5, steps / top), 1).to(matrix.dtype)

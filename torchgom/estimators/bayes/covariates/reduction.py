@@ -20,6 +20,8 @@ _EVIDENCE = 3.0
 """A view is used if its log Bayes factor is above this: 20 to 1."""
 _LEAST_NOISE = 0.05
 """As a share of a column's variance, so that no one column becomes the whole view."""
+_GAP_ROUNDS = 12
+"""Further rounds, were every value missing. EM slows with the share that is."""
 _MOST_FACTORS = 24
 _MOST_COMPONENTS = 512
 """A view with over twice as many columns is known by this many components."""
@@ -61,16 +63,18 @@ def _evened(columns: DataMatrix, gaps: bool) -> DataMatrix:
 
 def _reduce_view(columns: DataMatrix, gaps: bool, scores: Tensor) -> tuple[Summary, Measures]:
     subjects, dtype, width = columns.subjects, columns.dtype, columns.n_cols
-    _, centre, variance = moments(columns, gaps)
+    count, centre, variance = moments(columns, gaps)
     spread, nothing = torch.where(variance > 0, variance.sqrt(), 1), centre.new_zeros(width, 0)
     summary = Summary(centre, spread, torch.ones_like(centre), nothing, nothing, centre.new_ones(()))
     present = torch.cat([~block.isnan().all(1) for _, block in columns.blocks()]).to(dtype)
     n = float(subjects.all_sum(subjects.weigh(present).sum().double()))
     targets = _whitened(scores, present, columns, n)
 
-    for last in (False, True):  # the first round finds each column's noise, and how to fill gaps
+    unseen = (1 - count / max(n, 1)).relu() * (variance > 0)
+    # The rounds before the last find each column's noise, and how to fill gaps. They are steps of EM.
+    for remaining in reversed(range(2 + round(_GAP_ROUNDS * float(unseen.mean())))):
         z = _in_noise_units(columns, gaps, summary.to(dtype))
-        values, vectors, total = _components(z, max(n, 1))
+        values, vectors, total = _components(z, max(n, 1), unseen)
         basis = vectors / values.sqrt()
         slopes = basis.T @ z.sum_over_subjects(targets.T).T / max(n, 1)
         kept, evidence = _shrinkage(values, slopes, n)
@@ -79,10 +83,11 @@ def _reduce_view(columns: DataMatrix, gaps: bool, scores: Tensor) -> tuple[Summa
             return summary, Measures.beside([], scores)
         fitted = kept[:, None] * slopes
         factors, unit = _factors(values, vectors, total, n, scores.shape[1])
-        if not last:
-            explained = (vectors * values.sqrt() @ torch.linalg.qr(fitted).Q).square().sum(1)
-            noise = (1 - explained).clamp(min=_LEAST_NOISE).sqrt()
-            summary = summary._replace(noise=noise * unit, factors=factors / noise[:, None])
+        if remaining:
+            explained = (vectors * values.sqrt() @ torch.linalg.qr(fitted).Q).square().sum(1) * summary.noise**2
+            change = (1 - explained).clamp(min=_LEAST_NOISE).sqrt() / summary.noise
+            change = change / change.log().mean().exp()
+            summary = summary._replace(noise=summary.noise * change * unit, factors=factors / change[:, None])
 
     coefficients = basis @ fitted * unit
     whitening = _inverse_root(coefficients.T @ coefficients + (coefficients.T @ factors) @ (factors.T @ coefficients))
@@ -126,10 +131,13 @@ def _signed(vectors: Tensor) -> Tensor:
     return vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
 
 
-def _components(z: DataMatrix, n: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The variances (m,) and directions (W, m) of the principal components, largest first, and the total variance."""
+def _components(z: DataMatrix, n: float, unseen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The variances (m,) and directions (W, m) of the principal components, largest first, and the total variance.
+
+    A filled gap lacks its unit of noise, so each column's share of gaps, `unseen`, is added to its variance.
+    """
     if z.n_cols <= 2 * _MOST_COMPONENTS:
-        values, vectors = torch.linalg.eigh(column_gram([z]) / n)
+        values, vectors = torch.linalg.eigh(column_gram([z]) / n + unseen.diag())
         total = values.sum()
     else:
         start = np.random.default_rng(0).standard_normal((z.n_cols, _MOST_COMPONENTS))
@@ -139,6 +147,7 @@ def _components(z: DataMatrix, n: float) -> tuple[Tensor, Tensor, Tensor]:
         within = span.to(z.dtype)
         values, vectors = torch.linalg.eigh(column_gram([z.map(lambda x, _: x @ within, _MOST_COMPONENTS)]) / n)
         vectors, total = span @ vectors, z.subjects.mean(z.row_norms) * z.subjects.total / n
+        values, total = values + unseen.mean(), total + unseen.sum()
     real = values > 1e-5 * values[-1].clamp(min=1e-300)
     return values[real].flip(0), vectors[:, real].flip(1), total
 
