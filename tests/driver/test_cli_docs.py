@@ -28,3 +28,12 @@ def test_every_flag_of_the_command_itself_is_listed():
     config = yaml.safe_load(run("fit --print_config").succeeded().out)
     flags = {*config, *(f"trainer.{name}" for name in config["trainer"])} - {"data", "model", "trainer"}
     assert {flag for flag in flags if f"`--{flag}`" not in PAGE} == set()
+
+
+def test_the_commands_in_the_readme_run_as_typed():
+    shutil.copytree(ROOT / "examples", "examples")
+    block = re.search(r"```bash\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)[1]
+    for line in block.replace("\\\n", "").splitlines():
+        run(line.removeprefix("torchgom ")).succeeded()
+    assert "effects.csv" in names("runs/survey")
+    assert len(Path("runs/scores.csv").read_text().splitlines()) == 301
