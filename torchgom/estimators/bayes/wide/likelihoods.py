@@ -59,7 +59,7 @@ def _bent(room: Tensor, step: Tensor) -> Tensor:
 class Multinomial(Likelihood):
     """Zeros add nothing, since a profile sums to 1. The prior is a gamma distribution for each θ."""
 
-    needs_variance, passes, moves_faces, tolerance = True, 7, False, 1e-3
+    needs_variance, passes, moves_faces, tolerance = True, 7, False, 1.5e-3
 
     def terms(self, values: Tensor, p: Tensor, variance: Tensor | None) -> tuple[Tensor, Tensor]:
         """Without one of its counts, a subject would expect p / (1 + variance / p²) for that feature."""
