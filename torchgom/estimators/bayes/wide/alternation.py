@@ -20,7 +20,7 @@ from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.linalg.tiles import pieces
 
 MAX_ITERATIONS, _LEAST_ITERATIONS = 100, 3
-_SHARP = 0.05
+_SHARP = 0.1
 """A membership's doubt. Above this, alternation moves the faces well enough, and their own climb overshoots."""
 _SETTLED = 0.02
 """The fit ends once an iteration moves the memberships by this share of their doubt, plus the family's tolerance."""
