@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from designs import counts, genotypes
+from designs import Sample, counts, genotypes
 from scipy import sparse
 
 from torchgom import GoM, GoMWarning, InputError, neighbour_means
@@ -18,7 +18,17 @@ def test_bayes_improves_on_spectral_genotypes_with_gaps_and_its_intervals_cover(
     assert sample.error(model.memberships_) < 0.9 * sample.error(start.memberships_) < 0.04
     lower, upper = (end.numpy()[:, sample.order(model.memberships_)] for end in model.membership_intervals(0.9))
     assert 0.85 < ((lower <= sample.memberships) & (sample.memberships <= upper)).mean() < 0.95
-    torch.testing.assert_close(model.transform(sample.responses), model.memberships_)
+
+
+@pytest.mark.filterwarnings("ignore:The model is not identifiable")
+@pytest.mark.parametrize(
+    ("family", "sample"), [("counts", counts(200, 3000, depth=100)), ("dosage", genotypes(200, 1000, drift=0.05))]
+)
+def test_few_subjects_with_many_weak_features_do_not_make_themselves_pure(family, sample):
+    old, new = (Sample(sample.responses[x], None, sample.memberships[x], None) for x in (slice(100), slice(100, None)))
+    start, model = (GoM(3, family=family, method=x).fit(old.responses) for x in ("spectral", "bayes"))
+    assert old.error(model.memberships_) < old.error(start.memberships_)
+    assert new.error(model.transform(new.responses)) < new.error(start.transform(new.responses))
 
 
 def test_a_value_that_is_no_number_of_copies_is_refused():

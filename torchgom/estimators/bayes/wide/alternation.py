@@ -6,22 +6,22 @@ from torch import Tensor
 from torchgom._messages import warn
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
+from torchgom.estimators.bayes.beliefs import on_plane
 from torchgom.estimators.bayes.covariates.likelihood import CovariateModel
 from torchgom.estimators.bayes.covariates.means import covariate_means
 from torchgom.estimators.bayes.covariates.reduction import reduce
-from torchgom.estimators.bayes.covariates.summaries import measured, summaries_as_state
+from torchgom.estimators.bayes.covariates.summaries import summaries_as_state
 from torchgom.estimators.bayes.uncertainty import vertex_covariance, with_doubt_about_vertices
 from torchgom.estimators.bayes.wide.faces import Faces
 from torchgom.estimators.bayes.wide.likelihoods import Likelihood
-from torchgom.estimators.bayes.wide.new_rows import posterior
 from torchgom.estimators.bayes.wide.passes import Passes, Quadratic
 from torchgom.estimators.bayes.wide.profiles import Profiles
 from torchgom.estimators.estimate import Convergence, Estimate
 from torchgom.linalg.tiles import pieces
 
 MAX_ITERATIONS, _LEAST_ITERATIONS = 100, 3
-_SHARP = 0.1
-"""A membership's doubt. Above this, alternation moves the faces well enough, and their own climb overshoots."""
+_SHARP, _LIGHT = 0.1, 0.2
+"""With more doubt in a membership, or more leverage, the quadratics are too rough for the faces' own climb."""
 _SETTLED = 0.02
 """The fit ends once an iteration moves the memberships by this share of their doubt, plus the family's tolerance."""
 
@@ -35,7 +35,8 @@ class Alternation:
         if "log_probs" not in start.state:  # spectral memberships lie on the faces, where no Gaussian fits
             self.mean = 0.95 * self.mean + 0.05 / k
         shape = start.state.get("concentration", subjects.zeros(k) + 0.5)
-        self.faces, self.restraint = Faces(subjects, self.mean, shape), subjects.zeros(k, k)
+        self.faces, self.leverage = Faces(subjects, self.mean, shape), 0.0
+        """The second is a subject's influence on its own memberships through Θ, over that of the other subjects."""
         self.spread = self.mean.new_zeros(subjects.n, (k - 1) ** 2)
         self.covariance = self.mean.new_zeros(subjects.n, k, k)
         self.reduction = reduce(data.covariates, self._scores() if data.covariates else self.mean)
@@ -51,20 +52,33 @@ class Alternation:
             min=1
         )
 
-    def _cancelling(self, found: Quadratic) -> Tensor:
-        """The restraint that leaves the subjects no net pull on the faces but that of their prior.
+    def _without_own_influence(self, found: Quadratic) -> Quadratic:
+        """Θ was fitted to these very subjects, so each would seem purer than it is. Take that off their slopes.
 
-        Θ was fitted to these very subjects, and shrunk. Each gives about half of the pull. Where the faces
-        cannot move to undo the shrinkage, only the first half is cancelled.
+        The restraint R is what would cancel their net pull on the faces. With far more features than subjects and much
+        leverage, that pull is all their own influence. Otherwise about half of it is the data's, and moves the faces.
         """
-        size, mean = found.slope.shape[1], self.mean
+        subjects, size, mean = self.subjects, found.slope.shape[1], self.mean
         pull = (
             found.slope[..., None] * mean[:, None]
             - found.precision.unflatten(1, (size, size)) @ self.covariance[:, :-1]
         )
-        moments = self.subjects.inner(mean.T * self.sizes, mean.T) / self.subjects.total
-        restraint = torch.linalg.pinv(moments, hermitian=True) @ self.subjects.mean(pull.movedim(0, -1)).T
-        return torch.nn.functional.pad(restraint, (0, 1))
+        moments = subjects.inner(mean.T * self.sizes, mean.T) / subjects.total
+        restraint = torch.linalg.pinv(moments, hermitian=True) @ subjects.mean(pull.movedim(0, -1)).T
+        width = self.matrix.n_cols
+        if self.faces.moves:
+            self.leverage = 0.0
+            return found._replace(slope=found.slope - self.sizes[:, None] * (mean @ restraint.to(mean)))
+        # R curves the log likelihood too. Without that, a step would overshoot where the influence outweighs the data.
+        bend = on_plane(restraint.T)
+        values, axes = torch.linalg.eigh((bend + bend.T) / 2)
+        bend, sizes = axes * values.relu() @ axes.T, self.sizes[:, None]
+        usual = torch.linalg.pinv(subjects.mean(found.precision.T).view(size, size), hermitian=True)
+        self.leverage = float((usual @ bend).trace() * subjects.mean(self.sizes) / size)
+        share = 0.5 + 0.5 * width / (width + 4 * subjects.n_total) * min(1.0, self.leverage / (2 * _LIGHT))
+        self.leverage *= share
+        slope = found.slope - share * sizes * (mean @ restraint.to(mean))
+        return Quadratic(found.origin, slope, found.precision + share * sizes * bend.flatten().to(mean))
 
     def _step(self) -> Quadratic:
         """Returns the subjects' log likelihoods."""
@@ -73,8 +87,7 @@ class Alternation:
         sums = self._passes().by_column(columns, self.mean, self.spread, self.covariance.flatten(1), weights)
         self.profiles.step(*map(subjects.all_sum, sums))
         found = self._passes().by_subject(pieces(self.matrix), self.mean, self.spread)
-        self.restraint = self._cancelling(found) * (1 if self.faces.moves else 0.5)
-        found = found.restrained(self.restraint, self.sizes).beside(self.covariates, self.reduction.measures)
+        found = self._without_own_influence(found).beside(self.covariates, self.reduction.measures)
         self.profiles.transform(self.faces.climb(found))
         self.mean, self.spread, self.covariance = self.faces.posteriors(self.matrix.dtype)
         self.covariates = self.covariates.updated(self.reduction, subjects, self.mean, self.covariance)
@@ -86,18 +99,17 @@ class Alternation:
             before, found = self.mean, self._step()
             sizes = torch.stack([(self.mean - before).abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt()])
             movement, doubt = subjects.mean(sizes.mean(2)).tolist()
-            if iteration == 1:
-                self.faces.moves = self.likelihood.moves_faces and doubt < _SHARP
-            if converged := iteration >= _LEAST_ITERATIONS and movement < _SETTLED * doubt + self.likelihood.tolerance:
+            if iteration == 1 and self.likelihood.moves_faces and doubt < _SHARP and self.leverage < _LIGHT:
+                self.faces.release()
+            enough = (_SETTLED + self.leverage**2) * doubt + self.likelihood.tolerance  # R is right to first order
+            if converged := iteration >= _LEAST_ITERATIONS and movement < enough:
                 break
         else:
             warn(f'method="bayes" had not converged after {iteration} iterations. The data may support fewer profiles.')
         shape, probs = self.faces.concentration, self.profiles.probs
-        state = {"log_probs": probs.log(), "concentration": shape, "restraint": self.restraint}
+        state = {"log_probs": probs.log(), "concentration": shape}
         state |= self.covariates.as_state() | summaries_as_state(self.reduction.summaries)
-        # As for new subjects, so that the two agree.
-        given = measured(state, self.data.covariates, self.mean)
-        mean, covariance = posterior(self.likelihood, state, lambda: pieces(self.matrix), self.sizes, given)
+        mean, covariance = self.mean, self.covariance * (1 + self.leverage)  # R added no information
         vertices = vertex_covariance(self.faces.subject_scores(found), subjects, subjects.total)
         return Estimate(
             mean.T.contiguous(),

@@ -19,7 +19,8 @@ from torchgom.linalg.subjects import Subjects
 
 _STIFFNESS = 0.1
 """For each subject, what holds E near 0 within one climb. The quadratics are true only nearby."""
-_STEPS = 3
+_STEPS, _REACH = 3, 0.05
+"""Of one climb, and of a step in E."""
 _ROOM = 1 - LEAST_CONCENTRATION
 """a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects."""
 
@@ -30,11 +31,15 @@ class Faces:
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor) -> None:
         self.subjects, self.k, self.descent = subjects, len(concentration), Descent()
         self.moves = False
-        """Until this is set, only a is learned."""
+        """Until `release`, only a is learned."""
         self.log_odds = ((concentration - LEAST_CONCENTRATION) / _ROOM).logit(1e-3)
         self.chunks = list(subjects.chunks(self.k**2, least=256))
         prior, self.identity = Beliefs(concentration), torch.ones_like(concentration).diag()
+        self.reach = torch.cat([0 * self.identity[1:] + _REACH, 0 * self.identity[:1] + 1]).flatten()
         self.beliefs = [prior.prior(len(x))._replace(mean=x.double()) for x in (memberships[at] for at in self.chunks)]
+
+    def release(self) -> None:
+        self.moves, self.descent = True, Descent()
 
     @property
     def concentration(self) -> Tensor:
@@ -92,7 +97,7 @@ class Faces:
             stiffness = _STIFFNESS * n * torch.kron(self.identity[1:, 1:] + 1, self.identity)
             held = torch.block_diag(stiffness, concentration_precision(self.identity))
             solve = (torch.linalg.inv_ex(subjects.all_sum(information) + held).inverse * n).mv
-        return Point(position, -slope.flatten() / n, solve)
+        return Point(position, -slope.flatten() / n, solve, reach=self.reach)
 
 
 def _turned(likelihood: Quadratic, turn: Tensor, plane: Tensor) -> Factor:

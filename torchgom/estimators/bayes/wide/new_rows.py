@@ -24,7 +24,7 @@ def posterior(
     belief = prior.prior(sizes.shape[0])
     origin = belief.mean
     for _ in range(likelihood.passes):
-        found = passes.by_subject(rows(), origin, belief.spread).restrained(state["restraint"], sizes)
+        found = passes.by_subject(rows(), origin, belief.spread)
         belief = prior.improved(belief, found.beside(covariates, measures).rows(slice(None), precise).factor, 2)
         origin = belief.memberships.maximum(origin / 4)  # a quadratic overshoots towards a face
         origin = origin / origin.sum(1, keepdim=True)

@@ -50,10 +50,6 @@ class Quadratic(NamedTuple):
     def rows(self, rows: slice, dtype: torch.dtype) -> "Quadratic":
         return Quadratic(*(part[rows].to(dtype) for part in self))
 
-    def restrained(self, restraint: Tensor, sizes: Tensor) -> "Quadratic":
-        """With Rπ taken off the slope for each observation."""
-        return self._replace(slope=self.slope - sizes[:, None] * (self.origin @ on_plane(restraint).to(self.origin)))
-
     def beside(self, covariates: CovariateModel, measures: Measures) -> "Quadratic":
         """With the covariates' log likelihood added."""
         pull, weight, _ = covariates.evidence(measures)

@@ -7,6 +7,8 @@ from torchgom.estimators.bayes.wide.likelihoods import Likelihood
 
 _DOF = 4.0
 """Of the gamma distribution of the columns' strengths. Most features hardly differ between profiles; markers do."""
+_MOST_ROUNDS, _SETTLED = 8, 0.1
+"""Θ and the strengths are renewed in turn, with no pass over the data, until the usual strength moves by this share."""
 _STRENGTHS = (0.1, 1e5)
 
 
@@ -30,6 +32,14 @@ class Profiles:
 
     def step(self, slope: Tensor, curvature: Tensor) -> None:
         """Take the data's slope (D, K) and curvature (D, K, K)."""
+        origin = self.probs
+        for _ in range(_MOST_ROUNDS):
+            before = self.usual
+            self._round(slope - (curvature * (self.probs - origin)[:, None]).sum(2), curvature)
+            if float((self.usual / before).log().abs()) < _SETTLED:
+                break
+
+    def _round(self, slope: Tensor, curvature: Tensor) -> None:
         old, k = self.probs, self.probs.shape[1]
         _, drag, firmness = (self.strengths[:, None] * x for x in self.likelihood.divergence(old, self.centre))
         total = curvature + firmness.diag_embed()
