@@ -48,37 +48,35 @@ class Alternation:
     def _scores(self) -> Tensor:
         """Each subject's slope at the centre, for one observation. It owes nothing to their covariates."""
         centre = self.subjects.mean(self.mean.T).to(self.mean).expand_as(self.mean)
-        return self._passes().by_subject(pieces(self.matrix), centre, self.spread).slope / self.sizes[:, None].clamp(
-            min=1
-        )
+        found = self._passes().by_subject(pieces(self.matrix), centre, self.spread)
+        return found.slope / self.sizes[:, None].clamp(min=1)
+
+    def _restraint(self, found: Quadratic) -> Tensor:
+        """(K, K - 1): the R that would cancel the subjects' net pull on the faces, if each observation lost πR."""
+        subjects, size, mean = self.subjects, found.slope.shape[1], self.mean
+        doubt = found.precision.unflatten(1, (size, size)) @ self.covariance[:, :-1]
+        pull = subjects.mean((found.slope[..., None] * mean[:, None] - doubt).movedim(0, -1))
+        return torch.linalg.pinv(subjects.inner(mean.T * self.sizes, mean.T) / subjects.total, hermitian=True) @ pull.T
 
     def _without_own_influence(self, found: Quadratic) -> Quadratic:
         """Θ was fitted to these very subjects, so each would seem purer than it is. Take that off their slopes.
 
-        The restraint R is what would cancel their net pull on the faces. With far more features than subjects and much
-        leverage, that pull is all their own influence. Otherwise about half of it is the data's, and moves the faces.
+        With far more features than subjects and much leverage, their net pull is all their own influence. Otherwise
+        about half of it is the data's, and is left to move the faces, unless those climb by themselves.
         """
-        subjects, size, mean = self.subjects, found.slope.shape[1], self.mean
-        pull = (
-            found.slope[..., None] * mean[:, None]
-            - found.precision.unflatten(1, (size, size)) @ self.covariance[:, :-1]
-        )
-        moments = subjects.inner(mean.T * self.sizes, mean.T) / subjects.total
-        restraint = torch.linalg.pinv(moments, hermitian=True) @ subjects.mean(pull.movedim(0, -1)).T
-        width = self.matrix.n_cols
+        subjects, restraint, width = self.subjects, self._restraint(found), self.matrix.n_cols
+        influence, size = self.sizes[:, None] * (self.mean @ restraint.to(self.mean)), restraint.shape[1]
         if self.faces.moves:
             self.leverage = 0.0
-            return found._replace(slope=found.slope - self.sizes[:, None] * (mean @ restraint.to(mean)))
+            return found._replace(slope=found.slope - influence)
         # R curves the log likelihood too. Without that, a step would overshoot where the influence outweighs the data.
-        bend = on_plane(restraint.T)
-        values, axes = torch.linalg.eigh((bend + bend.T) / 2)
-        bend, sizes = axes * values.relu() @ axes.T, self.sizes[:, None]
+        values, axes = torch.linalg.eigh((on_plane(restraint.T) + on_plane(restraint.T).T) / 2)
+        bend = axes * values.relu() @ axes.T
         usual = torch.linalg.pinv(subjects.mean(found.precision.T).view(size, size), hermitian=True)
-        self.leverage = float((usual @ bend).trace() * subjects.mean(self.sizes) / size)
-        share = 0.5 + 0.5 * width / (width + 4 * subjects.n_total) * min(1.0, self.leverage / (2 * _LIGHT))
-        self.leverage *= share
-        slope = found.slope - share * sizes * (mean @ restraint.to(mean))
-        return Quadratic(found.origin, slope, found.precision + share * sizes * bend.flatten().to(mean))
+        leverage = float((usual @ bend).trace() * subjects.mean(self.sizes) / size)
+        share = 0.5 + 0.5 * width / (width + 4 * subjects.total) * min(1.0, leverage / (2 * _LIGHT))
+        self.leverage, firmness = share * leverage, self.sizes[:, None] * bend.flatten().to(self.mean)
+        return Quadratic(found.origin, found.slope - share * influence, found.precision + share * firmness)
 
     def _step(self) -> Quadratic:
         """Returns the subjects' log likelihoods."""
