@@ -257,3 +257,11 @@ def test_gaps_in_the_covariates_do_not_make_them_seem_more_precise():
         lower, upper = (end[:, align(model.memberships_, truth.memberships)] for end in model.membership_intervals(0.9))
         inside.append((lower <= truth.memberships) & (truth.memberships <= upper))
     assert 0.86 < torch.cat(inside).double().mean() < 0.94
+
+
+def test_booklets_give_the_same_fit_by_sparse_and_by_dense_products(monkeypatch):
+    responses, found = simulate(200, 60, 0, missing=0.5, dtype=torch.float64).responses, []
+    for share in (0, 1):
+        monkeypatch.setattr("torchgom.estimators.bayes.categorical.answers._SPARSE", share)
+        found.append(fit(responses, None, alpha=0).memberships_)
+    torch.testing.assert_close(*found)

@@ -12,6 +12,7 @@ from torchgom.encoding.observations import Part
 from torchgom.encoding.table import Table
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import Subjects, together
+from torchgom.linalg.tiles import TiledMatrix
 
 _SLACK = 0.01
 _NO_CALL = -127
@@ -52,14 +53,18 @@ class Dosage(Choices):
             return self.encode(encoder, table.block(rows, subjects.device), dtype, checked)
 
         def gaps() -> Tensor:
-            return (
-                torch.stack([halves(rows, unseen).sum() for rows in subjects.chunks(table.width, least=1)])
-                .isnan()
-                .sum()
-            )
+            sums = [halves(rows, unseen).sum() for rows in subjects.chunks(table.width, least=1)]
+            return torch.stack(sums).isnan().sum()
+
+        def tile(rows: slice, columns: slice) -> Tensor:
+            raw = table.values[rows, columns].to(subjects.device)
+            return self.encode(encoder, raw, dtype) if found else raw.to(dtype, copy=True).mul_(0.5)
 
         found = bool(subjects.all_sum(together(gaps, subjects.sharded)))
-        return Part(DataMatrix(subjects, table.width, dtype, halves).resident(), encoder.groups, found, True)
+        matrix = DataMatrix(subjects, table.width, dtype, halves)
+        if isinstance(table.values, Tensor) and encoder.changes_nothing:
+            matrix = TiledMatrix(subjects, table.width, dtype, tile)
+        return Part(matrix.resident(), encoder.groups, found, True)
 
 
 def _refuse_other_than_copies(copies: Tensor, columns: Columns) -> None:

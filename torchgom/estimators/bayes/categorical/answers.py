@@ -11,7 +11,7 @@ from torchgom.estimators.levels import Levels
 from torchgom.linalg.matrix import RESIDENT_BYTES, DataMatrix
 from torchgom.linalg.sampling import sample
 
-_SPARSE = 0.08
+_SPARSE = 0.1
 """Below this share of non-zero counts, as with booklets, a CPU multiplies them quicker as a sparse matrix."""
 
 
@@ -54,7 +54,9 @@ class Answers:
             return self._kept[key]
         sparse = may_be_sparse and self.subjects.device.type == "cpu" and self._filled < _SPARSE
         size = self.subjects.n * self.levels.count * self.dtype.itemsize * (8 * self._filled if sparse else 1)
-        chunks = list(self.subjects.chunks(4 * max(width, self.levels.count), least=128)) or [slice(0, 0)]
+        chunks = list(self.subjects.chunks(4 * max(width, self.levels.count), least=1024 if sparse else 128)) or [
+            slice(0, 0)
+        ]
         if size > 4 * RESIDENT_BYTES:
             return (self._batch(rows, False) for rows in chunks)
         self._kept = {key: [self._batch(rows, sparse) for rows in chunks]}

@@ -11,6 +11,7 @@ from torchgom.estimators.bayes.categorical.points import Points
 from torchgom.estimators.bayes.categorical.propagation import Propagation
 from torchgom.estimators.bayes.covariates.summaries import Measures
 from torchgom.estimators.method import State
+from torchgom.linalg.compressed import product
 from torchgom.linalg.matrix import outer
 from torchgom.linalg.subjects import CELLS
 
@@ -32,6 +33,11 @@ def _tables(
     means = model.covariates.loadings.to(places.dtype) @ places.T
     by_point = torch.cat([means, -means.square() / 2, log_masses.to(means)[None]])
     return model.curves.log_probs(places), torch.cat([pull, weight, pull.new_ones(pull.shape[0], 1)], dim=1), by_point
+
+
+def _added(start: Tensor, rows: Tensor, table: Tensor) -> Tensor:
+    """`start + rows @ table`, for dense or sparse rows."""
+    return torch.addmm(start, rows, table) if rows.layout == torch.strided else product(rows, table).add_(start)
 
 
 def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -82,14 +88,14 @@ class Quadrature(Integrator):
         restraint, across, moments = model.restraint.to(places), places.T.contiguous(), 0 * model.restraint
         for rows, counts, transposed, n_answers, counted in answers.batches(len(places), may_be_sparse=True):
             prior = by_subject[rows] @ by_point
-            weights, totals, logs = _unnormalised(torch.addmm(prior, counts, by_level))
+            weights, totals, logs = _unnormalised(_added(prior, counts, by_level))
             mean = weights @ places / totals
             moments += (counted * n_answers * mean).T @ mean
             coarseness += (torch.linalg.vector_norm(weights, dim=1) / totals[:, 0]).square() @ counted
             # A point's log weight moves the mean by its weight times its distance from the mean.
             tilt = n_answers * mean @ restraint
             weights *= (1 - tilt + (tilt * mean).sum(1, keepdim=True)) * (counted / totals) @ across
-            slopes[0].addmm_(transposed, weights)
+            slopes[0] = _added(slopes[0], transposed, weights)
             if discount:
                 alone, totals, own = _unnormalised(prior)
                 weights.addcmul_(alone, counted / totals, value=-discount)
@@ -110,10 +116,10 @@ class Quadrature(Integrator):
         logs = self.points.logs - self.points.log_masses(model.concentration, 1)[:-k].softmax(0) @ self.points.logs
         logs, found = (logs * model.concentration).to(places), []
         for rows, counts, *_ in answers.batches(len(places), may_be_sparse=True):
-            weights, totals, _ = _unnormalised(torch.addmm(by_subject[rows] @ by_point, counts, by_level))
+            weights, totals, _ = _unnormalised(_added(by_subject[rows] @ by_point, counts, by_level))
             second = (weights @ outer(places)).unflatten(1, (k, k))
             residuals = pull[rows, :, None] * second.sum(1, keepdim=True) - weight[rows, :, None] * (loadings @ second)
-            moved = torch.stack([(counts @ table * weights) @ places for table in level_slopes], dim=1)
+            moved = torch.stack([(product(counts, table) * weights) @ places for table in level_slopes], dim=1)
             found.append(torch.cat([moved + loadings.T @ residuals, (weights[:, :-k] @ logs)[:, None]], dim=1))
             found[-1] /= totals[..., None]
         return torch.cat(found)
