@@ -35,9 +35,13 @@ def _tables(
     return model.curves.log_probs(places), torch.cat([pull, weight, pull.new_ones(pull.shape[0], 1)], dim=1), by_point
 
 
+def _times(rows: Tensor, table: Tensor) -> Tensor:
+    """For dense or sparse rows. A CPU's sparse product is quick only in float32."""
+    return rows @ table if rows.layout == torch.strided else product(rows, table.float()).to(table)
+
+
 def _added(start: Tensor, rows: Tensor, table: Tensor) -> Tensor:
-    """`start + rows @ table`, for dense or sparse rows."""
-    return torch.addmm(start, rows, table) if rows.layout == torch.strided else product(rows, table).add_(start)
+    return torch.addmm(start, rows, table) if rows.layout == torch.strided else _times(rows, table).add_(start)
 
 
 def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,7 +123,7 @@ class Quadrature(Integrator):
             weights, totals, _ = _unnormalised(_added(by_subject[rows] @ by_point, counts, by_level))
             second = (weights @ outer(places)).unflatten(1, (k, k))
             residuals = pull[rows, :, None] * second.sum(1, keepdim=True) - weight[rows, :, None] * (loadings @ second)
-            moved = torch.stack([(product(counts, table) * weights) @ places for table in level_slopes], dim=1)
+            moved = torch.stack([(_times(counts, table) * weights) @ places for table in level_slopes], dim=1)
             found.append(torch.cat([moved + loadings.T @ residuals, (weights[:, :-k] @ logs)[:, None]], dim=1))
             found[-1] /= totals[..., None]
         return torch.cat(found)
