@@ -149,7 +149,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def genotypes(options: argparse.Namespace) -> Iterator[Row]:
-    """2,000 admixed subjects by 200,000 markers, K = 5, Fst = 0.1, Dirichlet(0.3). Times include reading the file."""
+    """2,000 admixed subjects by `--markers`, K = 5, Fst = 0.1, Dirichlet(0.3). Times include reading the file."""
     from bed_reader import open_bed, to_bed
 
     rng, n, width = np.random.default_rng(0), 2000, options.markers
