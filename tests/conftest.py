@@ -16,7 +16,7 @@ if os.environ.get("PYTEST_XDIST_WORKER"):  # workers would otherwise fight over 
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data sets, which belong to other people and are not part of the project."""
-    folder = Path(os.environ.get("TORCHGOM_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    folder = Path(os.environ.get("TORCHGOM_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
     if not folder.is_dir():
         pytest.skip("the real data sets are absent; set TORCHGOM_TEST_DATA to their folder")
     return folder

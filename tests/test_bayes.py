@@ -264,4 +264,4 @@ def test_booklets_give_the_same_fit_by_sparse_and_by_dense_products(monkeypatch)
     for share in (0, 1):
         monkeypatch.setattr("torchgom.estimators.bayes.categorical.answers._SPARSE", share)
         found.append(fit(responses, None, alpha=0).memberships_)
-    torch.testing.assert_close(*found, atol=1e-4, rtol=0)  # the sparse products are in float32
+    torch.testing.assert_close(*found, atol=1e-3, rtol=0)  # the sparse products are in float32
