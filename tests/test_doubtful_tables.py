@@ -16,8 +16,8 @@ from torch.testing import assert_close
 
 import torchgom
 from torchgom import GoM, GoMWarning
+from torchgom.encoding.frame_levels import misspelt
 from torchgom.encoding.linkage import _linked
-from torchgom.encoding.spellings import misspelt
 
 pytestmark = pytest.mark.filterwarnings("error::torchgom.GoMWarning")
 

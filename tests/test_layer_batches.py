@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError
-from torchgom.encoding import spool
+from torchgom.encoding import batches
 from torchgom.encoding.batches import read_batches
 
 pytestmark = pytest.mark.filterwarnings("error::torchgom.GoMWarning")
@@ -110,23 +110,23 @@ def test_mistakes_are_named(arguments, message):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 def test_batches_too_large_to_hold_are_read_once_and_fitted_from_disk(dtype, monkeypatch):
-    monkeypatch.setattr(spool, "HELD_BYTES", 500)
+    monkeypatch.setattr(batches, "HELD_BYTES", 500)
     responses, views = R.to(dtype), {"two": X[:, :2].to(dtype), "one": X[:, 3].to(dtype)}
 
-    def batches():
+    def pieces():
         for rows in torch.arange(203).split(50):
             yield responses[rows], {name: view[rows] for name, view in views.items()}
 
     class Once(loading.IterableDataset):
-        stream = batches()
+        stream = pieces()
 
         def __iter__(self):
             return self.stream
 
-    assert isinstance(read_batches(PAIRS)[0].values, spool.Spool)
+    assert isinstance(read_batches(PAIRS)[0].values, batches.Spool)
     streamed, whole = fit(DataLoader(Once(), batch_size=None)), fit(responses, views)
     torch.testing.assert_close(streamed.memberships_, whole.memberships_)
-    scores = streamed.transform(DataLoader(list(batches()), batch_size=None))
+    scores = streamed.transform(DataLoader(list(pieces()), batch_size=None))
     torch.testing.assert_close(scores, whole.transform(responses, views))
 
 
@@ -140,9 +140,9 @@ def test_a_source_may_fill_one_tensor_again_and_again():
 
 
 def test_batches_that_cannot_be_kept_are_refused(monkeypatch, tmp_path):
-    monkeypatch.setattr(spool, "HELD_BYTES", 500)
+    monkeypatch.setattr(batches, "HELD_BYTES", 500)
     with pytest.raises(InputError, match="one dtype"):
         fit(DataLoader([R, R.double()], batch_size=None))
-    monkeypatch.setattr(spool.tempfile, "tempdir", str(tmp_path / "absent"))
+    monkeypatch.setattr(batches.tempfile, "tempdir", str(tmp_path / "absent"))
     with pytest.raises(InputError, match="Set TMPDIR"):
         fit(PAIRS)

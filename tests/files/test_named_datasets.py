@@ -9,9 +9,9 @@ import pytest
 
 from torchgom._messages import InputError
 from torchgom.datasets import named as datasets
+from torchgom.datasets.named import fetch
 from torchgom.datasets.simulation import simulate
 from torchgom.driver.survey import Source, load_survey
-from torchgom.files.download import fetch
 
 SHA256 = hashlib.sha256(b"right").hexdigest()
 

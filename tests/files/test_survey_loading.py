@@ -8,7 +8,7 @@ from scipy import sparse
 from torchgom import GoM
 from torchgom._messages import GoMWarning, InputError
 from torchgom.driver.survey import Source, load_survey
-from torchgom.files.blocks import Wanted
+from torchgom.files.column_selection import Wanted
 from torchgom.files.roles import FittedColumns
 
 TABLE = "Student,q1,Q2,q3, Age ,region,w\n007,1,0,9,30,1,1.5\n012,0,1,1,41,2,0.5\n103,1,1,0,25,1,1\n"

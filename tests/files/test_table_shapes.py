@@ -20,7 +20,7 @@ from torch.testing import assert_close
 
 from torchgom import GoM, GoMWarning, InputError, read_table
 from torchgom.driver.survey import Source, load_survey
-from torchgom.files.select_all import split_cells
+from torchgom.files.reshaping import split_cells
 
 pytestmark = pytest.mark.filterwarnings("error::torchgom.GoMWarning")
 

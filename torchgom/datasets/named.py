@@ -1,9 +1,11 @@
-"""The data sets that a name stands for."""
+"""Data sets that the command line knows by name, and fetching one with a known hash, once."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+import pooch
 
 from torchgom._messages import InputError, nearest
 from torchgom.datasets.simulation import simulate
@@ -44,7 +46,6 @@ def _simulated() -> FrameContents:
 
 def _timss2011() -> FrameContents:
     """IEA TIMSS 2011, grade 8, USA: 620 students, as prepared by Xu and Gu."""
-    from torchgom.files.download import fetch  # importing pooch and rdata takes a second
     from torchgom.files.r_data import r_frame, r_objects
 
     objects = r_objects(fetch(TIMSS_URL, TIMSS_SHA256))
@@ -66,3 +67,26 @@ _DATASETS = {
     "simulated": (_simulated, "item_*", "covariate_*"),
     "timss2011": (_timss2011, "m0*", "bsbgher, bsbgsbs, bsbgslm, bsbgsvm, bsbgscm, bsbgeml, bsbm16h, bcbg05c"),
 }
+
+
+_TIMEOUT_SECONDS = 20
+
+
+def fetch(url: str, sha256: str) -> Path:
+    """The cached copy of `url`, downloaded if it is absent or its hash is wrong."""
+    folder = Path(os.environ.get("TORCHGOM_CACHE") or pooch.os_cache("torchgom")).expanduser()
+    path = folder / url.rpartition("/")[2]
+    remedy = f"Download {url} by other means and save it as {path}, or set TORCHGOM_CACHE to a folder that holds it."
+    if path.is_file():
+        remedy = f"The copy already there does not have the SHA-256 {sha256}. {remedy}"
+    log = pooch.get_logger()  # it announces every download on standard error
+    silent, log.disabled = log.disabled, True
+    try:
+        pooch.retrieve(url, sha256, path.name, folder, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS))
+    except OSError as error:
+        raise InputError(f"{path.name} could not be downloaded ({error}). {remedy}") from None
+    except ValueError:
+        raise InputError(f"The download of {path.name} has the wrong SHA-256, and was not kept. {remedy}") from None
+    finally:
+        log.disabled = silent
+    return path

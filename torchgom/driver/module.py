@@ -1,19 +1,29 @@
-"""`GoM.fit` as a validation loop with a batch for each fold of the sweep."""
+"""`GoM.fit` as a validation loop with a batch for each fold of the sweep, which a killed run resumes."""
 
+import hashlib
+import json
 import signal
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
 
-from lightning.pytorch import LightningModule
+import numpy as np
+import pandas as pd
+from lightning.pytorch import LightningDataModule, LightningModule
+from scipy import sparse
+from torch import Tensor
 
+from torchgom._atomic import replacing
 from torchgom._messages import recording
 from torchgom._progress import progress
 from torchgom._runtime import exact_arithmetic
-from torchgom.driver.checkpoint import Checkpoint, fingerprint
+from torchgom._version import __version__
 from torchgom.driver.console import Console
-from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.folder import RunFolder
-from torchgom.driver.survey import Survey
+from torchgom.driver.survey import Source, Survey, load_survey
 from torchgom.estimators.settings import Settings
 from torchgom.fitted.predictors import read_predictors
 from torchgom.fitted.state import Fit
@@ -21,6 +31,77 @@ from torchgom.fitted.survey_design import design_of
 from torchgom.fitting import Fitting
 from torchgom.linalg.subjects import gather, together
 from torchgom.model import GoM
+
+
+class SurveyData(LightningDataModule):
+    """`whole` is the data, if one process has read them already."""
+
+    survey: Survey
+
+    def __init__(self, source: Source, whole: Survey | None) -> None:
+        super().__init__()
+        self.source, self._whole, self.n_steps = source, whole, 0
+
+    def load(self, rank: int, world_size: int) -> Survey:
+        self.survey = self._whole or together(
+            lambda: load_survey(self.source, rank=rank, world_size=world_size), world_size > 1
+        )
+        return self.survey
+
+    def val_dataloader(self) -> range:
+        """A batch is the number of a step of the sweep. Every rank takes every step, on its own rows."""
+        return range(self.n_steps)
+
+
+_CELLS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    key: list[str]
+    """Each rank's `fingerprint`."""
+
+    def read(self) -> tuple[list[list[float]], list[str]]:
+        """The finished steps and the warnings so far. There are none in a damaged file, or in another fit's."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            saved = json.loads(self.path.read_bytes())
+            if saved["key"] == self.key:
+                return saved["finished"], saved["notes"]
+        return [], []
+
+    def write(self, finished: list[list[float]], notes: list[str]) -> None:
+        with replacing(self.path) as temporary:
+            temporary.write_text(json.dumps({"key": self.key, "finished": finished, "notes": notes}))
+
+
+def fingerprint(survey: Survey, settings: Settings) -> str:
+    """A hash of all that the folds' errors depend on. It reads the values, since a file's name and date can mislead."""
+    roles = [survey.item_names, survey.covariate_names, survey.nominal, survey.missing_values]
+    digest = hashlib.sha256(repr([__version__, asdict(settings), roles]).encode())
+    for values in (survey.responses, survey.covariates, survey.weights):
+        for piece in _pieces(values):
+            digest.update(piece)
+    return digest.hexdigest()
+
+
+def _pieces(values: Any) -> Iterator[bytes]:
+    yield repr(getattr(values, "shape", None)).encode()
+    if isinstance(values, dict):
+        for name, view in values.items():
+            yield name.encode()
+            yield from _pieces(view.values.numpy() if isinstance(view.values, Tensor) else view.values)
+    elif isinstance(values, pd.DataFrame):
+        kinds = [(list(x.categories), x.ordered) if isinstance(x, pd.CategoricalDtype) else x for x in values.dtypes]
+        yield repr(kinds).encode()
+        yield from _pieces(pd.util.hash_pandas_object(values, index=False).to_numpy())
+    elif sparse.issparse(values):
+        for array in (values.indptr, values.indices, values.data):
+            yield from _pieces(array)
+    elif isinstance(values, np.ndarray):
+        yield values.dtype.str.encode()
+        step = max(1, _CELLS_AT_ONCE // max(1, values[:1].size))
+        yield from (values[start : start + step].tobytes() for start in range(0, len(values), step))
 
 
 class GoMModule(LightningModule):

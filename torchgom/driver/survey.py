@@ -9,13 +9,10 @@ import pandas as pd
 from torchgom._messages import InputError, listing
 from torchgom.datasets.named import open_dataset
 from torchgom.encoding.table import Table, as_table
-from torchgom.files.blocks import Block
-from torchgom.files.column_notes import notes_of
-from torchgom.files.column_selection import Columns
-from torchgom.files.inputs import Inputs, open_inputs, open_main
-from torchgom.files.missing_codes import MissingCodes, missing_codes, without_codes
+from torchgom.files.column_names import notes_of
+from torchgom.files.column_selection import Block, Columns, MissingCodes, missing_codes, without_codes
 from torchgom.files.reshaping import Expected
-from torchgom.files.roles import FittedColumns, Roles, assign_roles
+from torchgom.files.roles import FittedColumns, Inputs, Roles, assign_roles, open_inputs, open_main
 from torchgom.files.source import Source
 from torchgom.files.subject_rows import SubjectRows
 

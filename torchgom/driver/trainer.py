@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -11,15 +12,16 @@ from torchgom._messages import InputError
 from torchgom.driver import processes
 from torchgom.driver.board import write_board
 from torchgom.driver.console import Console
-from torchgom.driver.datamodule import SurveyData
 from torchgom.driver.flags import FitFlags
 from torchgom.driver.folder import ANNOTATED, RunFolder
-from torchgom.driver.module import GoMModule
-from torchgom.driver.rank_files import join_parts, write_part
-from torchgom.driver.results import write_results
-from torchgom.driver.summary import summary
+from torchgom.driver.module import GoMModule, SurveyData
+from torchgom.driver.results import summary, write_results
 from torchgom.driver.survey import Survey
-from torchgom.files.annotating import annotate
+from torchgom.files.arrays import annotate
+from torchgom.fitted import storage
+from torchgom.fitted.buffers import pack, unpack
+from torchgom.fitted.ids import ids_as_json, ids_from_json
+from torchgom.fitted.state import Fit
 from torchgom.model import GoM
 from torchgom.report import page
 from torchgom.report.study import Study
@@ -106,3 +108,16 @@ def _stage(stage: Path, model: GoM, study: Study, flags: FitFlags) -> None:
     if flags.annotate:
         frames = model.to_frames()
         annotate(flags.data.files[0], stage / ANNOTATED, frames["memberships"], frames["item_probs"])
+
+
+def write_part(model: GoM, folder: Path, rank: int) -> None:
+    model.save(folder / f"{rank}.part")
+
+
+def join_parts(model: GoM, folder: Path, world_size: int) -> None:
+    """Give `model` the ids and memberships of every rank's subjects, in rank order."""
+    parts = [storage.read(folder / f"{rank}.part") for rank in range(world_size)]
+    by_subject = [name for name in parts[0] if name.startswith(("memberships_", "_per_subject."))]
+    joined = {name: torch.cat([part[name] for part in parts]) for name in by_subject}
+    first, *rest = (ids_from_json(unpack(part["_ids"])) for part in parts)
+    model.adopt(Fit.from_tensors(parts[0] | joined | {"_ids": pack(ids_as_json(first.append(rest)))}))

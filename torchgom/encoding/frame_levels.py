@@ -1,22 +1,20 @@
-"""What a DataFrame's columns hold: their levels and scales, their ticks, and what their file said about them."""
+"""What a DataFrame's columns hold: their levels, spellings and scales, and what their file said about them."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 
 import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.encoding import spellings
 from torchgom.encoding.codebook import MAX_LEVELS, Columns
-from torchgom.encoding.frame_numbers import all_numeric, factorize, is_number
+from torchgom.encoding.frame_numbers import all_numeric, factorize, find_ticks, is_number
 from torchgom.encoding.labels import Label, answer_key, codes_of, is_truth, key, names_of
 from torchgom.encoding.scales import known_scale, natural_order, non_answers
 from torchgom.encoding.table import Table
-from torchgom.encoding.ticks import find_ticks
-from torchgom.files.column_names import ID_NAME
-from torchgom.files.column_notes import notes_of
+from torchgom.files.column_names import ID_NAME, notes_of
 from torchgom.files.long_format import warn_if_long
 from torchgom.linalg.subjects import gather, together
 
@@ -91,7 +89,7 @@ def _may_have_ticks(frame: pd.DataFrame) -> bool:
 
 
 def _enter_ticks(columns: Columns, seen: list[tuple[_Seen, ...]], counts: list[Counter[Label]]) -> None:
-    answers = [list(spellings.merged(own)) if len(own) <= 20 else [] for own in counts]
+    answers = [list(merged(own)) if len(own) <= 20 else [] for own in counts]
     lone = {
         column: answers[column][0]
         for column, views in enumerate(seen)
@@ -117,8 +115,8 @@ def _enter_levels(
     declared = [seen.declared for seen in views if seen.declared is not None]
     is_declared, is_ordered = bool(declared) and all(levels == declared[0] for levels in declared), views[0].ordered
     counts = Counter(dict.fromkeys(declared[0], 0) | counts) if is_declared else counts
-    counts = counts if column in columns.codes and is_declared else spellings.merged(counts)
-    slips = {} if column in columns.codes or len(counts) > MAX_LEVELS else spellings.misspelt(+counts)
+    counts = counts if column in columns.codes and is_declared else merged(counts)
+    slips = {} if column in columns.codes or len(counts) > MAX_LEVELS else misspelt(+counts)
     if is_declared:
         levels = [x for x in declared[0] if counts[x] or (x in counts and (columns.kind == "item" or is_ordered))]
     else:
@@ -175,7 +173,7 @@ def _warn_of_refusals(columns: Columns, refusals: dict[int, list[Label]]) -> Non
 
 
 def _warn_of_lists(columns: Columns) -> None:
-    lists = {at: spellings.combined(levels) for at, levels in columns.levels.items() if at not in columns.codes}
+    lists = {at: combined(levels) for at, levels in columns.levels.items() if at not in columns.codes}
     if found := {columns.name(at): level for at, level in lists.items() if level}:
         warn(
             f"{listing(found)} seem(s) to list several choices in a cell, such as {next(iter(found.values()))!r}, and "
@@ -240,3 +238,49 @@ def _refuse_text(columns: Columns, column: int, levels: list[Label], counts: Cou
         )
     singles = sum(count == 1 for count in counts.values())
     columns.refuse_many_levels(column, len(levels), singles > len(levels) / 2 or len(levels) > counts.total() / 2)
+
+
+_RARE = 0.2
+"""The most that a misspelling is taken to occur, for each time that the right spelling does."""
+
+
+def merged(counts: Counter[Label]) -> Counter[Label]:
+    """The counts under the most common spelling of each answer."""
+    chosen: dict[object, Label] = {}
+    totals: Counter[Label] = Counter()
+    for answer in sorted(counts, key=lambda answer: (-counts[answer], len(str(answer)), str(answer))):
+        totals[chosen.setdefault(answer_key(answer), answer)] += counts[answer]
+    return totals
+
+
+def misspelt(counts: Counter[Label]) -> dict[Label, Label]:
+    """Each rare level that is nearly a common one, with that one."""
+    rest = non_answers(list(counts))
+    answers = [level for level in counts if level not in rest]
+    if known_scale(answers):
+        return {}
+    words = {level: str(answer_key(level)).split() for level, _ in counts.most_common() if isinstance(level, str)}
+    pairs = ((rare, usual) for usual in list(words)[:30] for rare in words if counts[rare] <= _RARE * counts[usual])
+    return {
+        rare: usual for rare, usual in list(pairs)[::-1] if rare not in rest and _is_slip(words[rare], words[usual])
+    }
+
+
+def combined(levels: list[Label]) -> Label | None:
+    """A level that lists other levels, as the answer to a select-all question does."""
+    lists = {level: [answer_key(part) for part in re.split("[,;|]", str(level))] for level in levels}
+    firsts = {parts[0] for parts in lists.values()}
+    return next((level for level, parts in lists.items() if firsts & set(parts[1:]) - {parts[0]}), None)
+
+
+def _is_slip(rare: list[str], usual: list[str]) -> bool:
+    """A space astray, or a letter or two within one word. A prefix, a digit or a lone letter makes another answer."""
+    if "".join(rare).replace("'", "") == "".join(usual).replace("'", ""):
+        return True
+    differing = [pair for pair in zip(rare, usual, strict=False) if pair[0] != pair[1]]
+    if len(rare) != len(usual) or len(differing) != 1:
+        return False
+    short, long = sorted(differing[0], key=len)
+    if len(long) < 3 or not (short + long).isalpha() or (long.endswith(short) and len(long) > len(short) + 1):
+        return False
+    return sorted(short) == sorted(long) or SequenceMatcher(None, short, long).ratio() >= 0.8

@@ -17,7 +17,7 @@ from torchgom.encoding.families import Family
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.linkage import warn_if_unlinked
 from torchgom.encoding.observations import Observations, Part
-from torchgom.encoding.screening import numeric, set_aside, undecided
+from torchgom.encoding.scanning import numeric, set_aside, undecided
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
 from torchgom.encoding.weights import weighted
 from torchgom.linalg.subjects import Subjects, gather, together

@@ -1,4 +1,4 @@
-"""Passes over a matrix of numbers that complete its codebook: ranges, levels, moments and suspect values."""
+"""Passes over a table that complete its codebook: ranges, levels, useless columns and suspect values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from torchgom.encoding.codebook import MAX_LEVELS, Columns
 from torchgom.encoding.encoder import Encoder, Unseen
 from torchgom.encoding.labels import Label, undeclared_codes
 from torchgom.encoding.observations import Part
-from torchgom.encoding.table import Table, view
+from torchgom.encoding.table import Table, Views, view
 from torchgom.files.no_answers import is_missing_code
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.sparse import SparseMatrix
@@ -203,3 +203,39 @@ def _isolated(matrix: DataMatrix, column: int, ends: list[float]) -> list[Label]
     # -1 is no code among other negative values, and any negative code stands out among positive ones.
     far = [end for end in ends if end - 1 - high > room or (low - end - 1 > room and (low >= 0 or end < -9))]
     return [int(end) for end in ends if end in far or (end < 0 and low >= 1 and end < -1) or (end == -1 and low >= 3)]
+
+
+def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subjects) -> Table:
+    """The table as numbers, on the device if it fits there with room to spare."""
+    if table.views:
+        tables = {}
+        for block in columns.views:
+            own = columns.of_view(block)
+            tables[block.name] = numeric(table.views[block.name], own, {at - block.start for at in nominal}, subjects)
+            columns.enter_view(block, own)
+        return replace(table, values=Views(tables))
+    if table.is_frame:
+        from torchgom.encoding.frame_levels import learn_labels
+        from torchgom.encoding.frame_numbers import to_numbers
+
+        learn_labels(table, columns, nominal, subjects.sharded)
+        table = to_numbers(table, columns, {})
+    values, device = table.values, subjects.device
+    if device.type == "cuda" and isinstance(values, Tensor) and values.nbytes < torch.cuda.mem_get_info(device)[0] / 3:
+        return replace(table, values=values.to(device))
+    return table
+
+
+def set_aside(columns: Columns, found: Ranges, constant: Tensor) -> None:
+    for reason, marked in [("empty", found.low > found.high), ("constant", constant)]:
+        for column in marked.nonzero()[:, 0].tolist():
+            columns.set_aside.setdefault(column, reason)
+        if names := [columns.name(at) for at in sorted(columns.set_aside) if columns.set_aside[at] == reason]:
+            warn(f"These {columns.kind}s are {reason}, and are set aside: {listing(names)}.")
+
+
+def undecided(columns: Columns, like: Tensor) -> Tensor:
+    """Marks the columns that are still plain numbers."""
+    marks = torch.ones_like(like, dtype=torch.bool)
+    marks[[*columns.levels, *columns.set_aside]] = False
+    return marks

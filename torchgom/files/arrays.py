@@ -1,5 +1,6 @@
-"""Reading matrices: NumPy's .npy and .npz, SciPy's sparse .npz, and AnnData's .h5ad."""
+"""Matrices: NumPy's .npy and .npz, SciPy's sparse .npz, and AnnData's .h5ad, which can also take the results."""
 
+import shutil
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -14,8 +15,8 @@ from torchgom._messages import InputError
 from torchgom.files import size_limits
 from torchgom.files.column_names import made_unique
 from torchgom.files.contents import Contents, choose_sheet
-from torchgom.files.optional_imports import require
-from torchgom.files.reader_options import Options
+from torchgom.files.libraries import require
+from torchgom.files.source import Options
 
 
 class ArrayContents(Contents):
@@ -131,3 +132,15 @@ def _compact(matrix: Any) -> Any:
 
 def _numbered(stem: str, matrix: Any) -> list[str]:
     return [f"{stem}_{number + 1}" for number in range(matrix.shape[1])]
+
+
+def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: pd.DataFrame) -> None:
+    """Memberships go in obsm["X_gom"] and profiles in varm["gom"], with NaN for a feature that has no row."""
+    io = require("anndata.io", "anndata", original)
+    shutil.copyfile(original, copy)
+    with require("h5py", "anndata", original).File(copy, "r+") as file:
+        features = made_unique(list(map(str, io.read_elem(file["var"]).index)))
+        for group, key, values in (("obsm", "X_gom", memberships), ("varm", "gom", item_probs.reindex(features))):
+            if group not in file:
+                io.write_elem(file, group, {})
+            io.write_elem(file[group], key, values.to_numpy())

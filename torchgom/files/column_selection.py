@@ -1,14 +1,18 @@
-"""Finding columns by name, glob or range."""
+"""Finding the columns that a flag or a fitted model names: by name, glob or range, in one file or two."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from fnmatch import translate
 from functools import cached_property
 
+import pandas as pd
+
 from torchgom._messages import InputError, listing, nearest
-from torchgom.files.column_names import as_written, name_key
+from torchgom.files.column_names import Note, as_written, name_key
 from torchgom.files.contents import Contents
+from torchgom.files.source import Code
 
 Selection = Sequence[str | int] | str
 
@@ -122,3 +126,118 @@ class Columns:
         for name in found if role != "missing_values" else ():
             self.get(as_written(name))
         return found
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A fitted model's items, its covariates, or one view of them."""
+
+    names: list[str] | None
+    width: int
+    optional: frozenset[str] = frozenset()
+    """The columns that the fit set aside."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """`columns` as the files spell them, and their `names` in the model. Those in `joined` are the further file's."""
+
+    columns: list[str]
+    names: list[str]
+    further: Contents | None = None
+    further_id: str | None = None
+    joined: frozenset[str] = frozenset()
+
+    @property
+    def own(self) -> list[str]:
+        """The columns that come from the main file."""
+        return [name for name in self.columns if name not in self.joined]
+
+
+class Offer:
+    """The columns on offer. Where both files have a name, it means the further file's column."""
+
+    def __init__(self, main: Contents, further: Contents | None = None, id_column: str | None = None) -> None:
+        self.further, self.holder = further, further or main
+        self.columns, self.further_id = Columns.of(main), None
+        self.offered: list[str] = []
+        if further is not None:
+            self.further_id = (Columns.of(further).get(id_column) if id_column else None) or further.id_column
+            self.offered = [name for name in further.columns if name != self.further_id]
+            keys = set(map(name_key, self.offered))
+            rest = [name for name in main.columns if name_key(name) not in keys]
+            where = main.path.name if further is main else f"{further.path.name} or {main.path.name}"
+            self.columns = Columns([*self.offered, *rest], where, main.groups | further.groups)
+
+    @property
+    def whole_file(self) -> list[str]:
+        """The further file's columns, but for its id."""
+        return [name for name in self.further.measured if name != self.further_id] if self.further else []
+
+    def select(self, selection: Selection, role: str) -> Block:
+        return self.block(self.columns.select(selection, role), None, role)
+
+    def block(self, chosen: list[str], wanted: Wanted | None, what: str) -> Block:
+        """`chosen`, unless a model's columns are `wanted` and both sides have names to match them by."""
+        names = chosen
+        if wanted is not None and wanted.names is not None:
+            if not self.holder.is_named and len(chosen) == wanted.width:
+                names = wanted.names
+            else:
+                names = [name for name in wanted.names if name not in wanted.optional or self.columns.get(name)]
+                if not self.holder.is_named and not all(map(self.columns.get, names)):
+                    raise AbsentColumnsError(
+                        f"The model has {wanted.width:,} {what}, but {self.holder.path.name} gives {len(chosen):,} "
+                        "columns for them. Its columns have no names, so give the model's, in the same order."
+                    )
+                chosen = self.columns.fitted(names, what)
+        elif wanted is not None and len(chosen) != wanted.width:
+            raise (InputError if chosen else AbsentColumnsError)(
+                f"The model has {wanted.width:,} {what}, and {len(chosen):,} columns of {self.columns.where} are "
+                "chosen for them. It has no names for them, so select them in its order."
+            )
+        return Block(chosen, names, self.further, self.further_id, frozenset(self.offered).intersection(chosen))
+
+
+MissingCodes = list[Code] | dict[str, list[Code]] | None
+
+
+def missing_codes(
+    declared: list[Code] | dict[str, list[Code] | Code] | Code | None, used: Columns, known: Columns
+) -> MissingCodes:
+    """The declared codes by column in use, or one list for all."""
+    if not isinstance(declared, dict):
+        return None if declared is None else _listed(declared)
+    by_column: dict[str, list[Code]] = {}
+    for selection, codes in declared.items():
+        for name in filter(None, map(used.get, known.select(str(selection), "missing_values"))):
+            by_column.setdefault(name, []).extend(_listed(codes))
+    return {name: list(dict.fromkeys(codes)) for name, codes in by_column.items()}
+
+
+def without_codes(column: pd.Series, declared: MissingCodes, note: Note) -> pd.Series:
+    """With NaN for its declared codes or their labels, and as numbers if only numbers are left."""
+    keys = set(map(_code_key, declared.get(str(column.name), []) if isinstance(declared, dict) else declared or []))
+    pairs = (set(map(_code_key, pair)) for pair in note.get("codes", {}).items())
+    keys = keys.union(*(pair for pair in pairs if pair & keys))
+    found = [value for value in column.dropna().unique() if _code_key(value) in keys] if keys else []
+    if not found:
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(found)
+    column = column.mask(column.isin(found))
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers if numbers.count() == column.count() else column
+
+
+def _listed(codes: list[Code] | Code) -> list[Code]:
+    if isinstance(codes, str) and re.fullmatch(r"-?\d+( *, *-?\d+)+", codes):
+        return [int(code) for code in codes.split(",")]
+    listed = list(codes) if isinstance(codes, list | tuple) else [codes]
+    if any(isinstance(code, bool) for code in listed):
+        raise InputError(f"missing_values was read as {listed}. Put quotes around a word such as 'no' or 'true'.")
+    return listed
+
+
+def _code_key(code: Code) -> str:
+    return name_key(code).removesuffix(".0")

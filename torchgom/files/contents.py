@@ -11,9 +11,8 @@ import pandas as pd
 
 from torchgom._messages import InputError, listing, nearest
 from torchgom.files import size_limits
-from torchgom.files.column_names import name_key, told_apart
-from torchgom.files.column_notes import Note
-from torchgom.files.reader_options import NeedsOptionError
+from torchgom.files.column_names import Note, name_key, told_apart
+from torchgom.files.source import NeedsOptionError
 
 
 class Contents(ABC):

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 from torchgom._messages import InputError, listing, warn
 from torchgom.files import heading_rows, size_limits
-from torchgom.files.csv_cells import is_number
-from torchgom.files.formula_escape import MISSING_MARKS, unguard
-from torchgom.files.reader_options import NeedsOptionError, Options
+from torchgom.files.csv_cells import MISSING_MARKS, is_number, unguard
+from torchgom.files.source import NeedsOptionError, Options
 
 _SEPARATORS = "\t;,|"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\r\n])"?\r?\n')

@@ -1,22 +1,22 @@
-"""Reading delimited text."""
+"""Reading delimited text, and noticing rows that are ragged, run together, blank, or not a subject's."""
 
+import csv
 import io
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.files import csv_cells, csv_rows
-from torchgom.files.column_names import name_key, told_apart
-from torchgom.files.column_notes import Note
+from torchgom.files import csv_cells
+from torchgom.files.column_names import Note, name_key, told_apart
 from torchgom.files.column_selection import Columns, Selection
-from torchgom.files.compression import unpacked_bytes
-from torchgom.files.contents import FrameContents
-from torchgom.files.csv_dialect import Layout, find_layout
-from torchgom.files.formula_escape import MISSING_MARKS
-from torchgom.files.reader_options import Options
-from torchgom.files.text_encoding import to_utf8
+from torchgom.files.contents import FrameContents, whole_as_integers
+from torchgom.files.csv_cells import MISSING_MARKS
+from torchgom.files.csv_dialect import Layout, find_layout, records
+from torchgom.files.decoding import to_utf8, unpacked_bytes
+from torchgom.files.source import NeedsOptionError, Options
 
 # Before 3.1, pandas' usual parser may miss a float's last bits, and its exact one is about three times slower.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -35,7 +35,7 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
     data, names = layout.data, layout.names
     sample = [row.cells for row in layout.sample if len(row.cells) == len(names)]
     if len(sample) < len(layout.sample):
-        csv_rows.check_lengths(data, layout, path)
+        check_lengths(data, layout, path)
     seen = [set(map(str.strip, set(column))) - MISSING_MARKS for column in zip(*sample, strict=True)]
     ids = {place for place, name in enumerate(names) if id_column and name_key(name) == name_key(id_column)}
     if not names[0]:
@@ -67,11 +67,11 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
     if surprises:
         as_text |= dict.fromkeys(surprises, "object")
         frame = _parse(data, layout, native, as_text, path)
-    frame = csv_rows.without_blanks(frame, data, layout, path)
+    frame = without_blanks(frame, data, layout, path)
     for place in as_text:
         role = "kept" if place in kept else "id" if place in ids else "list" if place in lists else None
         frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, role)
-    csv_rows.check_for_strays(frame, layout, sorted(as_text), path)
+    check_for_strays(frame, layout, sorted(as_text), path)
     frame.columns = pd.Index(names)
     return FrameContents(frame, path, [Note(text=text) if text else Note() for text in layout.texts])
 
@@ -114,8 +114,96 @@ def _parse(data: bytes, layout: Layout, decimal: str | None, as_text: dict[int, 
                 **(_EXACT_FLOATS if len(data) < _EXACT_FLOAT_BYTES else {}),
             )
     except pd.errors.ParserError as error:
-        csv_rows.check_lengths(data, layout, path)
+        check_lengths(data, layout, path)
         raise InputError(
             f"{path.name} cannot be split into cells ({str(error).strip()}). "
             "It is cut short, or has a quote that is not closed."
         ) from None
+
+
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+
+
+def check_lengths(data: bytes, layout: Layout, path: Path) -> dict[int, bool]:
+    """Refuse a row of the wrong length. Map each blank row's position to whether it has all its empty cells."""
+    width = len(layout.names)
+    blank = {}
+    for position, row in enumerate(records(data, layout.sep, path, layout.sample[0].start)):
+        count = len(row.cells) or 1
+        if data.find(b"\n", row.start, row.end - 1) >= 0 and not _is_well_quoted(data[row.start : row.end], layout.sep):
+            raise InputError(
+                f"Line {row.line:,} of {path.name} opens a quote that takes in the lines below. Close or remove it."
+            )
+        if count <= width and not any(map(str.strip, row.cells)):
+            blank[position] = count == width
+        elif count != width:
+            if count > width:
+                remedy = f"Put quotes around cells that contain {layout.sep!r}"
+            elif row.end == len(data):
+                remedy = "The file may be cut short. Complete or delete that line"
+            else:
+                remedy = "Add the empty cells that it lacks"
+            raise NeedsOptionError(
+                f"Line {row.line:,} of {path.name} has {count:,} cell(s), but the header has {width:,}. "
+                f"{remedy}, or give the sep or header_row option if the header was misread."
+            )
+    return blank
+
+
+def without_blanks(frame: pd.DataFrame, data: bytes, layout: Layout, path: Path) -> pd.DataFrame:
+    """Refuse short rows, which pandas pads, and drop blank ones, but not a row that may be a silent subject."""
+    blank = {} if _is_regular(frame, data, layout) else check_lengths(data, layout, path)
+    if not blank:
+        return frame
+    filled = frame.drop(index=list(blank))
+    if not any(_names_every_row(column) for _, column in filled.items()):
+        last = filled.index[-1]
+        if trailing := sum(full and position > last for position, full in blank.items()):
+            warn(f"{path.name} ends with {trailing:,} empty row(s), left out. If they are subjects, add an id column.")
+        filled = frame.drop(index=[position for position, full in blank.items() if not full or position > last])
+    return whole_as_integers(filled.reset_index(drop=True))
+
+
+def check_for_strays(frame: pd.DataFrame, layout: Layout, as_text: list[int], path: Path) -> None:
+    """Report a repeated header and a row of totals."""
+    named = [place for place, name in enumerate(layout.names) if name]
+    if len(named) > 1 and set(named) <= set(as_text):
+        same = frame
+        for place in named:
+            same = same[same[place] == layout.names[place]] if len(same) else same
+        if len(same):
+            raise InputError(f"Data row {same.index[0] + 1:,} of {path.name} repeats the header. Delete that row.")
+    if as_text[:1] == [0] and name_key(last := frame.iat[-1, 0]) in _SUMMARIES and (frame[0] == last).sum() == 1:
+        warn(f"The last row of {path.name} starts with {last!r}, and was read as a subject. If not, use skip_rows.")
+
+
+def _is_regular(frame: pd.DataFrame, data: bytes, layout: Layout) -> bool:
+    """Whether quick counts show that each line is one full row that is not blank."""
+    start, width = layout.sample[0].start, len(layout.names)
+    has_quotes = data.find(b'"', start) >= 0
+    if has_quotes and data.count(b"\n", start, len(data) - 1) + 1 != len(frame):
+        return False
+    unended = frame[width - 1].isna()
+    if not unended.any():
+        return True
+    if layout.sep == " " or frame[unended & frame[0].isna()].isna().all(axis=1).any():
+        return False
+    inside = 0
+    for place, dtype in enumerate(frame.dtypes if has_quotes else []):
+        if dtype.kind == "O":
+            cells = frame[place].cat.categories if dtype == "category" else frame[place].dropna()
+            if layout.sep in "".join(cells.tolist()):
+                inside += "".join(frame[place].dropna().tolist()).count(layout.sep)
+    return data.count(layout.sep.encode(), start) - inside == len(frame) * (width - 1)
+
+
+def _is_well_quoted(row: bytes, sep: str) -> bool:
+    try:
+        list(csv.reader(io.StringIO(row.decode(), newline=""), delimiter=sep, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return False
+    return True
+
+
+def _names_every_row(column: pd.Series) -> bool:
+    return not column.hasnans and column.is_unique and (column.dtype.kind != "f" or not np.any(column % 1))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchgom._atomic import replacing
-from torchgom.files.formula_escape import guard
+from torchgom.files.csv_cells import guard
 
 _CELLS_AT_ONCE = 1 << 19
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]')

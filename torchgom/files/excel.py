@@ -12,8 +12,8 @@ from typing import BinaryIO
 from torchgom.files import size_limits
 from torchgom.files.contents import FrameContents, choose_sheet
 from torchgom.files.csv_reading import parse_text
-from torchgom.files.optional_imports import require
-from torchgom.files.reader_options import Options
+from torchgom.files.libraries import require
+from torchgom.files.source import Options
 
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="(?:[A-Z]+\d+:)?([A-Z]+)(\d+)"')
 _ODS_ENTRIES = {"mimetype": "application/vnd.oasis.opendocument.spreadsheet", "META-INF/manifest.xml": "<manifest/>"}

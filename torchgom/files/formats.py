@@ -11,15 +11,12 @@ import pandas as pd
 
 from torchgom._messages import InputError
 from torchgom.files.arrays import ArrayContents, as_frame
-from torchgom.files.column_names import as_written
-from torchgom.files.column_notes import attach
+from torchgom.files.column_names import as_written, attach
 from torchgom.files.contents import Contents, FrameContents
-from torchgom.files.library_errors import reading
+from torchgom.files.libraries import reading
 from torchgom.files.long_format import warn_if_long
-from torchgom.files.reader_options import Options
-from torchgom.files.reshaping import Expected, reshaped, without_headings
-from torchgom.files.source import check_is_file, matrix_files
-from torchgom.files.transposing import transposed
+from torchgom.files.reshaping import Expected, reshaped, transposed, without_headings
+from torchgom.files.source import Options, check_is_file, matrix_files
 
 # Name endings: what the format is called, and the module and function that read it. Any other ending is text.
 _FORMATS = {

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from torchgom._messages import listing, warn
 from torchgom.files.column_names import name_key
-from torchgom.files.csv_cells import is_number
-from torchgom.files.formula_escape import MISSING_MARKS
+from torchgom.files.csv_cells import MISSING_MARKS, is_number
 from torchgom.files.no_answers import is_no_answer
 
 Row = Sequence[str]

@@ -8,8 +8,7 @@ from scipy import io, sparse
 from torchgom._messages import InputError, listing, warn
 from torchgom.files.arrays import ArrayContents
 from torchgom.files.column_names import made_unique
-from torchgom.files.reader_options import Options
-from torchgom.files.source import matrix_files
+from torchgom.files.source import Options, matrix_files
 
 _GENES = "Gene Expression"
 

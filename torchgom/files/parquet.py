@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from torchgom.files import size_limits
-from torchgom.files.column_notes import ATTRIBUTE
+from torchgom.files.column_names import ATTRIBUTE
 from torchgom.files.contents import Contents, FrameContents
-from torchgom.files.library_errors import reading
-from torchgom.files.optional_imports import require
-from torchgom.files.reader_options import Options
+from torchgom.files.libraries import reading, require
+from torchgom.files.source import Options
 
 _UNNAMED_INDEX = "__index_level_0__"
 

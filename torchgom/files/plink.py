@@ -10,9 +10,8 @@ from torchgom._messages import InputError
 from torchgom.files import size_limits
 from torchgom.files.arrays import ArrayContents
 from torchgom.files.column_names import made_unique
-from torchgom.files.library_errors import reading
-from torchgom.files.optional_imports import require
-from torchgom.files.reader_options import Options
+from torchgom.files.libraries import reading, require
+from torchgom.files.source import Options
 
 _BLOCK_BYTES = 1 << 24
 

@@ -12,11 +12,10 @@ import rdata
 from rdata.parser import RObject, RObjectType
 
 from torchgom._messages import InputError, listing
-from torchgom.files.column_names import name_key
-from torchgom.files.column_notes import Note
-from torchgom.files.compression import unpacked_bytes
+from torchgom.files.column_names import Note, name_key
 from torchgom.files.contents import FrameContents, choose_sheet, whole_as_integers
-from torchgom.files.reader_options import Options
+from torchgom.files.decoding import unpacked_bytes
+from torchgom.files.source import Options
 from torchgom.files.value_labels import labelled
 
 Convert = Callable[[RObject], Any]

@@ -12,8 +12,8 @@ import pandas as pd
 from torchgom.files import size_limits
 from torchgom.files.column_names import name_key
 from torchgom.files.contents import FrameContents, whole_as_integers
-from torchgom.files.optional_imports import require
-from torchgom.files.reader_options import Options
+from torchgom.files.libraries import require
+from torchgom.files.source import Options
 from torchgom.files.value_labels import labelled
 
 _READERS = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".xpt": "xport", ".sas7bdat": "sas7bdat"}

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchgom.files.column_names import name_key
-from torchgom.files.column_notes import Note
+from torchgom.files.column_names import Note, name_key
 from torchgom.files.no_answers import is_missing_code, is_no_answer
 
 _MOST_MISSING = 20

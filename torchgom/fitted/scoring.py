@@ -11,9 +11,8 @@ from torch import Tensor
 from torchgom._messages import InputError
 from torchgom._progress import progress
 from torchgom._runtime import full_precision, unmapped
-from torchgom.encoding import new_data
 from torchgom.encoding.batches import unbatched
-from torchgom.encoding.encoder import Unseen, report_unseen
+from torchgom.encoding.encoder import Unseen, joined, report_unseen
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import check_shapes
 from torchgom.encoding.scanning import through_codebook
@@ -196,7 +195,7 @@ class Scorer:
         if self.covariates is None or not isinstance(given[-1], Mapping) or len(given) == 1:
             return given
         lead = tuple(given[0].shape[:-1] if hasattr(given[0], "shape") else np.shape(given[0])[:-1])
-        return [given[0], new_data.joined(given[1], self.covariates.columns, lead, self.device, unseen)]
+        return [given[0], joined(given[1], self.covariates.columns, lead, self.device, unseen)]
 
     def _precision(self, responses: Any, covariates: Any) -> torch.dtype:
         """Floating-point tensors are scored in their own precision, anything else in the model's."""

@@ -1,8 +1,8 @@
 """Figures of a fitted model. Each function draws on `ax`, or on a new pyplot figure, and returns the Axes."""
 
 from torchgom.plots.interval_figures import effects as effects
-from torchgom.plots.maps import membership_map as membership_map
 from torchgom.plots.membership_figures import membership_bars, memberships
+from torchgom.plots.membership_figures import membership_map as membership_map
 from torchgom.plots.profile_figures import covariate_means, item_probs
 from torchgom.plots.tuning_figures import cv_curve, error_by_k, scree
 

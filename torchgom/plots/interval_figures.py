@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from torchgom._messages import InputError
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.dots import Ends, dot_rows
-from torchgom.plots.lettering import shorten
-from torchgom.plots.row_labels import row_label, telling_rows
+from torchgom.plots.rows import Ends, dot_rows, row_label, telling_rows
+from torchgom.plots.style import shorten
 
 LEVEL = 0.9
 """Of the intervals that are drawn and written."""

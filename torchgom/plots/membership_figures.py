@@ -1,18 +1,23 @@
-"""Figures of where the subjects lie between the profiles: Π."""
+"""Figures of Π: where the subjects lie between the profiles, and in space."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize, to_rgb
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
+from scipy.spatial import KDTree
 
 from torchgom._messages import InputError
 from torchgom.model import GoM
-from torchgom.plots import style, ternary
-from torchgom.plots.lettering import label_rows, literal, shorten
-from torchgom.plots.variables import Variable, for_subjects
+from torchgom.plots import style
+from torchgom.plots.style import label_rows, literal, shorten
+from torchgom.plots.variables import Variable, by_id, for_subjects
 
 _MOST_POINTS, _MOST_BARS, _MOST_GROUPS = 5000, 400, 30
 
@@ -44,7 +49,7 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     if variable is not None:
         variable = (variable if variable.levels is None else variable.grouped(len(style.GROUPS))).at(rows)
     if k > 2:
-        _scatter(ax, shares[rows] @ ternary.draw(ax, k), variable, look)
+        _scatter(ax, shares[rows] @ draw(ax, k), variable, look)
     elif variable is not None:
         _strip(ax, shares[rows, -1], variable, rng.uniform(-0.3, 0.3, len(rows)), look)
     if len(rows) < total:
@@ -164,3 +169,102 @@ def _group_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, variable: Var
     ax.set(xlim=(0, 1), xlabel="Mean membership")
     ax.spines["left"].set_visible(False)
     literal(ax.set_title(shorten(variable.name, 40), loc="left", fontsize="medium"))
+
+
+def draw(ax: Axes, k: int) -> np.ndarray:
+    """Draw the frame and return its (K, 2) corners. Profile 1 is at the top, and the others follow anticlockwise."""
+    angles = np.pi / 2 + 2 * np.pi * np.arange(k) / k
+    corners = np.column_stack([np.cos(angles), np.sin(angles)])
+    ax.fill(*corners.T, fill=False, edgecolor=style.INK, linewidth=0.8, zorder=2)
+    for profile, (x, y) in enumerate(corners.round(6).tolist()):
+        tag = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": style.colours(k)[profile], "lw": 2}
+        name = style.profile_name(profile) if k <= 12 else str(profile + 1)
+        side = "center" if abs(x) < 0.3 or k == 3 else "left" if x > 0 else "right"
+        height = "center" if abs(y) < 0.3 else "bottom" if y > 0 else "top"
+        offset = (0, 8 if y > 0 else -18) if k == 3 else (9 * x, 9 * y)
+        ax.annotate(name, (x, y), offset, textcoords="offset points", ha=side, va=height, bbox=tag)
+        if k == 3:
+            _grid(ax, *np.roll(corners, -profile, axis=0))
+        else:
+            ax.plot([0, x], [0, y], color="#E3E3E3", linewidth=0.6, zorder=1)
+    reach = 1.05 if k == 3 else 1.4
+    ax.set(xlim=(-reach, reach), ylim=(corners[:, 1].min() - 0.22, 1.2), aspect="equal")
+    ax.set_axis_off()
+    return corners
+
+
+def _grid(ax: Axes, own: np.ndarray, following: np.ndarray, opposite: np.ndarray) -> None:
+    """Lines of equal membership in one profile, numbered along an edge that leads to its corner."""
+    outward = (opposite - following) / np.linalg.norm(opposite - following)
+    for level in (0.2, 0.4, 0.6, 0.8):
+        ends = level * own + (1 - level) * np.stack([following, opposite])
+        ax.plot(*ends.T, color="#E3E3E3", linewidth=0.6, zorder=1)
+        look: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "x-small", "color": "#555555"}
+        ax.annotate(f"{level:g}", tuple(ends[1]), tuple(10 * outward), textcoords="offset points", **look)
+
+
+_MOST_MAPPED = 30_000
+_EMPTY = np.full(3, 0.93)
+
+
+def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> Axes:
+    """A map for each profile, side by side on one Axes, in which a subject's colour deepens with its membership.
+
+    Parameters
+    ----------
+    coordinates : (N, 2)
+        x and y. A third column is ignored, and a DataFrame is matched to the subjects by its index.
+    """
+    shares, k = style.as_array(model.memberships_), model.n_profiles_
+    points = _points(model, coordinates)
+    rows = np.flatnonzero(np.isfinite(points).all(1) & ~np.isnan(shares[:, 0]))
+    if not len(rows):
+        raise InputError("coordinates are missing for every subject. Give an x and a y for at least some.")
+    total, rows = len(rows), np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_MAPPED])
+    points, shares = points[rows] - points[rows].min(0), shares[rows]
+    points /= points.max() or 1
+    diameter = _spacing(points)
+    width, height = np.maximum(points.max(0) + diameter, 0.45)
+    across = min(k, max(1, round(math.sqrt(1.5 * k * height / width))))
+    down = -(-k // across)
+    across, step = -(-k // down), np.array([1.08 * width, -height - 0.07 * across * width])
+    ax = style.canvas(ax, min(0.9 + 0.95 * style.WIDTH * down * -step[1] / (across * step[0]), 12))
+    for profile, colour in enumerate(style.colours(k)):
+        corner, order = step * (profile % across, profile // across), shares[:, profile].argsort()
+        shades = _EMPTY + shares[order, profile, None].clip(0, 1) * (np.array(to_rgb(colour)) - _EMPTY)
+        look: dict[str, Any] = {"facecolors": shades, "linewidths": 0, "rasterized": len(rows) > 1000}
+        spots = EllipseCollection(
+            diameter, diameter, 0, units="xy", offsets=points[order] + corner, offset_transform=ax.transData, **look
+        )
+        ax.add_collection(spots)
+        ax.text(corner[0] - diameter / 2, corner[1] + height, style.profile_name(profile), va="bottom")
+    ax.set(
+        xlim=(-diameter, across * step[0] - diameter), ylim=((down - 1) * step[1] - diameter, -step[1]), aspect="equal"
+    )
+    ax.set_axis_off()
+    key = ScalarMappable(Normalize(0, 1), style.fading(_EMPTY, style.INK))
+    ax.figure.colorbar(key, ax=ax, location="bottom", shrink=0.3, aspect=25, pad=0.02, label="Membership")
+    if len(rows) < total:
+        style.note(ax, f"A random {len(rows):,} of {total:,} subjects")
+    return ax
+
+
+def _points(model: GoM, given: Any) -> np.ndarray:
+    given, n = by_id(model, given), len(model.memberships_)
+    try:
+        points = given.to_numpy(float, na_value=np.nan) if hasattr(given, "iloc") else np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"coordinates must be numbers, an x and a y for each subject: {error}.") from error
+    if points.shape not in ((n, 2), (n, 3)):
+        raise InputError(f"coordinates must be an x and a y for each of the {n:,} subjects; got shape {points.shape}.")
+    return points[:, :2]
+
+
+def _spacing(points: np.ndarray) -> float:
+    """The diameter at which neighbouring spots about touch."""
+    distinct = np.unique(points, axis=0)
+    if len(distinct) < 4:
+        return 0.08
+    return float(
+        np.clip(np.median(KDTree(distinct).query(distinct[:: len(distinct) // 500 + 1], 4)[0][:, 2:]), 0.004, 0.08)
+    )

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from torchgom._messages import InputError
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.dots import Ends, dot_rows
-from torchgom.plots.lettering import label_rows
-from torchgom.plots.row_labels import row_label, standard_means, telling_rows, widest
+from torchgom.plots.rows import Ends, dot_rows, row_label, standard_means, telling_rows, widest
+from torchgom.plots.style import label_rows
 
 _MOST_NUMBERED = (60, 8)
 """The largest heat map whose cells have room for their values."""

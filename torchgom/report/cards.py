@@ -7,9 +7,8 @@ import numpy as np
 from torchgom.encoding.encoder import Encoder
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.dots import Ends
-from torchgom.plots.lettering import shorten
-from torchgom.plots.row_labels import distinctive, has_covariate_means, row_label, standard_means
+from torchgom.plots.rows import Ends, distinctive, has_covariate_means, row_label, standard_means
+from torchgom.plots.style import shorten
 from torchgom.report.study import Study
 
 _MARKS, _FEATURES, _LEAST_CONTRAST, _LEAST_SDS = 5, 10, 0.05, 0.25

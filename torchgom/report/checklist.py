@@ -8,7 +8,7 @@ import numpy as np
 from torchgom.encoding.families import Family
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL, sampled_intervals
-from torchgom.plots.lettering import shorten
+from torchgom.plots.style import shorten
 from torchgom.report.study import Study
 
 _NARROW = 0.25

@@ -13,8 +13,8 @@ from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.table import Table, as_table
 from torchgom.linalg.subjects import Subjects
 from torchgom.model import GoM
-from torchgom.plots.lettering import shorten
-from torchgom.plots.row_labels import has_covariate_means, standard_means, widest
+from torchgom.plots.rows import has_covariate_means, standard_means, widest
+from torchgom.plots.style import shorten
 from torchgom.plots.variables import Variable, from_series
 
 _MOST_CELLS = 1 << 22

@@ -16,13 +16,13 @@ from torchgom._atomic import replacing
 from torchgom._version import __version__
 from torchgom.model import GoM
 from torchgom.plots import interval_figures, membership_figures, profile_figures, tuning_figures
-from torchgom.plots.maps import membership_map
-from torchgom.plots.row_labels import has_covariate_means
+from torchgom.plots.membership_figures import membership_map
+from torchgom.plots.rows import has_covariate_means
 from torchgom.plots.style import SelfSized
 from torchgom.report import cards, checklist, verdicts
 from torchgom.report.data_summary import data_read, telling_covariates
-from torchgom.report.methods_paragraph import methods_paragraph
 from torchgom.report.study import Study
+from torchgom.report.verdicts import methods_paragraph
 
 
 def figures(model: GoM, study: Study) -> dict[str, Figure]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchgom.plots.dots import Ends
+from torchgom.plots.rows import Ends
 
 
 @dataclass(frozen=True)

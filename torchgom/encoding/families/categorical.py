@@ -11,7 +11,7 @@ from torchgom.encoding.families.choices import Choices
 from torchgom.encoding.families.other_family import warn_of_another_family
 from torchgom.encoding.labels import key
 from torchgom.encoding.observations import Part
-from torchgom.encoding.screening import numeric, set_aside, undecided
+from torchgom.encoding.scanning import numeric, set_aside, undecided
 from torchgom.encoding.table import Table
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects

@@ -1,15 +1,16 @@
-"""The rows of Θ and M, read through the codebook: their names, and which tell the profiles apart."""
+"""The rows of Θ and M: their names, which of them tell the profiles apart, and a row of dots for each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from torchgom._messages import InputError
 from torchgom.encoding.encoder import Encoder
 from torchgom.model import GoM
-from torchgom.plots.lettering import shorten
-from torchgom.plots.style import as_array
+from torchgom.plots import style
+from torchgom.plots.style import as_array, label_rows, shorten
 
 
 def row_label(encoder: Encoder, row: int, most: int, questions: Mapping[str, str] | None = None) -> str:
@@ -68,3 +69,30 @@ def standard_means(model: GoM, means: np.ndarray | None = None) -> np.ndarray:
     centres = fitted @ facts.identification.shares if columns.centres is None else np.array(columns.centres)
     spreads = np.array(facts.covariate_sds)
     return ((fitted if means is None else means) - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]
+
+
+Ends = tuple[np.ndarray, np.ndarray]
+"""The lower and upper ends of intervals, shaped as their estimates."""
+
+
+def dot_rows(ax: Axes | None, values: np.ndarray, labels: Sequence[str], ends: Ends | None = None) -> Axes:
+    """`values` is (rows, K). With intervals, each profile has a line of its own within a row."""
+    (n, k), places = values.shape, np.arange(len(values))
+    height = 0.24 if ends is None else 0.1 + 0.075 * k
+    ax = style.canvas(ax, max(style.height_of(n, height), style.height_of(k, 0.2)))
+    if ends is None:
+        ax.hlines(places, values.min(1), values.max(1), color=style.GREY, linewidth=1)
+    else:
+        for place in places[::2].tolist():
+            ax.axhspan(place - 0.5, place + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
+    for profile, colour in enumerate(style.colours(k)):
+        own = places if ends is None else places + 0.75 * (profile - (k - 1) / 2) / k
+        if ends is not None:
+            ax.hlines(own, ends[0][:, profile], ends[1][:, profile], color=colour, linewidth=1.6, zorder=2)
+        look = {"marker": style.marker(profile), "color": colour, "edgecolors": style.INK, "linewidths": 0.4}
+        size = 36 if ends is None else 18
+        ax.scatter(values[:, profile], own, size, label=style.profile_name(profile), zorder=3, **look)
+    label_rows(ax, labels)
+    ax.spines["left"].set_visible(False)
+    style.side_legend(ax, handletextpad=0.2)
+    return ax

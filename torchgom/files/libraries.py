@@ -1,10 +1,22 @@
-"""One message for whatever a format's library raises on a file that it cannot read."""
+"""The formats' optional libraries: importing one, and one message for whatever it raises on a file."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 from torchgom._messages import InputError
+
+
+def require(module: str, extra: str, path: Path) -> ModuleType:
+    """Import `module`, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"Reading {path.name} needs {module.partition('.')[0]}. Install it with: pip install 'torchgom[{extra}]'"
+        ) from error
 
 
 @contextmanager
