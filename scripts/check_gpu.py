@@ -8,7 +8,6 @@ opened on the CPU. A last fit, under torch's deterministic algorithms, must run 
 """
 
 import argparse
-import itertools
 import os
 import sys
 import tempfile
@@ -23,10 +22,8 @@ import torch
 from torch import Tensor
 
 import torchgom
-from torchgom.encoding.families import FAMILIES
-from torchgom.estimators.registry import METHODS
+from torchgom.families import FAMILIES
 
-LINKS = ("identity", "logit")
 TOLERANCE = 5e-3
 """In the mean absolute difference of the memberships. Rounding can end an iteration a step sooner or later."""
 COLUMNS = f"{'':<44}{'CPU s':>8}{'device s':>10}{'fit':>10}{'scores':>10}{'gradient':>10}"
@@ -34,12 +31,7 @@ COLUMNS = f"{'':<44}{'CPU s':>8}{'device s':>10}{'fit':>10}{'scores':>10}{'gradi
 
 def combinations() -> Iterator[dict[str, str]]:
     """Those that `GoM` accepts."""
-    for family, method, link in itertools.product(FAMILIES, METHODS, LINKS):
-        try:
-            torchgom.GoM(3, method=method, family=family, link=link)
-        except torchgom.InputError:
-            continue
-        yield {"family": family, "method": method, "link": link}
+    return ({"family": x.name, "method": method, "link": x.link} for x in FAMILIES for method in x.methods)
 
 
 def draw(family: str, n_subjects: int, n_items: int) -> tuple[Tensor, dict[str, Tensor]]:
@@ -58,7 +50,7 @@ def cases(n_subjects: int, n_items: int, quick: bool) -> Iterator[tuple[str, dic
     """Each combination at a fixed α, and then each family's searches and other shapes of data."""
     for settings in combinations():
         yield ", ".join(settings.values()), settings | {"alpha": 1.0}, *draw(settings["family"], n_subjects, n_items)
-    for family in FAMILIES:
+    for family in dict.fromkeys(family.name for family in FAMILIES):
         settings, (responses, views) = {"family": family}, draw(family, n_subjects, n_items)
         yield f"{family}, the default call", settings | ({"n_folds": 2} if quick else {}), responses, views
         settings["alpha"] = 1.0

@@ -1,11 +1,16 @@
 """Small made-up data sets."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import torch
 
-from torchgom import simulate
+from torchgom import GoM, fitting, simulate
+from torchgom.estimators.settings import Settings
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 AGREEMENT = ["Strongly disagree", "Disagree", "Agree", "Strongly agree"]
 
 
@@ -13,6 +18,11 @@ def arrays(*shape, **options):
     """Responses and covariates as float64 arrays."""
     data = simulate(*shape, **options, dtype=torch.float64)
     return data.responses.numpy(), None if data.covariates is None else data.covariates.numpy()
+
+
+def encoded(responses, covariates=None, family="categorical", **options):
+    """What a fit with these `options` would begin with."""
+    return fitting.encode(responses, covariates, Settings.of(GoM(2, family=family)), torch.device("cpu"), **options)
 
 
 def survey(n=240, seed=0, missing=0.05):

@@ -18,7 +18,7 @@ EDGES = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.01, 0.6, 1]}
 
 def cases():
     responses, covariates = arrays(300, 280, 6, 3)
-    tissue = counts(300, 60)  # tall, so that one process takes the same eigensolver, and k-means the same turns
+    tissue = counts()
     return {
         "tall": (arrays(400, 30, 10, 3), {}),
         "wide": (arrays(100, 300, 10, 3), {"alpha": [0, 1], "n_folds": 2}),

@@ -1,25 +1,20 @@
 import numpy as np
 import pytest
 import reference
-import torch
-from samples import arrays, timss
+from samples import arrays, encoded, timss
 from scipy import sparse
 
 from torchgom import GoM, metrics, simulate
-from torchgom.encoding.families import FAMILIES
-from torchgom.encoding.families.entry_fold import EntryMask
-from torchgom.encoding.preparation import prepare
-from torchgom.encoding.table import as_table
-from torchgom.selection import grid
+from torchgom.families.folds import EntryFold
+from torchgom.selection.alpha import best_alpha, smooth
 
 
 def masks(responses, covariates, n_folds=5, seed=0):
     """For each fold, the held-out entries of the responses and of the covariates."""
-    tables = [as_table(responses, "responses"), as_table(covariates, "covariates")]
-    data = prepare(tables, torch.device("cpu"), family=FAMILIES["categorical"], standardize=True).data
+    data = encoded(responses, covariates).data
     return [
         [
-            EntryMask(part, index, n_folds, seed, 1 + at).kept(slice(None)).numpy() == 0
+            EntryFold(part, index, n_folds, seed, 1 + at).kept(slice(None)).numpy() == 0
             for at, part in enumerate(data.parts)
         ]
         for index in range(n_folds)
@@ -94,9 +89,9 @@ def test_noise_covariates_do_not_win_by_washing_out_a_short_test():
 
 def test_a_false_dip_before_a_cliff_does_not_beat_zero():
     alphas = [0, *np.geomspace(0.01, 100, 20).tolist()]
-    curve = grid.curve(alphas, errors := np.array([[0.399] + [0.4] * 15 + [0.6] * 5]), errors, by_mae=True)
-    assert min(curve.smoothed) < 0.399
-    assert curve.best == 0
+    errors = np.array([[0.399] + [0.4] * 15 + [0.6] * 5])
+    assert min(smooth(alphas, errors)) < 0.399
+    assert best_alpha(alphas, errors) == 0
 
 
 def test_a_linear_grid_is_searched_as_given_and_smoothed_on_its_own_scale():

@@ -14,13 +14,16 @@ from scipy.integrate import quad
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, simulate
-from torchgom.estimators.bayes.categorical import propagation, quadrature
-from torchgom.estimators.bayes.categorical.integrator import Model
-from torchgom.estimators.bayes.categorical.links.link import Curves
-from torchgom.estimators.bayes.categorical.points import Points
-from torchgom.estimators.bayes.covariates.likelihood import CovariateModel
-from torchgom.estimators.bayes.covariates.summaries import Measures
-from torchgom.estimators.bayes.dirichlet import DirichletFactors
+from torchgom import _tuning as tuning
+from torchgom.encoding.observations import Groups
+from torchgom.estimators.bayes.covariates import ScoreLikelihood
+from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.posterior import Posteriors
+from torchgom.estimators.bayes.propagation import TiltedMoments
+from torchgom.estimators.bayes.quadrature import Points
+from torchgom.estimators.covariate_scores import ScoreMap, as_state
+from torchgom.estimators.estimator import Parameters
+from torchgom.families.categorical import Categorical
 from torchgom.metrics import align, mae
 
 ROOT = Path(__file__).parents[1]
@@ -41,16 +44,21 @@ def awkward(n=150):
     return simulate(n, 30, 2, n_levels=3, missing=0.2, seed=3, dtype=torch.float64)
 
 
-def true_posterior(integral, truth, concentration, responses, covariates):
-    """Means under the true parameters, with each covariate as a summary of its own."""
-    shape, width = torch.full((3,), concentration, dtype=torch.float64), covariates.shape[1]
-    identity, points = torch.eye(width, dtype=torch.float64), Points.draw(shape, 1024)
-    noise = CovariateModel(truth.covariate_means, identity, 0.25 * identity.sum(0), 0 * identity.sum(0))
-    curves = Curves.blending(torch.cat([truth.item_probs, 1 - truth.item_probs]))
-    state = Model(curves, shape, noise, shape.new_zeros(3, 3)).as_state() | points.as_state()
-    measures = Measures(covariates.nan_to_num(), (~covariates.isnan()).double().diag_embed(), 0 * identity[:1])
-    counts = torch.cat([responses, 1 - responses], dim=1).nan_to_num()
-    return integral.posterior(state | {"log_masses": points.log_masses(shape, 1e9)}, counts, measures)[0]
+def under_the_truth(integrator, truth, concentration):
+    """Posteriors under the true parameters, with each covariate as a view and a score of its own."""
+    shape, (n_items, k) = torch.full_like(truth.item_probs[0], concentration), truth.item_probs.shape
+    one, identity = shape.new_ones(1), torch.eye(len(truth.covariate_means), dtype=torch.float64)
+    view = ScoreMap(0 * one, one, one, one.new_zeros(1, 0), one[None], one[0], torch.inf * one[0])
+    noise = ScoreLikelihood(truth.covariate_means, identity, 0.25 * identity.sum(0), 0 * identity.sum(0))
+    items = Groups(torch.arange(n_items), n_items, n_items)
+    model = Model(Categorical().likelihood(items, truth.item_probs, {}), shape, noise, shape.new_zeros(k, k))
+    state = model.as_state() | as_state([view] * len(identity)) | Points.draw(shape, 1024).as_state(shape, 1e9)
+    parameters = Parameters(items, truth.item_probs, state, {"quadrature": integrator == "quadrature"})
+    return Posteriors(parameters, Categorical(), torch.float64)
+
+
+def true_posterior(integrator, truth, concentration, responses, covariates):
+    return under_the_truth(integrator, truth, concentration).moments(responses, covariates)[0]
 
 
 def exact_means(truth, concentration, draws=20_000):
@@ -73,29 +81,31 @@ def test_the_table_of_prior_moments_matches_integration(a, z):
 
     mass = integral(0)
     mean, mean_log = integral(1) / mass, integral(0, "alg-loga") / mass
-    factors = DirichletFactors(torch.tensor([a], dtype=torch.float64))
-    found = torch.cat(factors.derivatives(torch.tensor([z], dtype=torch.float64)))
-    assert found.tolist() == pytest.approx([mean - z, 1 - integral(2) / mass + mean**2, mean_log], abs=2e-3)
+    table, at = TiltedMoments(torch.tensor([a], dtype=torch.float64)), torch.tensor([z], dtype=torch.float64)
+    (natural_mean, precision), logs = table.sites(at), table.logs(at)
+    moments = torch.cat([(z + natural_mean) / (1 + precision), 1 / (1 + precision), *logs])
+    variance = min(1, integral(2) / mass - mean**2)
+    assert moments.tolist() == pytest.approx([mean, variance, mean_log, np.log(mass)], abs=2e-3)
 
 
-@pytest.mark.parametrize("integral", [quadrature, propagation])
+@pytest.mark.parametrize("integrator", ["quadrature", "EP"])
 @pytest.mark.parametrize(("concentration", "gap"), [(0.2, 0.01), (1.0, 0.003), (3.0, 0.003)])
-def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(integral, concentration, gap):
+def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(integrator, concentration, gap):
     truth = simulate(100, 40, 10, concentration=concentration, missing=0.1, dtype=torch.float64)
-    scores = true_posterior(integral, truth, concentration, truth.responses, truth.covariates)
+    scores = true_posterior(integrator, truth, concentration, truth.responses, truth.covariates)
     assert mae(scores, exact_means(truth, concentration), match=False) < gap
 
 
-@pytest.mark.parametrize("integral", [quadrature, propagation])
-def test_scores_have_exact_gradients_and_none_for_gaps(integral):
+@pytest.mark.parametrize("integrator", ["quadrature", "EP"])
+def test_scores_have_exact_gradients_and_none_for_gaps(integrator):
     truth = simulate(3, 6, 3, missing=0.2, dtype=torch.float64)
     inputs, score = (
         (truth.responses.requires_grad_(), truth.covariates.requires_grad_()),
-        partial(true_posterior, integral, truth, 0.7),
+        partial(true_posterior, integrator, truth, 0.7),
     )
     assert torch.autograd.gradcheck(score, inputs)
-    for data, slope in zip(inputs, torch.autograd.grad(score(*inputs)[:, 0].sum(), inputs), strict=True):
-        assert torch.equal(slope == 0, data.isnan())
+    for data, gradient in zip(inputs, torch.autograd.grad(score(*inputs)[:, 0].sum(), inputs), strict=True):
+        assert torch.equal(gradient == 0, data.isnan())
 
 
 @pytest.mark.parametrize(("concentration", "ratio"), [(1.0, 1.1), (0.2, 1.2), (3.0, 1.2)])
@@ -219,7 +229,7 @@ def test_shares_of_a_rare_level_are_shares_and_give_back_the_sample():
 
 
 def test_running_out_of_iterations_warns(monkeypatch):
-    monkeypatch.setattr("torchgom.estimators.bayes.categorical.search.MAX_ITERATIONS", 2)
+    monkeypatch.setattr(tuning, "LBFGS_ITERATIONS", 2)
     truth = simulate(100, 20, 5)
     with pytest.warns(GoMWarning, match="had not converged after"):
         model = fit(truth.responses, truth.covariates)
@@ -262,6 +272,6 @@ def test_gaps_in_the_covariates_do_not_make_them_seem_more_precise():
 def test_booklets_give_the_same_fit_by_sparse_and_by_dense_products(monkeypatch):
     responses, found = simulate(200, 60, 0, missing=0.5, dtype=torch.float64).responses, []
     for share in (0, 1):
-        monkeypatch.setattr("torchgom.estimators.bayes.categorical.answers._SPARSE", share)
+        monkeypatch.setattr(tuning, "SPARSE_ANSWERS", share)
         found.append(fit(responses, None, alpha=0).memberships_)
-    torch.testing.assert_close(*found, atol=1e-3, rtol=0)  # the sparse products are in float32
+    torch.testing.assert_close(*found, atol=1e-4, rtol=0)

@@ -8,11 +8,14 @@ import torch
 from samples import arrays, survey
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
+from torchgom import _tuning as tuning
 from torchgom.encoding.table import as_table
-from torchgom.fitted import effects, replicates
-from torchgom.fitted.linear_scores import linear_scores
+from torchgom.estimators.linear_scores import linear_scores
+from torchgom.fitted import effects, resampling
 from torchgom.fitted.predictors import read_predictors
 from torchgom.fitted.survey_design import design_of
+from torchgom.linalg.ppca import FactorModel
+from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.subjects import Subjects
 
 pytestmark = pytest.mark.filterwarnings('ignore:method="spectral" takes noisy')
@@ -20,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings('ignore:method="spectral" takes noisy')
 
 @pytest.fixture(autouse=True)
 def few_replicates(monkeypatch):
-    monkeypatch.setattr(effects, "N_REPLICATES", 6)
+    monkeypatch.setattr(tuning, "EFFECT_REPLICATES", 6)
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +100,8 @@ def test_given_the_profiles_the_slopes_are_unbiased_even_where_one_group_answers
     data = GoM(3).fit(responses[:300]).scorer.observations(responses, None, None, False)
     predictors = read_predictors(group, as_table(responses, "responses"), None, None, data.subjects)
     probs, weights = truth.item_probs.double(), torch.linspace(3, 6, len(truth.item_probs)).double()
-    found = effects._Regression(linear_scores(data.responses, probs, weights), predictors, data.subjects)
+    model = FactorModel(probs.mean(1), probs @ contrasts(3, probs.device), weights)
+    found = effects._Regression(*linear_scores(model, data.responses), predictors, data.subjects)
     np.testing.assert_allclose(found.slopes, np.polyfit(group, truth.memberships, 1)[0], atol=0.015)
 
 
@@ -149,7 +153,7 @@ def test_a_covariate_keeps_its_missing_codes_and_its_levels():
     ],
 )
 def test_bad_input_is_refused_before_any_refit(exact, monkeypatch, options, message):
-    monkeypatch.delattr(replicates, "_refit")
+    monkeypatch.delattr(resampling, "_refit")
     with pytest.raises(InputError, match=message):
         exact[0].effects(exact[1], **{"predictors": exact[2]} | options)
 
@@ -158,6 +162,6 @@ def test_a_device_error_is_no_failed_replicate(exact, monkeypatch):
     def lost(*_):
         raise RuntimeError("CUDA error: device-side assert triggered")
 
-    monkeypatch.setattr(replicates, "_refit", lost)
+    monkeypatch.setattr(resampling, "_refit", lost)
     with pytest.raises(RuntimeError, match="CUDA error"):
         exact[0].bootstrap(exact[1], n_replicates=5)

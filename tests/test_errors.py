@@ -6,8 +6,8 @@ from reference import assert_same_fit
 from samples import arrays
 
 from torchgom import GoM, InputError
+from torchgom.estimators.memory import needed_bytes
 from torchgom.estimators.settings import Settings
-from torchgom.selection.memory import needed_bytes
 
 R, X = arrays(60, 12, 4, 3)
 

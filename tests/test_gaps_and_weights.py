@@ -6,8 +6,8 @@ from reference import assert_same_fit
 from samples import arrays, booklets, survey
 
 from torchgom import GoM, GoMWarning, metrics, simulate
-from torchgom.estimators.spectral import completion
-from torchgom.linalg import subjects
+from torchgom import _tuning as tuning
+from torchgom.linalg.ppca import FactorModel
 
 
 def test_a_booklet_design_is_nearly_as_good_as_its_floor():
@@ -23,8 +23,8 @@ def test_gaps_get_the_gaussian_conditional_mean():
     seen = np.array([1, 0, 1, 1, 0, 1, 0], bool)
     covariance = loadings @ loadings.T + np.diag(noise)
     wanted = mean[~seen] + covariance[~seen][:, seen] @ np.linalg.solve(covariance[seen][:, seen], (row - mean)[seen])
-    model = completion.FactorModel(*map(torch.tensor, (mean, loadings, 1 / noise, 1 / noise)))
-    filled = model.fill(torch.tensor(np.where(seen, row, np.nan))[None], 4)[0].numpy()
+    model = FactorModel(*map(torch.tensor, (mean, loadings, 1 / noise)))
+    filled = model.fill(torch.tensor(np.where(seen, row, np.nan))[None])[0].numpy()
     np.testing.assert_allclose(filled[~seen], wanted)
     np.testing.assert_array_equal(filled[seen], row[seen])
 
@@ -88,7 +88,7 @@ def test_gaps_and_weights_work_with_every_option(options):
 
 
 def test_gap_filling_that_does_not_converge_warns(monkeypatch):
-    monkeypatch.setattr(completion, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(tuning, "FILLING_ITERATIONS", 1)
     with pytest.warns(GoMWarning, match="fills the gaps did not converge"):
         GoM(3, 1).fit(*survey())
 
@@ -136,7 +136,7 @@ def test_the_likelihood_methods_repeat_a_weighted_row_whatever_the_order_and_the
     counts = rng.integers(0, 3, n)
     rows = rng.permutation(np.repeat(np.arange(n), counts))
     weighted = GoM(3, **options).fit(responses, covariates, sample_weight=counts)
-    monkeypatch.setitem(subjects.CELLS, "cpu", 16_000)
+    monkeypatch.setitem(tuning.CELLS, "cpu", 16_000)
     repeated = GoM(3, **options).fit(responses[rows], covariates[rows])
     torch.testing.assert_close(repeated.memberships_, weighted.memberships_[rows], atol=1e-5, rtol=0)
     torch.testing.assert_close(repeated.covariate_means_, weighted.covariate_means_, atol=1e-5, rtol=0)

@@ -6,8 +6,10 @@ import torch
 from scipy.optimize import minimize
 
 from torchgom import GoM, GoMWarning, simulate
+from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Groups
-from torchgom.estimators import jml
+from torchgom.estimators.jml import most_likely_memberships
+from torchgom.families.categorical import Categorical
 from torchgom.metrics import mae
 
 
@@ -17,6 +19,11 @@ def fit(*data, k=3, weights=None):
 
 def history(model):
     return np.array(model.diagnostics()["convergence"]["log_likelihood"])
+
+
+def scores_under(item_probs, responses):
+    items = Groups(torch.arange(len(item_probs)), len(item_probs), len(item_probs))
+    return most_likely_memberships(Categorical().likelihood(items, item_probs, {}), responses)
 
 
 def awkward():
@@ -52,7 +59,7 @@ def test_it_is_more_accurate_than_its_start():
 
 def test_scores_match_a_general_optimiser():
     truth = simulate(12, 40, 0, 4, missing=0.2, concentration=0.3, dtype=torch.float64)
-    scores = jml.score({"item_probs": truth.item_probs}, Groups(torch.arange(40), 40), truth.responses, None)
+    scores = scores_under(truth.item_probs, truth.responses)
     probs = truth.item_probs.numpy()
     for row, found in zip(truth.responses.numpy(), scores, strict=True):
         chosen = np.vstack([probs[row == 1], 1 - probs[row == 0]])
@@ -71,7 +78,7 @@ def test_scores_have_exact_gradients_and_none_for_gaps():
     responses = (0.1 + 0.8 * truth.responses).requires_grad_()
 
     def score(values):
-        return jml.score({"item_probs": truth.item_probs}, Groups(torch.arange(12), 12), values, None)
+        return scores_under(truth.item_probs, values)
 
     assert torch.autograd.gradcheck(score, responses)
     assert torch.equal(torch.autograd.grad(score(responses)[:, 0].sum(), responses)[0] == 0, responses.isnan())
@@ -101,7 +108,7 @@ def test_an_alpha_has_no_effect_and_says_so():
 
 
 def test_running_out_of_iterations_warns(monkeypatch):
-    monkeypatch.setattr(jml, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(tuning, "JML_ITERATIONS", 3)
     with pytest.warns(GoMWarning, match="had not converged after 3 iterations"):
         model = fit(simulate(100, 20, 0).responses)
     assert not model.diagnostics()["converged"]

@@ -172,9 +172,8 @@ def test_a_refit_keeps_the_shapes_when_a_level_is_absent_and_a_covariate_dies(me
     covariates[:, 0] = 0.3
     quietly(layer.refit, responses, covariates)
     for name, value in layer.state_dict().items():
-        learned_size = name.endswith("_header") or (method == "bayes" and "_scorer.state" in name)
         assert value.dtype == before[name].dtype
-        assert learned_size or value.shape == before[name].shape
+        assert name.endswith("_header") or value.shape == before[name].shape
     assert torch.equal(layer.weight, before["weight"])
     assert layer(*awkward(200)).isfinite().all()
     layer.load_state_dict(before)

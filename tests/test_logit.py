@@ -7,7 +7,7 @@ import torch
 from designs import graded
 
 from torchgom import GoM, GoMWarning, InputError
-from torchgom.estimators.bayes.categorical import quadrature
+from torchgom import _tuning as tuning
 from torchgom.metrics import align, mae
 
 TRUTH = graded(600, 20)
@@ -39,9 +39,9 @@ def test_item_probs_are_those_of_a_pure_subject_whatever_the_seed(model):
 def test_both_integrals_give_the_same_memberships_on_a_long_test(monkeypatch):
     truth, models = graded(300, 150), []
     for coarsest in (1e-9, 0.5):
-        monkeypatch.setattr(quadrature, "_COARSEST", coarsest)
+        monkeypatch.setattr(tuning, "COARSEST", coarsest)
         models.append(fit(truth.responses))
-    assert ["points" in model.fitted.state for model in models] == [False, True]
+    assert [model.fitted.choices["quadrature"] for model in models] == [False, True]
     floor = mae(truth.best(4000), truth.memberships)
     assert mae(models[0].memberships_, truth.memberships) < 1.1 * floor
     assert mae(*(model.memberships_ for model in models)) < 0.4 * floor

@@ -7,9 +7,9 @@ from samples import arrays, booklets, timss
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError, simulate
-from torchgom.selection import bicross, screenot
+from torchgom.selection import bicross, n_profiles
 from torchgom.selection.bicross import ErrorAtK
-from torchgom.selection.standardised import Standardised
+from torchgom.selection.correlations import Standardised
 
 RULES = ["auto", "screenot", "cv"]
 
@@ -57,7 +57,7 @@ def test_the_screenot_threshold_is_that_of_the_authors_package(rows, columns, mo
     matrix = rng.normal(size=(rows, 3)) @ rng.normal(size=(3, columns)) + noise
     values, shape = torch.linalg.svdvals(torch.from_numpy(matrix)), min(rows, columns) / max(rows, columns)
     expected = package.adaptiveHardThresholding(matrix, most)[1]
-    assert screenot.threshold(values, most, shape) == pytest.approx(expected, abs=2e-5)
+    assert n_profiles.screenot_threshold(values, most, shape) == pytest.approx(expected, abs=2e-5)
 
 
 def test_the_correlations_are_numpys_and_weights_count_as_rows():
@@ -86,7 +86,7 @@ def test_one_profile_scores_as_item_means():
 )
 def test_cv_takes_the_smallest_k_that_is_about_as_good_as_the_best(scores, se, k):
     errors = [ErrorAtK(place + 1, 0, score, se) for place, score in enumerate(scores)]
-    assert bicross.smallest_worth_having(errors) == k
+    assert bicross.smallest_that_gains(errors) == k
 
 
 def test_the_choice_is_saved_and_an_unknown_rule_is_refused(tmp_path):

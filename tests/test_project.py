@@ -27,6 +27,7 @@ LAYERS = [
     "fitting",
     "selection",
     "estimators",
+    "families",
     "datasets",
     "encoding",
     "files",

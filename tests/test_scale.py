@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchgom import GoM, InputError, simulate
-from torchgom.linalg import matrix, subjects
-from torchgom.selection import memory, trials
+from torchgom import _tuning as tuning
+from torchgom.estimators import memory
 
 
 class LargestNewTensor(TorchDispatchMode):
@@ -33,9 +33,9 @@ def small_pieces(monkeypatch):
     """Make these small data count as large."""
 
     def shrink():
-        monkeypatch.setattr(matrix, "RESIDENT_BYTES", 0)
-        monkeypatch.setitem(subjects.CELLS, "cpu", 2000)
-        monkeypatch.setitem(trials.BATCH_CELLS, "cpu", 1)
+        monkeypatch.setattr(tuning, "RESIDENT_BYTES", 0)
+        monkeypatch.setitem(tuning.CELLS, "cpu", 2000)
+        monkeypatch.setitem(tuning.BATCH_CELLS, "cpu", 1)
 
     return shrink
 
@@ -50,7 +50,7 @@ def test_no_tensor_as_large_as_the_data_is_made(kind, small_pieces, tmp_path):
     elif kind == "sparse":
         responses = sparse.csr_array(responses * (np.random.default_rng(0).random(responses.shape) < 0.2))
     small_pieces()
-    subjects.CELLS["cpu"] = 50_000
+    tuning.CELLS["cpu"] = 50_000
     with LargestNewTensor() as largest:
         GoM(3, [0, 1], n_folds=2, heteropca_steps=2).fit(responses, data.covariates).transform(
             responses, data.covariates

@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
+from samples import encoded
 
-from torchgom.encoding.families import FAMILIES
-from torchgom.encoding.preparation import prepare
 from torchgom.encoding.scales import known_scale, natural_order, non_answers
-from torchgom.encoding.table import as_table
 
 SCALES = """
 Strongly disagree|Disagree|Somewhat disagree|Neither agree nor disagree|Somewhat agree|Agree|Strongly agree
@@ -43,8 +40,7 @@ CL0|CL1|CL6|CL10
 
 
 def items_of(frame, **options):
-    tables = [as_table(frame, "responses")]
-    return prepare(tables, torch.device("cpu"), family=FAMILIES["categorical"], standardize=True, **options).items
+    return encoded(frame, **options).items
 
 
 @pytest.mark.parametrize("scale", SCALES)

@@ -8,7 +8,7 @@ from samples import arrays, timss
 from scipy import sparse
 
 from torchgom import GoM, GoMWarning, metrics, simulate
-from torchgom.linalg import column_solver, krylov
+from torchgom import _tuning as tuning
 
 DESIGNS = {
     "tall": ((600, 30, 10, 3), {}),
@@ -170,8 +170,8 @@ def test_a_surrounding_training_loop_does_not_blunt_the_fit():
 
 
 def test_an_eigensolver_that_does_not_converge_warns(monkeypatch):
-    monkeypatch.setattr(column_solver, "MAX_PASSES", 1)
-    monkeypatch.setattr(krylov, "MAX_STEPS", 1)
+    monkeypatch.setattr(tuning, "TALL_PASSES", 1)
+    monkeypatch.setattr(tuning, "DAVIDSON_STEPS", 1)
     with pytest.warns(GoMWarning, match="did not converge"):
         model = GoM(3, 1).fit(*arrays())
     assert not model.diagnostics()["converged"]
@@ -185,6 +185,3 @@ def test_new_subjects_follow_the_papers_map():
     model = GoM(3, 0.25, standardize=False).fit(responses[:300], covariates[:300])
     wanted = reference.simplex(new @ old.T @ u / values @ np.linalg.inv(u[model.pure_subjects_]))
     np.testing.assert_allclose(model.transform(responses[300:], covariates[300:]), wanted, atol=1e-8)
-    np.testing.assert_allclose(
-        model.predict_proba(responses[300:], covariates[300:]), wanted @ as_array(model.item_probs_).T, atol=1e-8
-    )

@@ -8,8 +8,8 @@ import torch
 from samples import arrays, survey
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
-from torchgom.fitted import replicates
-from torchgom.selection.identification import ranks
+from torchgom.fitted import resampling
+from torchgom.selection.diagnostics import ranks
 
 
 @pytest.mark.filterwarnings("error")
@@ -140,7 +140,7 @@ def test_bootstrap_errors_are_about_the_spread_between_samples():
 
 def test_failed_replicates_are_counted_and_the_rest_kept(monkeypatch):
     responses, covariates = survey()
-    model, calls, refit = GoM(3, 0.5).fit(responses, covariates), [], replicates._refit
+    model, calls, refit = GoM(3, 0.5).fit(responses, covariates), [], resampling._refit
 
     def flaky(*args):
         calls.append(1)
@@ -148,7 +148,7 @@ def test_failed_replicates_are_counted_and_the_rest_kept(monkeypatch):
             raise torch.linalg.LinAlgError("the solver broke down")
         return refit(*args)
 
-    monkeypatch.setattr(replicates, "_refit", flaky)
+    monkeypatch.setattr(resampling, "_refit", flaky)
     with pytest.warns(GoMWarning, match="2 of 6 bootstrap replicates failed"):
         table = model.bootstrap(responses, covariates, n_replicates=6)
     assert (table.n_replicates[0], table.n_failed[0], table.name[3]) == (4, 2, "vote0=y")

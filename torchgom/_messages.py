@@ -50,6 +50,10 @@ def warn(message: str) -> None:
     warnings.warn(message, GoMWarning, stacklevel=level)
 
 
+def warn_not_converged(method: str, iterations: int) -> None:
+    warn(f'method="{method}" had not converged after {iterations} iterations. The data may support fewer profiles.')
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Quote the first few values and count the rest."""
     shown = [repr(value) for value in values]

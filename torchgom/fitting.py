@@ -1,219 +1,187 @@
-"""A whole fit as a sequence of steps, so that `GoM.fit` and the Lightning driver walk the same path."""
+"""The one path through a fit: encode, choose K, choose α, fit the spectral estimator, refine, assess.
 
-from dataclasses import dataclass, replace
+`fit` takes it from end to end. The Lightning driver takes the same calls, with each fold of α's search as a batch.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing, recording, warn
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
-from torchgom.encoding.codebook import Columns
-from torchgom.encoding.observations import Observations
-from torchgom.encoding.preparation import Prepared, prepare
+from torchgom.encoding.observations import Observations, answering
+from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
-from torchgom.estimators.estimate import Estimate
-from torchgom.estimators.registry import method_of
+from torchgom.estimators import estimator_for
+from torchgom.estimators.estimator import Estimate, Estimator
+from torchgom.estimators.memory import check_memory
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral.problem import Problem
-from torchgom.estimators.spectral.weighting import Weighting
-from torchgom.linalg.sparse import marked_rows
+from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_pilot, fit_start, sample_size
+from torchgom.families import warn_of_another_family
 from torchgom.linalg.subjects import together
-from torchgom.selection import identification, n_profiles
-from torchgom.selection.facts import Facts
-from torchgom.selection.grid import Curve
-from torchgom.selection.held_out import HeldOut, SpectralRefit, blended_errors, held_out_errors
-from torchgom.selection.memory import check_memory
-from torchgom.selection.sweep import Sweep
-
-_SMALL = 1 << 20
-"""Up to this many responses, the refit that measures held-out error is too quick to leave out."""
+from torchgom.selection.alpha import AlphaSearch, Curve, warn_if_covariates_hurt
+from torchgom.selection.diagnostics import Diagnostics, examine
+from torchgom.selection.held_out import held_out_errors
+from torchgom.selection.n_profiles import ChoiceOfK, choose_k
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Plan:
+    """A fit that is ready but for the search for α."""
+
+    encoded: Encoded
+    data: Observations
+    """With no weight on the subjects who gave no response."""
+    is_blank: Tensor | None
+    """(N,): the subjects with no value at all, if there may be any."""
+    estimator: Estimator
+    choice_of_k: ChoiceOfK
+    alpha: float
+    """Unless there is a `search`."""
+    pilot: Pilot | None
+    search: AlphaSearch | None
+
+    @property
+    def n_steps(self) -> int:
+        return self.search.n_steps if self.search else 0
+
+
+@dataclass(frozen=True)
+class Result:
+    encoded: Encoded
+    settings: Settings
     estimate: Estimate
     alpha: float
     curve: Curve | None
     pure_subjects: list[int]
-    facts: Facts
+    diagnostics: Diagnostics
 
 
-class Fitting:
-    """Call `step(0)` to `step(n_steps - 1)`, then `finish()`.
+def fit(encoded: Encoded, settings: Settings) -> Result:
+    plan = begin(encoded, settings)
+    for step in progress(range(plan.n_steps), "Cross-validating alpha"):
+        assert plan.search is not None
+        plan.search.step(step)
+    return finish(plan)
 
-    `finished` holds the results of the steps taken so far, as plain lists. Passing it back skips those steps.
-    """
 
-    def __init__(self, prepared: Prepared, settings: Settings, finished: list[list[float]] | None = None) -> None:
-        self.prepared, self.settings, self.method = prepared, settings, method_of(settings)
-        self.finished = [] if finished is None else finished
-        self.data, self.blank = answering(prepared.data)
-        self.choice = n_profiles.choose(self.data, settings)
-        self.k = self.choice.n_profiles
-        self.method.check(self.k)
-        self.uses_alpha = self.data.covariates is not None and self.method.uses_covariates
-        if settings.alpha not in ("auto", 0) and (prepared.covariates is None or not self.method.uses_covariates):
-            why = "none were given" if prepared.covariates is None else f'method="{settings.method}" uses none'
-            warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
-        self._check_k()
-        if settings.link == "logit":
-            _warn_of_unknown_orders(prepared.items.columns)
-        self.problem = Problem(self.data, self.k, settings)
-        searched = self.uses_alpha and not isinstance(settings.alpha, float)
-        self.sweep = Sweep(self.problem, self.finished) if searched else None
-        self.n_steps = self.sweep.n_steps if self.sweep else 0
+def encode(
+    responses: Any, covariates: Any, settings: Settings, device: torch.device, *, sharded: bool = False, **options: Any
+) -> Encoded:
+    """From `GoM.fit`'s arguments to tensors and a codebook. All bad input is refused here."""
+    if sharded and not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        raise InputError("sharded=True needs a process group. Call torch.distributed.init_process_group first.")
+    given = {"responses": responses} | ({} if covariates is None else {"covariates": covariates})
+    tables, family = (
+        together(lambda: [as_table(x, role) for role, x in given.items()], sharded),
+        settings.response_family,
+    )
+    together(lambda: check_memory(tables, settings, device), sharded)
+    warn_of_another_family(family, tables[0])
+    options |= {"noun": family.display.noun, "read_responses": family.read, "standardize": settings.standardize}
+    return encode_tables(tables, device, sharded=sharded, **options)
 
-    @staticmethod
-    def of(
-        responses: Any,
-        covariates: Any,
-        settings: Settings,
-        device: torch.device,
-        *,
-        sharded: bool = False,
-        finished: list[list[float]] | None = None,
-        **options: Any,
-    ) -> "Fitting":
-        """Begin from `GoM.fit`'s arguments."""
-        if sharded and not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-            raise InputError("sharded=True needs a process group. Call torch.distributed.init_process_group first.")
-        given = {"responses": responses} | ({} if covariates is None else {"covariates": covariates})
-        tables = together(lambda: [as_table(value, role) for role, value in given.items()], sharded)
-        together(lambda: check_memory(tables, settings, device), sharded)
-        prepared = prepare(
-            tables,
-            device,
-            family=settings.response_family,
-            standardize=settings.standardize,
-            sharded=sharded,
-            **options,
+
+def begin(encoded: Encoded, settings: Settings) -> Plan:
+    estimator = estimator_for(settings)
+    data, is_blank = answering(encoded.data)
+
+    # K
+    choice = choose_k(data, settings)
+    k, alpha = choice.n_profiles, None if data.covariates is None else estimator.alpha()
+    estimator.check(k)
+    _check_k(k, data if alpha is not None else data.without_covariates())
+
+    # α. The fit without covariates gives the range to search, and the memberships that views are distilled on.
+    if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
+        why = "none were given" if encoded.covariates is None else f'method="{settings.method}" uses none'
+        warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
+    if alpha is None or isinstance(alpha, float):
+        pilot = fit_pilot(data, k, settings) if alpha and settings.distill is True else None
+        return Plan(encoded, data, is_blank, estimator, choice, alpha or 0.0, pilot, None)
+    pilot = fit_pilot(data, k, settings)
+    return Plan(encoded, data, is_blank, estimator, choice, 0.0, pilot, AlphaSearch(data, k, estimator, pilot))
+
+
+def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
+    """Once every step of the search is taken."""
+    data, estimator, settings, k = plan.data, plan.estimator, plan.estimator.settings, plan.choice_of_k.n_profiles
+    weighting, curve = plan.search.choice() if plan.search else (Weighting.uniform(plan.alpha, data, settings), None)
+
+    # The spectral estimate, and the estimator's own.
+    start = fit_start(data, k, settings, weighting, plan.pilot)
+    estimate = estimator.refine(data, start)
+    _score_uncounted(data, estimator, estimate)
+    _refuse_non_finite(data, estimator, estimate)
+
+    diagnostics = _assess(plan, weighting, curve, start, estimate, always_hold_out)
+    if plan.is_blank is not None:
+        estimate.memberships[:, plan.is_blank] = torch.nan
+    return Result(plan.encoded, settings, estimate, weighting.alpha, curve, start.pure_subjects, diagnostics)
+
+
+def _assess(
+    plan: Plan, weighting: Weighting, curve: Curve | None, start: Start, estimate: Estimate, always_hold_out: bool
+) -> Diagnostics:
+    encoded, data, estimator, choice, alpha = plan.encoded, plan.data, plan.estimator, plan.choice_of_k, weighting.alpha
+    identification = examine(encoded, data.subjects, start, estimate, alpha, estimator.family.is_linear)
+
+    held_out, n_responses = None, min(data.subjects.n_total, sample_size(data)) * data.responses.matrix.n_cols
+    if always_hold_out or estimator.measures_held_out_error(n_responses, cross_validated=curve is not None):
+        held_out = held_out_errors(
+            data, choice.n_profiles, weighting, estimator, encoded.items, requested=always_hold_out
         )
-        return Fitting(prepared, settings, finished)
-
-    def step(self, step: int) -> list[float]:
-        """One fold's errors."""
-        assert self.sweep is not None
-        return self.sweep.step(step)
-
-    def run(self) -> Outcome:
-        """All the steps, and `finish`."""
-        for step in progress(range(self.n_steps), "Cross-validating alpha"):
-            self.step(step)
-        return self.finish()
-
-    def finish(self, *, always_hold_out: bool = False) -> Outcome:
-        data, settings, moments = self.data, self.settings, self.prepared.covariate_moments
-        fixed = settings.alpha if self.uses_alpha and isinstance(settings.alpha, float) else 0.0
-        weighting, curve = self.sweep.choice() if self.sweep else (self.problem.uniform(fixed), None)
-        alpha = weighting.alpha
-        start = self.problem.spectral(weighting, None if moments is None else moments[1])
-        if not self.method.has_posterior:
-            start = replace(start, state=start.state | self.problem.for_unanswered(start.item_probs))
-        found = self.method.refine(data, start)
-        self._score_uncounted(found)
-
-        facts = Facts(
-            n_subjects=data.subjects.n_total,
-            weighted=self.prepared.data.subjects.weights is not None,
-            spectrum=start.spectrum,
-            convergence=found.convergence,
-            identification=identification.examine(
-                self.prepared, data.subjects, start, found, alpha, settings.link == "identity"
-            ),
-            alpha_at_edge=bool(curve and curve.at_edge and isinstance(settings.alpha, list)),
-            covariate_sds=self.prepared.covariate_sds(),
-            held_out=self._held_out(weighting, always_hold_out),
-            parallel_analysis=self.choice.parallel_analysis,
-            screenot=self.choice.screenot,
-            error_by_k=self.choice.error_by_k,
-            view_weights=self.prepared.by_view(weighting.weights),
-            distilled=weighting.distilled and alpha > 0,
-        )
-        if self.blank is not None:
-            found.memberships[:, self.blank] = torch.nan
-        return Outcome(found, alpha, curve, start.pure_subjects, facts)
-
-    def _held_out(self, weighting: Weighting, always: bool) -> HeldOut | None:
-        """A refinement is refitted only on request. The spectral fit is, unless its data are wide and large."""
-        problem = self.problem
-        if self.method.refines:
-            return held_out_errors(self.data, self.k, weighting, self.settings) if always else None
-        if (
-            not always
-            and self.settings.alpha == "auto"
-            and (trial := self.sweep and self.sweep.first_fold.get(weighting))
-        ):
-            return blended_errors(trial.fold, trial.memberships, trial.probs)
-        cells = min(self.data.subjects.n_total, problem.sample_size) * problem.responses.matrix.n_cols
-        if not (always or self.sweep or cells <= _SMALL):
-            return None
-        with recording([], quiet=True):  # warnings about a trial fit would mislead
-            refit = SpectralRefit(problem, weighting)
-        if weighting.alpha and self.settings.alpha != "auto":
-            refit.warn_if_covariates_hurt()
-        return refit.errors(by_item=always)
-
-    def _check_k(self) -> None:
-        data, k = self.data, self.k
-        weights = data.subjects.weights
-        n = data.subjects.n_total if weights is None else int(data.subjects.all_sum((weights > 0).sum()))
-        width = sum(part.matrix.n_cols for part in (data.parts if self.uses_alpha else data.parts[:1]))
-        if k > min(n, width):
-            raise InputError(
-                f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
-                "columns of responses and covariates in use. Choose a smaller n_profiles."
+        if alpha and estimator.settings.alpha != "auto" and estimator.warns_of_harmful_alpha():
+            warn_if_covariates_hurt(
+                data, choice.n_profiles, estimator, weighting, plan.pilot.distilled if plan.pilot else []
             )
 
-    def _score_uncounted(self, found: Estimate) -> None:
-        """Rows of weight zero took no part in the fit. Score them as new subjects."""
-        data = self.data
-        if data.subjects.weights is None:
-            return
-        state = {name: value.to(found.memberships.dtype) for name, value in found.state.items()}
-        uncounted = data.subjects.weights == 0
-        keep_sparse = self.settings.response_family.scores_sparse
-        for rows, responses in marked_rows(data.responses.matrix, uncounted, keep_sparse):
-            chosen, part = uncounted[rows], data.covariates
-            covariates, views = (part.matrix.block(rows)[chosen], part.views) if part else (None, ())
-            scores = self.method.score(state, data.responses.groups, responses, covariates, views)
-            found.memberships[:, rows][:, chosen] = scores.T
+    grid = estimator.settings.alpha if curve and isinstance(estimator.settings.alpha, list) else []
+    return Diagnostics(
+        n_subjects=data.subjects.n_total,
+        weighted=encoded.data.subjects.weights is not None,
+        spectrum=start.spectrum,
+        convergence=estimate.convergence,
+        identification=identification,
+        alpha_at_edge=len(grid) > 1 and alpha > 0 and alpha in (min(grid), max(grid)),
+        covariate_sds=encoded.covariate_sds(),
+        held_out=held_out,
+        information=estimator.information(data, estimate),
+        parallel_analysis=choice.parallel_analysis,
+        screenot=choice.screenot,
+        error_by_k=choice.error_by_k,
+        view_weights=encoded.by_view(weighting.weights),
+        distilled=weighting.distilled and alpha > 0,
+    )
 
 
-def _warn_of_unknown_orders(items: Columns) -> None:
-    if nominal := [items.name(column) for column in items.used() if not items.is_ordered(column)]:
-        warn(
-            f'The order of the levels is not known for {listing(nominal)}, so link="logit" treats them as nominal. '
-            "If they form a scale, give them as numeric codes or as an ordered Categorical."
+def _check_k(k: int, data: Observations) -> None:
+    subjects, width = data.subjects, sum(part.matrix.n_cols for part in data.parts)
+    n = subjects.n_total if subjects.weights is None else int(subjects.all_sum((subjects.weights > 0).sum()))
+    if k > min(n, width):
+        raise InputError(
+            f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
+            "columns of responses and covariates in use. Choose a smaller n_profiles."
         )
 
 
-def answering(data: Observations) -> tuple[Observations, Tensor | None]:
-    """The data with no weight on subjects who gave no response, and which subjects have no value at all."""
-    subjects = data.subjects
-    if (totals := data.responses.totals) is not None and (n_empty := int(subjects.all_sum((totals == 0).sum()))):
-        who = "1 row has" if n_empty == 1 else f"{n_empty:,} rows have"
-        warn(
-            f"{who} no counts at all. An empty row takes no part in the fit, and gets the memberships "
-            "expected of any subject with its covariates."
+def _score_uncounted(data: Observations, estimator: Estimator, estimate: Estimate) -> None:
+    """Rows of weight zero took no part in the fit. Score them as new subjects."""
+    if data.subjects.weights is None:
+        return
+    parameters, uncounted = estimate.parameters.to(estimate.memberships.dtype), data.subjects.weights == 0
+    for rows, responses, covariates in data.batches(estimator.family.keeps_sparse, uncounted):
+        estimate.memberships[:, rows] = estimator.memberships(parameters, responses, covariates).T
+
+
+def _refuse_non_finite(data: Observations, estimator: Estimator, estimate: Estimate) -> None:
+    tensors = [estimate.memberships, estimate.item_probs, estimate.covariate_means]
+    tensors += [*estimate.parameters.state.values(), *estimate.per_subject.values()]
+    # A sum is finite only if its terms are.
+    if not bool(data.subjects.all_sum(torch.stack([tensor.sum().double() for tensor in tensors]).sum()).isfinite()):
+        raise InputError(
+            f'The fit by method="{estimator.settings.method}" broke down: its estimates are not finite. Try fewer '
+            "profiles or float64 input, and look for a few weights or covariate values that dwarf the rest."
         )
-        return data.under(subjects.weighted(subjects.weigh((totals > 0).to(totals.dtype)), subjects.own_weights)), None
-    if not data.responses.gaps:
-        return data, None
-    empty = subjects.zeros(len(data.parts), subjects.n, dtype=torch.bool)
-    for marks, part in zip(empty, data.parts, strict=True):
-        for rows, block in part.matrix.blocks() if part.gaps else ():
-            marks[rows] = block.isnan().all(1)
-    blank = empty.all(0)
-    n_silent, n_blank = subjects.all_sum(torch.stack([empty[0], blank]).sum(1)).tolist()
-    warn_of_blank_rows(n_blank)
-    if not n_silent:
-        return data, None
-    weights = subjects.weigh((~empty[0]).to(data.responses.matrix.dtype))
-    return data.under(subjects.weighted(weights, subjects.own_weights)), blank
-
-
-def warn_of_blank_rows(count: int) -> None:
-    if count:
-        who = "1 subject has" if count == 1 else f"{count:,} subjects have"
-        warn(f"{who} no response and no covariate at all: everything is missing, so their memberships are NaN.")

@@ -7,18 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchgom import fitting
 from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic, full_precision, unmapped
 from torchgom.encoding.batches import unbatched
 from torchgom.estimators.settings import Settings
-from torchgom.fitted.buffers import below
-from torchgom.fitted.refitting import prepare_like
+from torchgom.fitted.fit import Fit
+from torchgom.fitted.holder import AtomicState, Move
+from torchgom.fitted.refitting import encode_like
 from torchgom.fitted.scoring import Scorer
-from torchgom.fitted.slot import Move, Slot
-from torchgom.fitted.state import Fit
-from torchgom.fitting import Fitting
-from torchgom.linalg.matching import match_columns
-from torchgom.linalg.simplex import project_to_simplex
+from torchgom.fitted.storage import below
+from torchgom.linalg.simplex import match_columns, project_to_simplex
 from torchgom.model import GoM
 
 _MOST_SHIFT = 30.0
@@ -67,7 +66,7 @@ class MembershipLayer(nn.Module):
             like: dict[str, Any] = {"device": model.place.device, "dtype": model.place.dtype}
             self.weight, self.bias, self.item_shift = (_Unsized(**like) for _ in range(3))
             # Which of the fit's profiles stands at each output. A refit may find them in another order.
-            self._orders: Slot[Tensor] = Slot(_moved)
+            self._orders: AtomicState[Tensor] = AtomicState(_moved)
             if self.is_fitted:
                 self._allocate()
 
@@ -78,7 +77,7 @@ class MembershipLayer(nn.Module):
     @property
     def item_probs(self) -> Tensor:
         """(D, K): Θ as trained so far, with the rows of `GoM.item_probs_`. Differentiable."""
-        return self._shifted(torch.promote_types(self._scorer.dtype, torch.float32))
+        return self._scorer.items.in_own_units(self._shifted(torch.promote_types(self._scorer.dtype, torch.float32)))
 
     @full_precision
     def reconstruction_loss(self, responses: Any, memberships: Tensor) -> Tensor:
@@ -90,14 +89,9 @@ class MembershipLayer(nn.Module):
         scorer, k = self._scorer, self.bias.shape[0]
         answers = scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], k))
-        own = self._order.argsort()  # the method knows the profiles in the fit's order
-        probs = scorer.probabilities(
-            memberships.to(answers).reshape(-1, k)[:, own], self._shifted(answers.dtype)[:, own]
-        )
-        likelihood, n_answers = scorer.fit.settings.response_family.log_likelihood(
-            answers.reshape(-1, answers.shape[-1]), probs, scorer.items.groups
-        )
-        return -likelihood.sum() / n_answers.sum().clamp(min=1)
+        likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()
+        means = likelihood.blend(self._shifted(answers.dtype), memberships.to(answers))
+        return -likelihood.log_predictive(answers, means).sum() / likelihood.n_responses(answers).clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:
         """Fit again to these data, as `GoM.fit` takes them, keeping each output's meaning.
@@ -116,8 +110,7 @@ class MembershipLayer(nn.Module):
             before, dtype = _signature(model, responses, covariates)[:, self._order.to(device)], self._scorer.dtype
             with recording([]) as notes:
                 settings = replace(Settings.of(model), n_profiles=model.n_profiles_)
-                fitting = Fitting(prepare_like(model.scorer, responses, covariates), settings)
-                model.adopt(Fit.of(fitting, fitting.run(), notes))
+                model.adopt(Fit.of(fitting.fit(encode_like(model.scorer, responses, covariates), settings), notes))
             order = match_columns(_signature(model, responses, covariates), before)
             self._base.load_state_dict(model.to(dtype).fitted.anonymous().tensors())
             self._reorder(order)
@@ -145,7 +138,7 @@ class MembershipLayer(nn.Module):
     @full_precision
     def _memberships(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         scorer, dtype = self._scorer, responses.dtype
-        columns = scorer.fit.settings.response_family.deviations(responses, scorer.fit.item_probs.to(dtype))
+        columns = scorer.family.deviations(responses, scorer.items.in_fit_units(scorer.fit.item_probs.to(dtype)))
         if covariates is not None and scorer.covariates is not None:
             centre = 0 if scorer.covariates.scaled else self._base.covariate_means_.to(dtype).mean(1)
             columns = torch.cat([columns, covariates - centre], dim=-1)
@@ -157,8 +150,11 @@ class MembershipLayer(nn.Module):
         return project_to_simplex(scorer.guess(responses, covariates).index_select(-1, self._order) + correction)
 
     def _shifted(self, dtype: torch.dtype) -> Tensor:
+        """Θ as trained, in the units of the fit."""
         fit, shift = self._scorer.fit, self.item_shift.to(dtype).clamp(-_MOST_SHIFT, _MOST_SHIFT)
-        return fit.settings.response_family.shifted(fit.item_probs.to(dtype)[:, self._order], shift, fit.items.groups)
+        return fit.family.shifted(
+            fit.items.in_fit_units(fit.item_probs.to(dtype))[:, self._order], shift, fit.items.groups
+        )
 
     @exact_arithmetic()
     def _allocate(self) -> None:
@@ -199,8 +195,8 @@ def _moved(order: Tensor, move: Move) -> Tensor:
 def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:
     remedy = "Pass layer(responses, covariates)."
     if not isinstance(memberships, Tensor) or memberships.shape != shape:
-        found = tuple(memberships.shape) if isinstance(memberships, Tensor) else type(memberships).__name__
-        raise InputError(f"memberships must be a tensor of shape {shape}; got {found}. {remedy}")
+        given = tuple(memberships.shape) if isinstance(memberships, Tensor) else type(memberships).__name__
+        raise InputError(f"memberships must be a tensor of shape {shape}; got {given}. {remedy}")
     if not torch.compiler.is_compiling() and not bool(((unmapped(memberships).sum(-1) - 1).abs() < 0.05).all()):
         raise InputError(f"Each subject's memberships must sum to 1, and these do not. {remedy}")
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError
-from torchgom.linalg.matching import match_columns
 from torchgom.linalg.matrix import as_floating
+from torchgom.linalg.simplex import match_columns
 
 __all__ = ["align", "mae", "two_to_infinity"]
 

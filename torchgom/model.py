@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
+from torchgom import fitting
 from torchgom._messages import InputError, check_level, recording
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
 from torchgom.encoding.batches import unbatched
-from torchgom.estimators.registry import method_of
+from torchgom.encoding.observations import answering
+from torchgom.estimators import estimator_for
 from torchgom.estimators.settings import SEEDS, Settings, whole
-from torchgom.fitted import diagnostics, storage
+from torchgom.fitted import storage, summaries
+from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import FitHolder
-from torchgom.fitted.state import Fit
-from torchgom.fitting import Fitting, answering
-from torchgom.selection.held_out import held_out_errors
+from torchgom.selection.held_out import held_out_errors, log_score
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +97,7 @@ class GoM(FitHolder):
         self.standardize, self.n_folds, self.heteropca_steps, self.eps = standardize, n_folds, heteropca_steps, eps
         self.device, self.seed = device, seed
         self.family, self.link, self.distill = family, link, distill
-        method_of(Settings.of(self))
+        estimator_for(Settings.of(self))
         parse_device(device)
 
     def fit(
@@ -129,15 +130,15 @@ class GoM(FitHolder):
         """
         options = {"sample_weight": sample_weight, "missing_values": missing_values, "nominal": nominal}
         responses, covariates = unbatched(responses, covariates, sharded)
-        device = choose_device(self.device, responses, covariates)
+        device, settings = choose_device(self.device, responses, covariates), Settings.of(self)
         with exact_arithmetic(), recording([]) as notes:
-            fitting = Fitting.of(responses, covariates, Settings.of(self), device, sharded=sharded, **options)
-            return self.adopt(Fit.of(fitting, fitting.run(), notes))
+            encoded = fitting.encode(responses, covariates, settings, device, sharded=sharded, **options)
+            return self.adopt(Fit.of(fitting.fit(encoded, settings), notes))
 
     @property
     def view_weights_(self) -> dict[str, float]:
         fit = self.fitted
-        return dict(fit.facts.view_weights or ({"covariates": fit.alpha} if fit.covariates else {}))
+        return dict(fit.diagnostics.view_weights or ({"covariates": fit.alpha} if fit.covariates else {}))
 
     def forward(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships (..., K) of new subjects, differentiable in their responses (..., J) and covariates (..., W)."""
@@ -148,20 +149,40 @@ class GoM(FitHolder):
         return self.scorer.transform(responses, covariates)
 
     def predict_proba(self, responses: Any, covariates: Any = None) -> Tensor:
-        """New subjects' response probabilities, with a column for each row of `item_probs_`."""
+        """New subjects' expected responses, with a column for each row of `item_probs_`.
+
+        They allow for the noise in a subject's memberships, except under method="jml".
+        """
         return self.scorer.transform(responses, covariates, self.scorer.predict)
+
+    def log_prob(self, responses: Any, covariates: Any = None) -> Tensor:
+        """log p(responses | covariates), (...,), with the memberships integrated out. For method="bayes".
+
+        A gap adds nothing. It is differentiable in the responses (..., J) and the covariates (..., W).
+        """
+        return self.scorer.log_prob(*self.scorer.encode(responses, covariates))
+
+    def score(self, responses: Any, covariates: Any = None, *, sample_weight: Any = None) -> float:
+        """The mean log probability of these subjects' responses, each predicted with its fold hidden. Higher is better.
+
+        The model is not refitted, so pass subjects that it has not seen. Models with the same `seed` and `n_folds` hide
+        the same responses, whatever their method.
+        """
+        with exact_arithmetic():
+            data = self.scorer.observations(responses, covariates, sample_weight, False, to_refit=False)
+            return log_score(data, self.scorer.estimator, self.fitted.parameters, self.fitted.items)
 
     def membership_intervals(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K), of credible intervals for the memberships. For method="bayes"."""
         check_level(level)
         fit = self.fitted
-        return fit.method.intervals(self.memberships_, fit.subjects.per_subject, level)
+        return fit.estimator.intervals(self.memberships_, fit.subjects.per_subject, level)
 
     def sample_memberships(self, n_draws: int, seed: int = 0) -> Tensor:
         """Plausible values: draws (n_draws, N, K) from the training subjects' posteriors. For method="bayes"."""
         fit = self.fitted
         n_draws, seed = whole("n_draws", n_draws, 1, 10**6), whole("seed", seed, *SEEDS)
-        return fit.method.draws(self.memberships_, fit.subjects.per_subject, n_draws, seed)
+        return fit.estimator.draws(self.memberships_, fit.subjects.per_subject, n_draws, seed)
 
     def to_frames(self) -> "dict[str, pd.DataFrame]":
         """Labelled tables under the keys "memberships", "item_probs" and "covariate_means"."""
@@ -180,9 +201,10 @@ class GoM(FitHolder):
         if responses is not None:
             with exact_arithmetic():
                 data, _ = answering(self.scorer.observations(responses, covariates, sample_weight, False))
-                errors = held_out_errors(data, fit.n_profiles, fit.weighting, fit.settings)
-            fit = replace(fit, facts=replace(fit.facts, held_out=errors))
-        return diagnostics.summary(fit)
+                estimator = estimator_for(fit.settings)
+                errors = held_out_errors(data, fit.n_profiles, fit.weighting, estimator, fit.items, requested=True)
+            fit = replace(fit, diagnostics=replace(fit.diagnostics, held_out=errors))
+        return summaries.summary(fit)
 
     def bootstrap(
         self,
@@ -201,8 +223,7 @@ class GoM(FitHolder):
         K and alpha stay as fitted. The table has a row for each parameter and profile. With `strata` or `clusters`,
         each a label for every subject, whole clusters are resampled within their strata.
         """
-        from torchgom.fitted.bootstrap import bootstrap_table
-        from torchgom.fitted.sample import Sample
+        from torchgom.fitted.resampling import Sample, bootstrap_table
 
         check_level(level)
         n_replicates = whole("n_replicates", n_replicates, 2, 10**6)
@@ -227,7 +248,7 @@ class GoM(FitHolder):
         Parameters
         ----------
         responses, covariates, sample_weight
-            The data that were fitted. The doubt about the profiles is measured by 40 refits to resamples of them.
+            The data that were fitted. The uncertainty about the profiles is measured by 40 refits to resamples of them.
         predictors : (N, P)
             A DataFrame, a Series or an array, or names of columns of the covariates. Each level of a text or
             categorical column is compared with the first. A subject who lacks a predictor is left out.
@@ -239,7 +260,7 @@ class GoM(FitHolder):
         The columns predictor, profile, estimate, se, lower and upper; for each predictor, the profiles in order.
         """
         from torchgom.fitted.effects import effects_table
-        from torchgom.fitted.sample import Sample
+        from torchgom.fitted.resampling import Sample
 
         check_level(level)
         with exact_arithmetic():

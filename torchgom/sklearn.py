@@ -84,16 +84,25 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         """Memberships (N, K). Training rows are scored as any others; `model_.memberships_` has their fitted values."""
-        check_is_fitted(self)
-        table = _table(X)
-        validate_data(self, table.values, skip_check_array=True, reset=False)
-        return self.model_.transform(*_split(table, self._chosen)).cpu().numpy()
+        data = self._new_data(X)
+        return self.model_.transform(*data).cpu().numpy()
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """`GoM.score` of the rows of X, by which `GridSearchCV` can compare settings with no labels. `y` is ignored."""
+        data = self._new_data(X)
+        return self.model_.score(*data, sample_weight=sample_weight)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names profile_1, profile_2 and so on. `input_features`, if given, must be those of the fit."""
         check_is_fitted(self)
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(profile_names(self.model_.n_profiles_), dtype=object)
+
+    def _new_data(self, X: Any) -> tuple[Any, Any]:
+        check_is_fitted(self)
+        table = _table(X)
+        validate_data(self, table.values, skip_check_array=True, reset=False)
+        return _split(table, self._chosen)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

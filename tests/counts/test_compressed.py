@@ -5,11 +5,9 @@ import pytest
 import torch
 from scipy import sparse
 
-from torchgom.encoding.scanning import moments
-from torchgom.linalg import subjects
-from torchgom.linalg.compressed import Compressed
+from torchgom import _tuning as tuning
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.sparse import SparseMatrix
+from torchgom.linalg.sparse import Compressed, SparseMatrix
 from torchgom.linalg.subjects import Subjects
 
 DEVICES = [
@@ -20,8 +18,7 @@ DEVICES = [
 
 @pytest.fixture
 def dense(monkeypatch):
-    monkeypatch.setattr(subjects, "CELLS", subjects.CELLS | {"cpu": 200})
-    monkeypatch.setattr("torchgom.linalg.compressed.CELLS", subjects.CELLS)
+    monkeypatch.setitem(tuning.CELLS, "cpu", 200)
     values = np.random.default_rng(0).poisson(0.4, (40, 30))
     values[[0, 7, 39]] = values[:, [0, 29]] = 0
     return values
@@ -63,7 +60,7 @@ def test_a_rescaled_sparse_matrix_is_the_rescaled_dense_one(dense):
             x.sum_over_subjects(normal(3, 40)),
             x.row_norms,
             x.block(slice(5, 20)),
-            *moments(x, False),
+            *x.moments(False),
         ]
         for x in (matrix.rescaled(normal(40), normal(30)) for matrix in both)
     )

@@ -3,14 +3,15 @@ import pandas as pd
 import pytest
 import torch
 from designs import counts
+from samples import encoded
 from scipy import sparse
 
 import torchgom
 from torchgom import GoM, GoMWarning, InputError
-from torchgom.encoding.families import FAMILIES, count_reading
-from torchgom.encoding.preparation import prepare
-from torchgom.encoding.table import as_table
-from torchgom.linalg.compressed import Compressed
+from torchgom import _tuning as tuning
+from torchgom.families.counts import Counts
+from torchgom.linalg.sparse import Compressed
+from torchgom.selection.held_out import blends, per_answer, summed_losses
 
 METHODS = ["spectral", "bayes"]
 SAMPLE = counts()
@@ -21,9 +22,7 @@ def fit(responses, covariates=None, method="spectral", alpha="auto", **options):
 
 
 def observations(responses):
-    return prepare(
-        [as_table(responses, "responses")], torch.device("cpu"), family=FAMILIES["counts"], standardize=True
-    ).data
+    return encoded(responses, family="counts").data.responses
 
 
 @pytest.fixture(scope="module", params=METHODS)
@@ -40,7 +39,7 @@ def test_memberships_and_profiles_are_recovered(model):
 
 
 def test_dense_and_sparse_arithmetic_agree(model, monkeypatch):
-    monkeypatch.setattr(count_reading, "DENSE_SHARE", 0.0)
+    monkeypatch.setattr(tuning, "DENSE_SHARE", 0.0)
     other = fit(sparse.csc_array(SAMPLE.responses), method=model.method)
     torch.testing.assert_close(other.memberships_, model.memberships_, atol=1e-5, rtol=0)
 
@@ -129,8 +128,8 @@ def test_other_mistakes_are_named():
 @pytest.mark.parametrize("count", [1, 2, 7, 255, 5000])
 def test_thinning_is_binomial(count):
     data = observations(np.full((200, 100), count))
-    folds = [FAMILIES["counts"].fold(data, index, 5, 0) for index in range(5)]
-    held = count - torch.stack([fold.hidden().responses.matrix.block(slice(0, 200)) for fold in folds])
+    folds = [Counts().fold(data, index, 5, 0) for index in range(5)]
+    held = count - torch.stack([fold.training.matrix.block(slice(0, 200)) for fold in folds])
     assert float(held[0].mean()) == pytest.approx(0.2 * count, abs=0.012 * count**0.5)
     assert float(held[0].var()) == pytest.approx(0.16 * count, rel=0.05)
     assert count > 1 or (held.sum(0) == 1).all()
@@ -138,9 +137,12 @@ def test_thinning_is_binomial(count):
 
 @pytest.mark.parametrize("share", [0.0, 1.1])
 def test_the_held_out_loss_is_the_log_likelihood_of_what_was_thinned_away(share, monkeypatch):
-    monkeypatch.setattr(count_reading, "DENSE_SHARE", share)
-    fold = FAMILIES["counts"].fold(observations(SAMPLE.responses), 1, 4, 0)
-    held = SAMPLE.responses - fold.hidden().responses.matrix.block(slice(0, 200)).numpy()
+    monkeypatch.setattr(tuning, "DENSE_SHARE", share)
+    fold = Counts().fold(observations(SAMPLE.responses), 1, 4, 0)
+    held = SAMPLE.responses - fold.training.matrix.block(slice(0, 200)).numpy()
     wanted = -(held * np.log(SAMPLE.memberships @ SAMPLE.item_probs.T)).sum() / held.sum()
     memberships, probs = (torch.tensor(x.T)[None] for x in (SAMPLE.memberships, SAMPLE.item_probs))
-    assert float(fold.errors(lambda rows: memberships[..., rows], probs)) == pytest.approx(wanted)
+    losses = summed_losses(
+        fold.hidden(), lambda x: blends(x, memberships, probs), [per_answer(Counts.loss)], fold.subjects
+    )
+    assert float(losses.means(fold.subjects)) == pytest.approx(wanted)

@@ -6,8 +6,9 @@ from designs import Sample, counts, genotypes
 from scipy import sparse
 
 from torchgom import GoM, GoMWarning, InputError, neighbour_means
-from torchgom.encoding.families.other_family import warn_of_another_family
+from torchgom import _tuning as tuning
 from torchgom.encoding.table import as_table
+from torchgom.families import FAMILIES, warn_of_another_family
 from torchgom.linalg import tiles
 from torchgom.linalg.subjects import Subjects
 
@@ -38,7 +39,7 @@ def test_a_value_that_is_no_number_of_copies_is_refused():
 
 def test_tiled_products_are_the_dense_ones(monkeypatch):
     monkeypatch.setattr(tiles, "_LEAST_SIDE", 4)
-    monkeypatch.setattr(tiles, "CELLS", {"cpu": 128})
+    monkeypatch.setitem(tuning.CELLS, "cpu", 128)
     values = torch.from_numpy(counts(13, 37).responses)
     matrix = tiles.TiledMatrix.converting(values.int(), Subjects(13, values.device), torch.float64)
     torch.testing.assert_close(matrix.times(values[:2]), values[:2] @ values.T)
@@ -50,12 +51,12 @@ def test_tiled_products_are_the_dense_ones(monkeypatch):
 @pytest.mark.parametrize(("width", "depth"), [(30, 300), (2000, 100)])
 def test_counts_under_the_default_family_are_noticed(container, width, depth):
     with pytest.warns(GoMWarning, match='family="counts"'):
-        warn_of_another_family(as_table(container(counts(50, width, depth=depth).responses), "responses"))
+        warn_of_another_family(FAMILIES[0], as_table(container(counts(50, width, depth=depth).responses), "responses"))
 
 
 def test_rating_scales_are_not_taken_for_counts(recwarn):
     ratings = np.random.default_rng(0).choice([*range(11), 98, 99], (200, 40))
-    warn_of_another_family(as_table(ratings, "responses"))
+    warn_of_another_family(FAMILIES[0], as_table(ratings, "responses"))
     assert not recwarn
 
 

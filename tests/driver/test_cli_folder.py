@@ -10,7 +10,7 @@ from cli_support import FIT, QUICK, RESULTS, assert_same_fit, names, run, spawn,
 
 from torchgom.driver import trainer
 from torchgom.driver.folder import RunFolder
-from torchgom.selection.sweep import Sweep
+from torchgom.selection.alpha import AlphaSearch
 
 GRID = f"{FIT} --model.alpha '[0,1]' --model.n_folds 2"
 
@@ -68,7 +68,7 @@ def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, s
     assert ended.status == status
     assert "Traceback" not in ended.err
     assert names("run") == {".unfinished"}
-    with patch.object(Sweep, "_score", autospec=True, side_effect=Sweep._score) as scored:
+    with patch.object(AlphaSearch, "_score", autospec=True, side_effect=AlphaSearch._score) as scored:
         assert f"Resuming: {after} of 5" in run(command).succeeded().out
     assert scored.call_count == 5 - after
     assert names("run") == RESULTS

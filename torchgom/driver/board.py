@@ -19,11 +19,12 @@ MOST_PROJECTED = 10_000
 
 def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> None:
     logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    facts = model.diagnostics()
+    diagnostics = model.diagnostics()
     outcome = {"chosen/alpha": model.alpha_, "chosen/n_profiles": model.n_profiles_}
-    outcome |= {"chosen/distilled": float(model.fitted.facts.distilled)}
+    outcome |= {"chosen/distilled": float(model.fitted.diagnostics.distilled)}
     outcome |= {f"view_weights/{name}": weight for name, weight in model.view_weights_.items()}
-    outcome |= {f"held_out/{name}": value for name, value in (facts["held_out"] or {}).items()}
+    outcome |= {f"held_out/{name}": value for name, value in (diagnostics["held_out"] or {}).items()}
+    outcome |= {name: diagnostics[name] for name in ("log_likelihood", "bic") if diagnostics[name] is not None}
     settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model.fitted.settings).items()}
     # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
     logger.log_hyperparams(settings | {"seed": str(model.seed)}, outcome)
@@ -33,7 +34,7 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
         for step, (alpha, errors) in enumerate(curves.sort_index().iterrows()):
             place = {"cv/alpha": alpha} if measure == "mae" else {}
             logger.log_metrics(place | {f"cv/{measure}_{name}": x for name, x in errors.items()}, step)
-    for row in facts["error_by_k"] or []:
+    for row in diagnostics["error_by_k"] or []:
         logger.log_metrics({f"error_by_k/{name}": row[name] for name in ("mae", "brier")}, row["n_profiles"])
     for name, figure in figures.items():
         logger.experiment.add_figure(f"figures/{name}", figure, 0, close=False)

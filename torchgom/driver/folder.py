@@ -10,8 +10,17 @@ from filelock import FileLock, Timeout
 from torchgom._messages import InputError, listing
 
 MODEL, ANNOTATED = "model.safetensors", "annotated.h5ad"
-_TABLES = ("memberships", "item_probs", "covariate_means", "cv", "membership_intervals", "error_by_k")
-_TABLES_OF_DOUBT = ("bootstrap", "effects", "item_fit")
+_TABLES = (
+    "memberships",
+    "item_probs",
+    "covariate_means",
+    "cv",
+    "membership_intervals",
+    "error_by_k",
+    "bootstrap",
+    "effects",
+    "item_fit",
+)
 _FIGURES = (
     *("item_probs", "item_intervals", "covariate_means", "memberships", "membership_bars", "membership_map"),
     *("groups_1", "groups_2", "subject_intervals", "effects", "cv", "scree", "error_by_k"),
@@ -19,7 +28,7 @@ _FIGURES = (
 _BOARD = ("events.out.tfevents.*", "hparams.yaml", "projector_config.pbtxt", "00000/memberships/*.tsv")
 _RESULTS = (
     *(MODEL, "config.yaml", "report.html", ANNOTATED),
-    *(f"{name}.csv" for name in _TABLES + _TABLES_OF_DOUBT),
+    *(f"{name}.csv" for name in _TABLES),
     *(f"figures/{name}.svg" for name in _FIGURES),
     *(f"tensorboard/{name}" for name in _BOARD),
 )

@@ -16,6 +16,7 @@ from lightning.pytorch import LightningDataModule, LightningModule
 from scipy import sparse
 from torch import Tensor
 
+from torchgom import fitting
 from torchgom._atomic import replacing
 from torchgom._messages import recording
 from torchgom._progress import progress
@@ -25,10 +26,10 @@ from torchgom.driver.console import Console
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Source, Survey, load_survey
 from torchgom.estimators.settings import Settings
+from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import read_predictors
-from torchgom.fitted.state import Fit
+from torchgom.fitted.storage import FORMAT_VERSION
 from torchgom.fitted.survey_design import design_of
-from torchgom.fitting import Fitting
 from torchgom.linalg.subjects import gather, together
 from torchgom.model import GoM
 
@@ -78,7 +79,7 @@ class Checkpoint:
 def fingerprint(survey: Survey, settings: Settings) -> str:
     """A hash of all that the folds' errors depend on. It reads the values, since a file's name and date can mislead."""
     roles = [survey.item_names, survey.covariate_names, survey.nominal, survey.missing_values]
-    digest = hashlib.sha256(repr([__version__, asdict(settings), roles]).encode())
+    digest = hashlib.sha256(repr([__version__, FORMAT_VERSION, asdict(settings), roles]).encode())
     for values in (survey.responses, survey.covariates, survey.weights):
         for piece in _pieces(values):
             digest.update(piece)
@@ -105,7 +106,7 @@ def _pieces(values: Any) -> Iterator[bytes]:
 
 
 class GoMModule(LightningModule):
-    fitting: Fitting
+    plan: fitting.Plan
     _checkpoint: Checkpoint
     _bar: Iterator[int]
 
@@ -122,37 +123,40 @@ class GoMModule(LightningModule):
         together(lambda: self._folder.claim(self._data.source.files) if self.global_rank == 0 else None, self.sharded)
         together(self._folder.check_shared, self.sharded)
         survey = self._data.load(self.global_rank, self.trainer.world_size)
+        settings = Settings.of(self.gom)
         with exact_arithmetic():
-            self.fitting = Fitting.of(
+            encoded = fitting.encode(
                 *survey.tables(),
-                Settings.of(self.gom),
+                settings,
                 self.trainer.strategy.root_device,
                 sharded=self.sharded,
                 sample_weight=survey.weights,
                 missing_values=survey.missing_values,
                 nominal=survey.nominal,
             )
-        _check_design(survey, self.fitting)
-        self._console.say(f"Read {survey.described(self.fitting.settings.response_family.noun)}")
-        self._data.n_steps = self.fitting.n_steps
-        if self.fitting.n_steps:
-            self._resume(survey)
+            self.plan = fitting.begin(encoded, settings)
+        _check_design(survey, self.plan)
+        self._console.say(f"Read {survey.description(settings.response_family.display.noun)}")
+        self._data.n_steps = self.plan.n_steps
+        if self.plan.search:
+            self._resume(survey, self.plan.search.finished)
         self._share_warnings()
 
     def on_validation_start(self) -> None:
         if threading.current_thread() is threading.main_thread():
             # Lightning's handler would carry on, and broadcast out of turn. Finished folds are already saved.
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        self._bar = progress(range(self.fitting.n_steps), "Cross-validating alpha")
+        self._bar = progress(range(self.plan.n_steps), "Cross-validating alpha")
 
     def validation_step(self, step: int) -> None:
         next(self._bar)
-        if step < len(self.fitting.finished):
+        search = self.plan.search
+        if search is None or step < len(search.finished):
             return
         with exact_arithmetic():
-            self.fitting.step(step)
+            search.step(step)
         if self.trainer.is_global_zero:
-            self._checkpoint.write(self.fitting.finished, self._console.notes)
+            self._checkpoint.write(search.finished, self._console.notes)
 
     def on_validation_end(self) -> None:
         next(self._bar, None)
@@ -160,19 +164,19 @@ class GoMModule(LightningModule):
     def finish(self) -> None:
         """The final fit. The model holds the memberships of this rank's rows."""
         with exact_arithmetic():
-            outcome = self.fitting.finish(always_hold_out=True)
+            result = fitting.finish(self.plan, always_hold_out=True)
             self._share_warnings()
-            self.gom.adopt(Fit.of(self.fitting, outcome, self._console.notes))
-        del self.fitting
+            self.gom.adopt(Fit.of(result, self._console.notes))
+        del self.plan
 
-    def _resume(self, survey: Survey) -> None:
-        key = gather(fingerprint(survey, self.fitting.settings), self.sharded)
+    def _resume(self, survey: Survey, steps: list[list[float]]) -> None:
+        key = gather(fingerprint(survey, self.plan.estimator.settings), self.sharded)
         self._checkpoint = Checkpoint(self._folder.checkpoint, key)
         finished, notes = gather(self._checkpoint.read(), self.sharded)[0]
-        self.fitting.finished.extend(finished)
+        steps.extend(finished)
         self._console.add_notes(notes)
         if finished:
-            self._console.say(f"Resuming: {len(finished)} of {self.fitting.n_steps} folds are already finished")
+            self._console.say(f"Resuming: {len(finished)} of {self.plan.n_steps} folds are already finished")
 
     def _share_warnings(self) -> None:
         for notes in gather(self._console.notes, self.sharded):
@@ -180,11 +184,11 @@ class GoMModule(LightningModule):
         self._console.show_warnings()
 
 
-def _check_design(survey: Survey, fitting: Fitting) -> None:
+def _check_design(survey: Survey, plan: fitting.Plan) -> None:
     """Predictors, strata and clusters are used after the fit. Refuse bad ones before it."""
-    responses, subjects = survey.tables()[0], fitting.data.subjects
+    responses, subjects = survey.tables()[0], plan.data.subjects
     with recording([], quiet=True):
         if survey.strata is not None or survey.clusters is not None:
-            design_of(subjects, responses, survey.strata, survey.clusters, fitting.settings.seed)
+            design_of(subjects, responses, survey.strata, survey.clusters, plan.estimator.settings.seed)
         if survey.predictors is not None:
             read_predictors(survey.predictors, responses, None, None, subjects)

@@ -19,7 +19,7 @@ from torchgom.files.arrays import as_frame
 from torchgom.files.column_selection import Wanted
 from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
-from torchgom.fitted.state import Fit
+from torchgom.fitted.fit import Fit
 from torchgom.fitted.tables import by_profile
 from torchgom.model import GoM, load
 
@@ -100,7 +100,7 @@ def read_new_subjects(fit: Fit, source: Source) -> Survey:
     books = [encoder.columns for encoder in (fit.items, fit.covariates) if encoder is not None]
     options = {book.name(at): question for book in books for at, question in book.options.items()}
     fitted = FittedColumns(
-        _wanted(fit.items.columns), covariates, fit.method.needs_covariates(fit.alpha), _id_name(fit), options
+        _wanted(fit.items.columns), covariates, fit.estimator.needs_covariates(fit.alpha), _id_name(fit), options
     )
     only_for_fit: dict[str, Any] = dict.fromkeys(
         ("nominal", "predictors", "strata_column", "cluster_column", "coordinates")

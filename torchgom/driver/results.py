@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchgom.driver.flags import ModelFlags
 from torchgom.driver.folder import MODEL
 from torchgom.files.csv_writing import write_csv
 from torchgom.fitted.tables import by_profile
@@ -16,10 +17,10 @@ from torchgom.report.verdicts import covariates_helped, rule_for_k
 def write_results(folder: Path, model: GoM, study: Study) -> None:
     """The model file and the tables."""
     frames = model.to_frames() | {"cv": cv_table(model)}
-    if model.fitted.method.has_posterior:
+    if model.fitted.has_intervals:
         frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
-    found = model.diagnostics()
-    listed = {name: pd.DataFrame(found[name]) for name in ("error_by_k", "item_fit") if found[name]}
+    diagnostics = model.diagnostics()
+    listed = {name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit") if diagnostics[name]}
     for name, table in (listed | {"bootstrap": study.bootstrap, "effects": study.effects}).items():
         if table is not None:
             frames[name] = table.set_index(table.columns[0])
@@ -53,28 +54,26 @@ def _intervals(model: GoM, ids: pd.Index) -> pd.DataFrame:
 
 
 def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
-    fit, facts, measure = model.fitted, model.diagnostics(), "score" if model.alpha == "auto" else "mae"
-    settings, errors = fit.settings, cv_curves(model)[measure]["mean"]
-    family = settings.response_family
-    kind = [settings.method, *[settings.family] * (settings.family != "categorical")]
-    kind += [f"{settings.link} link"] * (settings.link != "identity")
+    fit, words = model.fitted, model.fitted.family.display
+    settings, held_out, information = fit.settings, fit.diagnostics.held_out, fit.diagnostics.information
+    kind = [settings.method, *[settings.family] * (settings.family != ModelFlags.family)]
+    kind += [f"{settings.link} link"] * (settings.link != ModelFlags.link)
+    rule = f", by {rule_for_k(fit)}" if isinstance(settings.n_profiles, str) else ""
     lines = {
-        "Profiles": f"K = {model.n_profiles_}"
-        + (f", by {rule_for_k(fit)}" if isinstance(settings.n_profiles, str) else ""),
-        "Model": f"{', '.join(kind)}, alpha = {model.alpha_:.4g}" + (", by cross-validation" if len(errors) else ""),
-        "Covariates": covariates_helped(model)[0].lower() + (", distilled" if fit.facts.distilled else ""),
+        "Profiles": f"K = {model.n_profiles_}{rule}",
+        "Model": f"{', '.join(kind)}, alpha = {model.alpha_:.4g}" + (", by cross-validation" if fit.curve else ""),
+        "Covariates": covariates_helped(model)[0].lower() + (", distilled" if fit.diagnostics.distilled else ""),
     }
-    if (held := fit.facts.held_out) and held.covariate_gain:
-        lines["Covariates"] += f": they change the held-out error by {-held.covariate_gain[0]:+.1%}"
-    elif model.alpha_ and 0 in errors.index and model.alpha_ in errors.index:
-        name = "score" if measure == "score" else "MAE"
-        lines["Covariates"] += f": held-out {name} {errors[model.alpha_]:.4f} with them, {errors[0.0]:.4f} without"
+    if held_out and held_out.covariate_gain:
+        lines["Covariates"] += f": they change the held-out error by {-held_out.covariate_gain[0]:+.1%}"
     if len(model.view_weights_) > 1:
         lines["Views"] = ", ".join(f"{name} {weight:.4g}" for name, weight in model.view_weights_.items())
-    if scores := facts["held_out"]:
+    if held_out:
         lines["Held out"] = (
-            f"{family.loss} {scores['brier']:.4f}; {family.noun} means alone get {scores['item_means_brier']:.4f}"
+            f"{words.loss} {held_out.brier:.4f}; {words.noun} means alone get {held_out.item_means_brier:.4f}"
         )
+    if information:
+        lines["Likelihood"] = f"log likelihood {information.log_likelihood:,.1f}, BIC {information.bic:,.1f}"
     lines["Warnings"] = f"{n_warnings}, printed above" if n_warnings else "none"
     lines["Results"] = f"{out} (start with report.html)"
     if has_board:

@@ -1,5 +1,6 @@
 """From a `Source` to the responses, covariates and design columns that a model is fitted on, or scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,7 +36,7 @@ class Survey:
     item_labels
         Descriptions of the items that have one, by name.
     description
-        One line on what was read.
+        From the family's word for an item, one line on what was read.
     predictors
         With NaN for missing codes, and the nominal ones as Categoricals.
     """
@@ -48,17 +49,12 @@ class Survey:
     nominal: list[str]
     missing_values: MissingCodes
     item_labels: dict[str, str]
-    description: str
+    description: Callable[[str], str]
     covariate_names: list[str]
     predictors: pd.DataFrame | None = None
     strata: pd.Series | None = None
     clusters: pd.Series | None = None
     coordinates: np.ndarray | None = None
-
-    def described(self, noun: str) -> str:
-        """`description`, with the family's word for an item."""
-        files, _, sizes = self.description.rpartition(": ")
-        return f"{files}: {sizes.replace(' item', f' {noun}', 1)}"
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
@@ -106,7 +102,7 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
             for old, new in zip(roles.responses.columns, roles.responses.names, strict=True)
             if (text := inputs.main.notes.get(old, {}).get("text"))
         },
-        description=_description(inputs, roles),
+        description=_describer(inputs, roles),
         covariate_names=covariate_names,
         predictors=predictors,
         strata=groups("strata_column"),
@@ -180,12 +176,15 @@ def _nominal(source: Source, used: Columns, known: Columns, predictors: Block) -
         raise InputError(f"nominal names {listing(idle)}, but the covariates do not. Add it to them.") from None
 
 
-def _description(inputs: Inputs, roles: Roles) -> str:
-    n_covariates = sum(len(block.columns) for block in roles.covariates.values())
-    counts = {"subject": inputs.main.n_rows, "item": len(roles.responses.columns), "covariate": n_covariates}
-    parts = [f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items()]
-    if views := list(filter(None, roles.covariates)):
-        parts[-1] += f" in the view{'s' * (len(views) > 1)} {' and '.join(views)}"
-    if "weight_column" in roles.design:
-        parts.append(f"weighted by {roles.design['weight_column']}")
-    return f"{' and '.join(file.path.name for file in inputs.files)}: {', '.join(parts)}"
+def _describer(inputs: Inputs, roles: Roles) -> Callable[[str], str]:
+    """It keeps nothing of the files but their names and sizes."""
+    files, views = " and ".join(file.path.name for file in inputs.files), list(filter(None, roles.covariates))
+    sizes = inputs.main.n_rows, len(roles.responses.columns), sum(len(x.columns) for x in roles.covariates.values())
+    rest = f" in the view{'s' * (len(views) > 1)} {' and '.join(views)}" if views else ""
+    rest += f", weighted by {roles.design['weight_column']}" if "weight_column" in roles.design else ""
+
+    def describe(item: str) -> str:
+        counted = zip(sizes, ("subject", item, "covariate"), strict=True)
+        return f"{files}: {', '.join(f'{size:,} {noun}' + 's' * (size != 1) for size, noun in counted)}{rest}"
+
+    return describe

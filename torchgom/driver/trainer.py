@@ -19,9 +19,9 @@ from torchgom.driver.results import summary, write_results
 from torchgom.driver.survey import Survey
 from torchgom.files.arrays import annotate
 from torchgom.fitted import storage
-from torchgom.fitted.buffers import pack, unpack
+from torchgom.fitted.fit import Fit
 from torchgom.fitted.ids import ids_as_json, ids_from_json
-from torchgom.fitted.state import Fit
+from torchgom.fitted.storage import pack, unpack
 from torchgom.model import GoM
 from torchgom.report import page
 from torchgom.report.study import Study
@@ -80,20 +80,22 @@ def _trainer(flags: FitFlags) -> Trainer:
 
 def _study(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> Study:
     """Every process takes part in the resampling. In a sharded run none has the data to go with all the memberships."""
-    tables, study = survey.tables(), Study(survey.described(model.scorer.family.noun), item_labels=survey.item_labels)
-    design: dict[str, Any] = {"sample_weight": survey.weights, "strata": survey.strata, "clusters": survey.clusters}
-    study = replace(study, design=[name for name in ("strata", "clusters") if design[name] is not None])
-    if flags.bootstrap:
-        study = replace(
-            study, bootstrap=model.bootstrap(*tables, n_replicates=flags.bootstrap, sharded=sharded, **design)
-        )
-    if survey.predictors is not None:
-        study = replace(study, effects=model.effects(*tables, predictors=survey.predictors, sharded=sharded, **design))
-    if sharded:
-        return study
-    responses, covariates = tables
-    return replace(
-        study, responses=responses, covariates=covariates, sample_weight=survey.weights, coordinates=survey.coordinates
+    responses, covariates = tables = survey.tables()
+    groups: dict[str, Any] = {"strata": survey.strata, "clusters": survey.clusters}
+    options: dict[str, Any] = groups | {"sample_weight": survey.weights, "sharded": sharded}
+    data = {
+        "responses": responses,
+        "covariates": covariates,
+        "sample_weight": survey.weights,
+        "coordinates": survey.coordinates,
+    }
+    return Study(
+        survey.description(model.fitted.family.display.noun),
+        item_labels=survey.item_labels,
+        bootstrap=model.bootstrap(*tables, n_replicates=flags.bootstrap, **options) if flags.bootstrap else None,
+        effects=None if survey.predictors is None else model.effects(*tables, predictors=survey.predictors, **options),
+        design=[name for name, labels in groups.items() if labels is not None],
+        **({} if sharded else data),
     )
 
 

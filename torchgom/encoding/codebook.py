@@ -29,7 +29,7 @@ class Columns:
     """The responses or the covariates. Dictionaries are keyed by position, and leave out plain numeric columns."""
 
     kind: str
-    """"covariate", or the response family's noun: "item", "feature" or "marker"."""
+    """"covariate", or the response family's noun, such as "item"."""
     width: int
     names: list[str] | None = None
     levels: dict[int, list[Label]] = field(default_factory=dict)

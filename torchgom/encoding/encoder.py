@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.codebook import Columns, Unseen, View
 from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.observations import Groups
 from torchgom.encoding.table import Table, Views, as_table
 from torchgom.files.no_answers import is_missing_code
-
-_SLACK = 0.01
-"""How far from a level a value may lie. Finite differences at 0 and 1 must not leave the item's range."""
-_FAR = 10
-"""How many standard deviations from the centre a covariate must lie to be taken for a missing code."""
 
 
 class Encoder(nn.Module):
@@ -46,7 +43,7 @@ class Encoder(nn.Module):
         """The encoded columns of each view that has any."""
 
         # A value is known if it lies within `radius` of `code`, or is the `other` level of a binary variable.
-        unit_range = (0.5, 0.5 + _SLACK) if columns.kind == "item" else (0.0, math.inf)
+        unit_range = (0.5, 0.5 + tuning.SLACK) if columns.kind == "item" else (0.0, math.inf)
         numbers = torch.tensor([*unit_range, math.nan, 0, 1], dtype=torch.float64, device="cpu")
         code, radius, other, centre, scale = numbers = numbers[:, None].repeat(1, self.n_cols)
         is_indicator = torch.zeros_like(source, dtype=torch.bool)
@@ -55,19 +52,20 @@ class Encoder(nn.Module):
             codes, place = codes_of(levels), slice(starts[column], starts[column] + len(columns.indicated(column)))
             steps[place], ordered[column] = steps.new_tensor(columns.steps(column)), columns.is_ordered(column)
             if codes == [0, 1]:
-                code[place], radius[place] = 0.5, 0.5 + _SLACK
+                code[place], radius[place] = 0.5, 0.5 + tuning.SLACK
             else:
                 code[place] = code.new_tensor(codes[1:] if len(codes) == 2 else codes)
-                radius[place], other[place], is_indicator[place] = _SLACK, codes[0], True
+                radius[place], other[place], is_indicator[place] = tuning.SLACK, codes[0], True
         for column, levels in columns.ranks.items():
             low, high = min(codes_of(levels)), max(codes_of(levels))
-            code[starts[column]], radius[starts[column]] = (low + high) / 2, (high - low) / 2 + _SLACK
+            code[starts[column]], radius[starts[column]] = (low + high) / 2, (high - low) / 2 + tuning.SLACK
         self.scaled = columns.scales is not None
         if self.scaled:
             centre[:], scale[:] = centre.new_tensor(columns.centres), scale.new_tensor(columns.scales)
 
         missing = _missing_codes(columns)[:, source]
         self.has_indicators, self.n_missing = bool(is_indicator.any()), len(missing)
+        self._counts = int((sizes == 1).sum()), int(pad(sizes, (0, 1)).max()), int(ordered[sizes > 0].sum())
         self.selects = self.n_cols != self.width or bool(columns.set_aside)
         for name, value in [
             ("source", source),
@@ -86,7 +84,7 @@ class Encoder(nn.Module):
 
     @property
     def groups(self) -> Groups:
-        return Groups(self.group, self.n_variables, self.steps, self.ordered)
+        return Groups(self.group, self.n_variables, *self._counts, self.steps, self.ordered)
 
     @property
     def changes_nothing(self) -> bool:
@@ -98,12 +96,12 @@ class Encoder(nn.Module):
         dtype: torch.dtype,
         check: bool = True,
         unseen: Unseen | None = None,
-        doubts: list[Tensor] | None = None,
+        alarms: list[Tensor] | None = None,
     ) -> Tensor:
         """(..., width) to (..., n_cols). With `check`, unknown levels become NaN.
 
         With `unseen`, they are noted there, and other suspect values are refused or warned of. That makes the host
-        wait. `doubts` instead gets flags, of which one is set if there would be anything to say.
+        wait. `alarms` instead gets flags, of which one is set if there would be anything to say.
         """
         long = self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) and not raw.is_mps
         exact = torch.float64 if long else dtype
@@ -115,25 +113,27 @@ class Encoder(nn.Module):
             self.columns.refuse_infinities(
                 self.source[values.isinf().reshape(-1, self.n_cols).any(0)].unique().tolist()
             )
-        if doubts is not None:
-            doubts.append(values.isinf().any())
+        if alarms is not None:
+            alarms.append(values.isinf().any())
         if self.has_indicators or (check and self.bounded):
             hit = (values - code).abs() <= radius
-            known = hit | ((values - other).abs() <= _SLACK)
+            known = hit | ((values - other).abs() <= tuning.SLACK)
             if self.n_variables != self.n_cols:
                 known = self.groups.sum(known.to(exact)).index_select(-1, self.group) > 0
             if unseen is not None:
                 self._note(values.reshape(-1, self.n_cols), ~(known | values.isnan()).reshape(-1, self.n_cols), unseen)
-            if doubts is not None:
-                doubts.append(~(known | values.isnan()).all())
+            if alarms is not None:
+                alarms.append(~(known | values.isnan()).all())
             values = torch.where(known, torch.where(self.is_indicator, hit.to(exact), values), torch.nan)
         if not self.scaled:
             return values.to(dtype)
         scaled = (values - centre) / scale
         if unseen is not None:
-            self._warn_of_codes(values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > _FAR)
-        if doubts is not None:
-            doubts.append(((scaled.abs() > _FAR) & (values == values.round())).any())
+            self._warn_of_codes(
+                values.detach().reshape(-1, self.n_cols), scaled.abs().reshape(-1, self.n_cols) > tuning.CODE_DISTANCE
+            )
+        if alarms is not None:
+            alarms.append(((scaled.abs() > tuning.CODE_DISTANCE) & (values == values.round())).any())
         return scaled.to(dtype)
 
     def numbers(self, table: Table, unseen: Unseen) -> Table:
@@ -148,8 +148,24 @@ class Encoder(nn.Module):
 
     def in_own_units(self, means: Tensor) -> Tensor:
         """(n_cols, K) means of the encoded columns, with the scaling undone."""
-        centre, scale = self.exact[3:5, :, None]
-        return means * scale + centre
+        if not self.scaled:
+            return means
+        centre, scale = self._centres_and_scales(means)
+        return (means * scale + centre).to(means.dtype)
+
+    def in_fit_units(self, means: Tensor) -> Tensor:
+        """The inverse of `in_own_units`."""
+        if not self.scaled:
+            return means
+        centre, scale = self._centres_and_scales(means)
+        return ((means - centre) / scale).to(means.dtype)
+
+    def scales(self, like: Tensor) -> Tensor | None:
+        """(n_cols,): how many of its own units a column's unit in the fit is, if the two differ."""
+        return self._centres_and_scales(like)[1, :, 0].to(like.dtype) if self.scaled else None
+
+    def _centres_and_scales(self, like: Tensor) -> Tensor:
+        return (self.exact if like.dtype == torch.float64 else self.single)[3:5, :, None]
 
     def _warn_of_codes(self, values: Tensor, far: Tensor) -> None:
         for place in far.any(0).nonzero()[:5, 0].tolist():

@@ -1,12 +1,16 @@
 """Encoded data, as the estimators see them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.subjects import Subjects
+from torchgom._messages import warn
+from torchgom.linalg.matrix import DataMatrix, observed
+from torchgom.linalg.sparse import SparseMatrix, take_rows
+from torchgom.linalg.subjects import Subjects, sample
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,11 @@ class Groups:
     index: Tensor
     """(D,): the variable of each column, ascending from 0."""
     count: int
+    n_single: int = 0
+    """How many variables are one column. The host knows this and the next two without waiting for the device."""
+    largest: int = 1
+    """The most columns that a variable has."""
+    n_ordered: int = 0
     steps: Tensor | None = None
     """(D,): each level's place on its variable's scale, from 0, or -1 if off it, as Refused is. A lone column has 1."""
     ordered: Tensor | None = None
@@ -27,6 +36,10 @@ class Groups:
     @property
     def all_single(self) -> bool:
         return self.count == len(self.index)
+
+    @property
+    def all_ordered(self) -> bool:
+        return self.n_ordered == self.count
 
     def sum(self, values: Tensor) -> Tensor:
         """(..., D) to (..., count)."""
@@ -55,7 +68,7 @@ class Part:
     gaps: bool
     """Whether any process holds a NaN."""
     fractional: bool = False
-    """Whether any response lies strictly between 0 and 1."""
+    """Whether any value is other than 0 or 1, where the matrix does not hold counts."""
     totals: Tensor | None = None
     """(N,), if the matrix holds counts: each row's sum. The row over its total then has the mean πΘᵀ."""
     views: tuple[slice, ...] = ()
@@ -69,7 +82,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Observations:
-    """Responses in [0, 1] and covariates in the units of the fit, for the same subjects."""
+    """Responses and covariates in the units of the fit, for the same subjects."""
 
     responses: Part
     covariates: Part | None
@@ -84,7 +97,39 @@ class Observations:
 
     def under(self, subjects: Subjects) -> "Observations":
         """The same entries with other weights."""
+        if subjects is self.subjects:
+            return self
         return self.of([replace(part, matrix=part.matrix.under(subjects)) for part in self.parts])
+
+    def take(self, rows: Tensor, subjects: Subjects) -> "Observations":
+        """These `rows`, in ascending order, which are the `subjects`."""
+        return self.of([part.take(rows, subjects) for part in self.parts])
+
+    def sample(self, size: int, seed: int) -> "tuple[Tensor | None, Observations]":
+        """The rows of about `size` subjects, and their data. Where that would be most of them, None and all."""
+        if 3 * size >= 2 * self.subjects.n_total:
+            return None, self
+        rows, subjects = sample(self.subjects, size, seed)
+        return rows, self.take(rows, subjects)
+
+    def batches(self, keep_sparse: bool, marks: Tensor | None = None) -> Iterator[tuple[Any, Tensor, Tensor | None]]:
+        """As an estimator scores them: an index of some subjects, their responses and their covariates.
+
+        With `marks` (N,), only those subjects. Sparse responses come in torch's CSR layout if they may stay sparse.
+        """
+        matrix, width = self.responses.matrix, sum(part.matrix.n_cols for part in self.parts)
+        lines = matrix.by_row if keep_sparse and isinstance(matrix, SparseMatrix) else None
+        for rows in self.subjects.chunks(width // 2, least=64) if lines is None else lines.spans():
+            responses = matrix.block(rows) if lines is None else lines[rows].as_torch(matrix.dtype)
+            covariates = None if self.covariates is None else self.covariates.matrix.block(rows)
+            if marks is None:
+                yield rows, responses, covariates
+            elif len(chosen := marks[rows].nonzero()[:, 0]):
+                yield (
+                    chosen + rows.start,
+                    take_rows(responses, chosen),
+                    None if covariates is None else covariates[chosen],
+                )
 
     def without_covariates(self) -> "Observations":
         return Observations(self.responses, None)
@@ -92,3 +137,40 @@ class Observations:
     @staticmethod
     def of(parts: list[Part]) -> "Observations":
         return Observations(parts[0], parts[1] if len(parts) > 1 else None)
+
+
+def plain_part(matrix: DataMatrix, gaps: bool) -> Part:
+    """Columns that each stand for themselves."""
+    index = torch.arange(matrix.n_cols, device=matrix.subjects.device)
+    return Part(matrix, Groups(index, matrix.n_cols, matrix.n_cols), gaps)
+
+
+def answering(data: Observations) -> tuple[Observations, Tensor | None]:
+    """The data with no weight on subjects who gave no response, and which subjects have no value at all."""
+    subjects = data.subjects
+    if (totals := data.responses.totals) is not None and (n_empty := int(subjects.all_sum((totals == 0).sum()))):
+        who = "1 row has" if n_empty == 1 else f"{n_empty:,} rows have"
+        warn(
+            f"{who} no counts at all. An empty row takes no part in the fit, and gets the memberships "
+            "expected of any subject with its covariates."
+        )
+        return data.under(subjects.weighted(subjects.weigh((totals > 0).to(totals.dtype)), subjects.own_weights)), None
+    if not data.responses.gaps:
+        return data, None
+    empty = subjects.zeros(len(data.parts), subjects.n, dtype=torch.bool)
+    for marks, part in zip(empty, data.parts, strict=True):
+        for rows, block in part.matrix.blocks() if part.gaps else ():
+            marks[rows] = observed(block).amax(1) == 0
+    blank = empty.all(0)
+    n_silent, n_blank = subjects.all_sum(torch.stack([empty[0], blank]).sum(1)).tolist()
+    warn_of_blank_rows(n_blank)
+    if not n_silent:
+        return data, None
+    weights = subjects.weigh((~empty[0]).to(data.responses.matrix.dtype))
+    return data.under(subjects.weighted(weights, subjects.own_weights)), blank
+
+
+def warn_of_blank_rows(count: int) -> None:
+    if count:
+        who = "1 subject has" if count == 1 else f"{count:,} subjects have"
+        warn(f"{who} no response and no covariate at all: everything is missing, so their memberships are NaN.")

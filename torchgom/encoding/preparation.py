@@ -1,30 +1,30 @@
 """From what `fit` is given to observations and a codebook."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError, nearest, warn
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns, View
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.families import Family
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.linkage import warn_if_unlinked
 from torchgom.encoding.observations import Observations, Part
 from torchgom.encoding.scanning import numeric, set_aside, undecided
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
-from torchgom.encoding.weights import weighted
 from torchgom.linalg.subjects import Subjects, gather, together
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Encoded:
     data: Observations
     items: Encoder
     covariates: Encoder | None
@@ -50,18 +50,22 @@ class Prepared:
         return (ends[:, 1] - ends[:, 0]).tolist()
 
 
-def prepare(
+def encode_tables(
     tables: list[Table],
     device: torch.device,
     *,
-    family: Family,
+    noun: str,
+    read_responses: Callable[[Table, Columns, Subjects, torch.dtype], tuple[Part, Encoder]],
     standardize: bool,
     sample_weight: Any = None,
     missing_values: Any = None,
     nominal: Any = None,
     sharded: bool = False,
-) -> Prepared:
-    """Check and encode the responses and, if there is a second table, the covariates."""
+) -> Encoded:
+    """Check and encode the responses and, if there is a second table, the covariates.
+
+    `noun` and `read_responses` are the response family's.
+    """
     together(lambda: check_shapes(tables), sharded)
     blocks = [block for table in tables for block in (table, *table.views.values())]
     layouts = gather([(table.width, table.names, table.is_frame, table.is_sparse) for table in blocks], sharded)
@@ -72,7 +76,7 @@ def prepare(
 
     books = [
         Columns(kind, table.width, table.names, views=_views(table))
-        for kind, table in zip((family.noun, "covariate"), tables, strict=False)
+        for kind, table in zip((noun, "covariate"), tables, strict=False)
     ]
     for book, table in zip(books, tables, strict=True):
         book.refuse_repeated(table.names or [])
@@ -84,13 +88,13 @@ def prepare(
         raise InputError("nominal names covariates, but no covariates were given.")
     categories = {_find(name, books[1:], "nominal")[0][1] for name in nominal}
 
-    responses, items = family.read(tables[0], books[0], subjects, dtype)
+    responses, items = read_responses(tables[0], books[0], subjects, dtype)
     warn_if_unlinked(responses, items, tables[0].index, has_covariates=len(tables) > 1)
     if len(tables) == 1:
-        return Prepared(Observations(responses, None), items, None, None, tables[0].index)
-    covariates, encoder, moments = _covariates(tables[1], books[1], subjects, dtype, categories, standardize)
+        return Encoded(Observations(responses, None), items, None, None, tables[0].index)
+    covariates, encoder, moments = read_measurements(tables[1], books[1], subjects, dtype, categories, standardize)
     ids = tables[1].index if tables[0].index is None else tables[0].index
-    return Prepared(Observations(responses, covariates), items, encoder, moments, ids)
+    return Encoded(Observations(responses, covariates), items, encoder, moments, ids)
 
 
 def check_shapes(tables: list[Table]) -> None:
@@ -142,9 +146,10 @@ def _declare_missing(books: list[Columns], missing_values: Any) -> None:
             book.missing[column] = codes(values)
 
 
-def _covariates(
+def read_measurements(
     given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype, nominal: set[int], standardize: bool
 ) -> tuple[Part | None, Encoder, Tensor | None]:
+    """Columns of any real numbers, as covariates are: those in use, their encoder, and their means and variances."""
     table = numeric(given, columns, nominal, subjects)
     numbers = scanning.as_numbers(table, columns, subjects)
     found = scanning.ranges(numbers, columns, check_whole=bool(nominal))
@@ -159,7 +164,7 @@ def _covariates(
 
     gaps, size = bool(found.gaps[encoder.source].any()), torch.maximum(-found.low, found.high)[encoder.source]
     precise = torch.float64 if float(size.max()) > 1e12 or float(size.min()) < 1e-12 else numbers.dtype
-    count, mean, variance = scanning.moments(scanning.encoded(table, encoder, subjects, precise), gaps)
+    count, mean, variance = scanning.encoded(table, encoder, subjects, precise).moments(gaps)
     _warn_of_wild_values(encoder, found, count, mean, variance)
     if standardize:
         # A nominal covariate's indicators share one scale, so that a rare level does not become an outlier.
@@ -173,7 +178,7 @@ def _covariates(
         )
     matrix = scanning.encoded(table, encoder, subjects, dtype).resident()
     return (
-        Part(matrix, encoder.groups, gaps, views=tuple(encoder.views.values())),
+        Part(matrix, encoder.groups, gaps, True, views=tuple(encoder.views.values())),
         encoder,
         torch.stack([mean, variance]),
     )
@@ -194,7 +199,47 @@ def _warn_of_wild_values(
     )
     for place in wild.nonzero()[:5, 0].tolist():
         warn(
-            f"The covariate {encoder.columns.name(int(encoder.source[place]))!r} has an extreme value, "
+            f"The {encoder.columns.kind} {encoder.columns.name(int(encoder.source[place]))!r} has an extreme value, "
             f"{float(farthest[place]):g}, that makes up most of its variance. Such an outlier can become a profile of "
             "its own. Correct it, declare it in missing_values, or clip or log-transform the column."
         )
+
+
+def weighted(subjects: Subjects, sample_weight: Any, responses: Table, dtype: torch.dtype) -> Subjects:
+    """Only the ratios of weights matter. If they are those of small whole numbers, they count repeated rows."""
+    if sample_weight is None:
+        return subjects
+    weights = together(lambda: _checked(sample_weight, responses), subjects.sharded).to(subjects.device)
+    least = -subjects.all_max(-torch.where(weights > 0, weights, torch.inf).amin())
+    if not bool(least.isfinite()):
+        raise InputError("sample_weight is zero for every subject. Give at least some a positive weight.")
+    ratios = weights / least
+    largest, departure = subjects.all_max(torch.stack([ratios, (ratios - 1).abs()]).amax(1)).tolist()
+    if departure < 1e-9:
+        return subjects
+    for smallest in range(1, 6) if largest <= tuning.MOST_REPEATS else ():
+        counts = smallest * ratios
+        if float(subjects.all_max((counts - counts.round()).abs().amax())) < 1e-6 * largest:
+            return subjects.weighted(counts.round().to(dtype), None)
+    total, counted = subjects.all_sum(torch.stack([weights.sum(), (weights > 0).sum()]))
+    return subjects.times((weights * counted / total).to(dtype))
+
+
+def _checked(sample_weight: Any, responses: Table) -> Tensor:
+    given: Any = sample_weight.detach().double().cpu() if isinstance(sample_weight, Tensor) else sample_weight
+    try:
+        values = given.to_numpy(float, na_value=np.nan) if is_pandas(given) else np.asarray(given).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight must hold numbers: {error}.") from error
+    if values.shape not in ((responses.n,), (responses.n, 1)):
+        raise InputError(
+            f"sample_weight must have one number for each of the {responses.n:,} subjects; got shape {values.shape}."
+        )
+    values = values.reshape(-1).copy()
+    check_same_rows(responses, Table(values[:, None], None, given.index if is_pandas(given) else None), "sample_weight")
+    if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        raise InputError(
+            f"sample_weight must be finite and not negative, but {len(bad):,} weights are missing, infinite or "
+            f"negative, first {values[bad[0]]} in row {bad[0]} (counting from 0). Use 0 to leave a subject out."
+        )
+    return torch.from_numpy(values)

@@ -14,8 +14,7 @@ from torchgom.encoding.labels import Label, undeclared_codes
 from torchgom.encoding.observations import Part
 from torchgom.encoding.table import Table, Views, view
 from torchgom.files.no_answers import is_missing_code
-from torchgom.linalg.matrix import DataMatrix, observed
-from torchgom.linalg.sparse import SparseMatrix
+from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import Subjects, gather, together
 
 
@@ -73,10 +72,10 @@ def through_codebook(table: Table, encoder: Encoder, subjects: Subjects, dtype: 
 
 
 def _flags(matrix: DataMatrix) -> Tensor:
-    """Whether this process holds a gap, and whether it holds a value strictly between 0 and 1, as two counts."""
+    """Whether this process holds a gap, and whether it holds a value other than 0 and 1, as two counts."""
     found = matrix.subjects.zeros(2)
     for _, block in matrix.blocks():
-        found += torch.stack([block.isnan().any(), ((block > 0) & (block < 1)).any()])
+        found += torch.stack([block.isnan().any(), (block * (1 - block)).nan_to_num_(0).any()])
     return found
 
 
@@ -132,34 +131,6 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
         columns.levels[column] = (offsets + int(least)).tolist()
 
 
-def moments(matrix: DataMatrix, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
-    subjects = matrix.subjects
-    if isinstance(matrix, SparseMatrix):
-        count = subjects.zeros(matrix.n_cols) + subjects.total
-        mean = matrix.sum_over_subjects(subjects.zeros(1, subjects.n) + 1)[0] / count
-        return count, mean, (matrix.column_squares() - count * mean.square()).clamp(min=0) / max(subjects.total - 1, 1)
-    rows, block = next(matrix.blocks())
-    if subjects.weights is not None:
-        block = block[subjects.weights[rows] > 0]
-    first = block.nanmean(0).double()  # near the mean, to spare precision
-    origin = subjects.all_max(first.nan_to_num(-torch.inf)).nan_to_num(0, 0, 0).to(matrix.dtype)
-    sums = subjects.zeros(3, matrix.n_cols)
-    for rows, block in matrix.blocks():
-        weights = subjects.weigh(block.new_ones(len(block)), rows)
-        block = block - origin
-        if gaps:
-            sums[0] += weights @ observed(block)
-            block = block.nan_to_num_(0)
-        sums[1] += weights @ block
-        sums[2] += weights @ block.square_()
-    count, total, squares = subjects.all_sum(sums)
-    count = count if gaps else count + subjects.total
-    shift = total / count.clamp(min=1e-300)
-    divisor = torch.where(count > 1, count - 1, count).clamp(min=1e-300)  # a fold can hide all of a column
-    return count, origin + shift, (squares - total * shift).clamp(min=0) / divisor
-
-
 def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix:
     """Every column as it stands, but for its missing codes."""
     bare = Encoder(replace(columns, levels={}, ranks=columns.levels | columns.ranks, set_aside={}), subjects.device)
@@ -167,12 +138,12 @@ def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix
 
 
 def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:
-    """Levels, and extreme values of numeric covariates, that look like codes for a missing answer."""
+    """Levels, and extreme values of measurements, that look like codes for a missing answer."""
     suspects: dict[int, list[Label]] = {
         at: [code for code in undeclared_codes(levels) if code not in columns.off_scale(at)]
         for at, levels in (columns.levels | columns.ranks).items()
     }
-    if columns.kind == "covariate":
+    if columns.kind != "item":
         ends = zip(found.low.tolist(), found.high.tolist(), strict=True)
         for column, (low, high) in enumerate(ends):
             labelled = column in columns.levels or column in columns.ranks or column in columns.set_aside

@@ -62,6 +62,15 @@ class Table:
         kinds = set(self.values.dtypes) if self.is_frame else [self.values.dtype]
         return any(str(kind).lower().endswith(("float64", "f8", "float128", "double[pyarrow]")) for kind in kinds)
 
+    def first_numbers(self, cells: int = 200_000) -> np.ndarray:
+        """The numeric columns of the first rows, or no column if those hold nothing above 1."""
+        rows = slice(0, min(self.n, max(2, cells // max(self.width, 1))))
+        if self.is_frame:
+            values = self.values.iloc[rows].select_dtypes(["integer", "floating"]).to_numpy(np.float32, na_value=np.nan)
+        else:
+            values = self.block(rows, torch.device("cpu")).float().numpy()
+        return values if values.size and np.fmax.reduce(values, None) > 1 else values[:, :0]
+
     def block(self, rows: slice, device: torch.device) -> Tensor:
         """Dense rows in their own dtype. Not for a DataFrame."""
         if self.views:

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from torchgom._messages import InputError, listing
-from torchgom.encoding.families import FAMILIES, Family
+from torchgom.families import Family, family_named
 
 MAX_PROFILES = 200
 K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT rule", "cv": "cross-validation of K"}
@@ -37,7 +37,6 @@ class Settings:
         self._whole("heteropca_steps", 0, 10_000)
         self._whole("seed", *SEEDS)
         for name, choices in [
-            ("family", tuple(FAMILIES)),
             ("distill", (True, False, "auto")),
             ("subspace", ("heteropca", "svd")),
             ("standardize", (True, False)),
@@ -58,7 +57,7 @@ class Settings:
 
     @property
     def response_family(self) -> Family:
-        return FAMILIES[self.family]
+        return family_named(self.family, self.link, self.method)
 
     @property
     def steps(self) -> int | None:

@@ -5,46 +5,49 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError, warn
 from torchgom.encoding.observations import Observations
-from torchgom.fitted.linear_scores import LinearScores, linear_profiles, linear_scores, plane, precisions
+from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.linear_scores import linear_scores, working_model
+from torchgom.families import Family
+from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import Predictors
-from torchgom.fitted.replicates import replicates
-from torchgom.fitted.state import Fit
-from torchgom.fitted.survey_design import Design, reach
+from torchgom.fitted.resampling import replicates
+from torchgom.fitted.survey_design import Design, critical_value
 from torchgom.fitted.tables import profile_names
+from torchgom.linalg.ppca import FactorModel
+from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.subjects import Subjects
-
-N_REPLICATES = 40
-"""They measure only the doubt about Θ, and the degrees of freedom allow for their number."""
 
 
 def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: Design, level: float) -> pd.DataFrame:
     """A row for each term and profile. `data` carries the weights of the fit, and `predictors` those of the slopes."""
-    method, items, subjects, k = fit.method, data.responses.groups, data.subjects, fit.n_profiles
-    if not method.has_posterior:
+    subjects, k, family, bias = data.subjects, fit.n_profiles, fit.family, fit.estimator.words.bias
+    if bias:
         warn(
-            f'method="{fit.settings.method}" takes noisy extremes for its profiles, which biases the effects, mostly '
-            'toward zero, so their intervals cover too seldom. Fit with method="bayes" to report them.'
+            f'method="{fit.settings.method}" {bias}, which biases the effects, mostly toward zero, so their intervals '
+            'cover too seldom. Fit with method="bayes" to report them.'
         )
-    profiles = linear_profiles(method, fit.estimate(), items)
-    weights = precisions(profiles, items, fit.settings.response_family)
+    profiles, plane = _linear_profiles(family, fit.estimate().parameters), contrasts(k, subjects.device)
+    precision = working_model(family, data.responses.groups, profiles, subjects.zeros(k) + 1 / k).precision
 
     def regression(theta: Tensor) -> _Regression:
-        return _Regression(linear_scores(data.responses, theta, weights), predictors, subjects)
+        model = FactorModel(theta.mean(1), theta @ plane, precision)
+        return _Regression(*linear_scores(model, data.responses), predictors, subjects)
 
-    found = regression(profiles)
-    influence, given_profiles, moved = found.influence(), [], []
-    for replicate in replicates(data, fit, design, N_REPLICATES):
+    fitted = regression(profiles)
+    influence, given_profiles, moved = fitted.influence(), [], []
+    for replicate in replicates(data, fit, design, tuning.EFFECT_REPLICATES):
         given_profiles.append(subjects.all_sum(replicate.factors.double() @ influence))
-        moved.append(regression(linear_profiles(method, replicate.estimate, items)[:, replicate.order]).slopes)
+        moved.append(regression(_linear_profiles(family, replicate.estimate.parameters)[:, replicate.order]).slopes)
     n, n_terms = float(subjects.all_sum((predictors.weights > 0).sum())), len(predictors.names)
     correction = (n - (1 if np.isfinite(design.degrees) else 0)) / (n - n_terms - 1)
     variance, degrees = _combined(
         correction * design.variance(influence), min(design.degrees, n - n_terms - 1), given_profiles, moved
     )
-    estimate, se = found.slopes.cpu().numpy(), variance.sqrt().cpu().numpy()
-    margin = reach(level, degrees.cpu().numpy()) * se
+    estimate, se = fitted.slopes.cpu().numpy(), variance.sqrt().cpu().numpy()
+    margin = critical_value(level, degrees.cpu().numpy()) * se
     table = pd.DataFrame(
         {
             "predictor": np.repeat(predictors.names, k),
@@ -56,6 +59,18 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     return table
 
 
+def _linear_profiles(family: Family, parameters: Parameters) -> Tensor:
+    """Θ, or under a curved link the Θ whose blends are nearest to the model's means over the fitted prior.
+
+    What is left over is then uncorrelated with the memberships, and so adds next to nothing to a slope.
+    """
+    if family.is_linear:
+        return parameters.item_probs
+    points, masses = parameters.state["points"], parameters.state["log_masses"].exp()
+    means = family.likelihood(parameters.items, parameters.item_probs, parameters.state).mean(points)
+    return torch.linalg.solve(points.T * masses @ points, points.T * masses @ means).T
+
+
 class _Regression:
     """Solves Σ w z ⊗ (cE + I)⁻¹(s - IBz) = 0 for B, where E is the identity and 1/c the variance of a uniform π.
 
@@ -63,11 +78,11 @@ class _Regression:
     by its reliability, so that one with few answers does no harm.
     """
 
-    def __init__(self, found: LinearScores, predictors: Predictors, subjects: Subjects) -> None:
-        size, terms = found.scores.shape[1], predictors.values
+    def __init__(self, scores: Tensor, information: Tensor, predictors: Predictors, subjects: Subjects) -> None:
+        size, terms, information = scores.shape[1], predictors.values, information.expand(len(scores), -1, -1)
         prior = (size + 1) * (size + 2) * torch.eye(size, dtype=terms.dtype, device=terms.device)
-        both = torch.linalg.solve(found.information + prior, torch.cat([found.scores[..., None], found.information], 2))
-        self.predictors, self.plane = predictors, plane(size + 1, terms.device)
+        both = torch.linalg.solve(information + prior, torch.cat([scores[..., None], information], 2))
+        self.predictors, self.plane = predictors, contrasts(size + 1, terms.device)
         self.shrunk, self.reliability = both[..., 0], both[..., 1:]
         self.weighted = terms * predictors.weights[:, None]
         width = terms.shape[1]
@@ -103,5 +118,5 @@ def _combined(known: Tensor, degrees: float, given: list[Tensor], moved: list[Te
     multiple = (first * second).sum(0) / first.square().sum(0).clamp(min=1e-300)
     shared, own = known * (1 + multiple).square(), (second - multiple * first).square().sum(0) / (len(first) - 2)
     total = (shared + own).clamp(min=1e-150)
-    doubt = (total.square() / degrees + (own.square() + 2 * shared * own) / (len(first) - 2)) / total.square()
-    return total, 1 / doubt
+    inverse_degrees = (total.square() / degrees + (own.square() + 2 * shared * own) / (len(first) - 2)) / total.square()
+    return total, 1 / inverse_degrees

@@ -1,18 +1,82 @@
 """The module that holds a fit, so that it follows `.to()` and travels in any `state_dict`."""
 
-from dataclasses import asdict, replace
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import asdict, dataclass, replace
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchgom._messages import NotFittedError
 from torchgom._runtime import exact_arithmetic
-from torchgom.fitted.buffers import below
+from torchgom.fitted.fit import Fit, unknown_names
 from torchgom.fitted.scoring import Scorer
-from torchgom.fitted.slot import Slot
-from torchgom.fitted.state import Fit
+from torchgom.fitted.storage import below
+
+T = TypeVar("T")
+Move = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class _Version(Generic[T]):
+    value: T | None = None
+    changes: int = 0
+    original: "_Version[T] | None" = None
+    """What this is a deep copy of."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Version[T]":
+        return _Version(deepcopy(self.value, memo), self.changes, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Version, (self.value, self.changes)
+
+
+class AtomicState(nn.Module, Generic[T]):
+    """A value in a network that must change as a whole: a fit, or the order of its profiles.
+
+    Buffers would not do. DistributedDataParallel overwrites them with rank 0's, whatever their sizes, `.type()` casts
+    indices, and weight averaging would blend the numbers of different fits. The value follows `.to()`, through
+    `moved(value, move)`.
+
+    The one buffer counts the value's changes. `AveragedModel` is a deep copy that has the original's buffers copied
+    or blended into its own. So a copy whose count has been written to takes the original's latest value, and any
+    other copy keeps its own.
+    """
+
+    changes: Tensor
+
+    def __init__(self, moved: Callable[[T, Move], T]) -> None:
+        super().__init__()
+        self._moved, self._latest = moved, _Version[T]()
+        self.register_buffer("changes", torch.zeros((), dtype=torch.float32, device="cpu"), persistent=False)
+
+    def get(self) -> T | None:
+        own, original, device = self._latest, self._latest.original, self.changes.device
+        behind = original is not None and original.changes != own.changes and not torch.compiler.is_compiling()
+        if behind and original and original.value is not None and device.type != "meta" and self.changes != own.changes:
+            with torch.inference_mode(False):
+                self._hold(self._moved(original.value, lambda x: x.to(device, copy=True)), original.changes, device)
+        return own.value
+
+    def put(self, value: T, device: torch.device) -> None:
+        self._hold(value, self._latest.changes + 1, device)
+
+    def _hold(self, value: T | None, changes: int, device: torch.device) -> None:
+        self._latest.value, self._latest.changes = value, changes
+        self.changes = torch.full((), changes, dtype=torch.float32, device=device)
+
+    def _apply(self, fn: Move, recurse: bool = True) -> Self:
+        device, value = fn(self.changes).device, self.get()
+        if value is not None:
+            value = self._moved(value, lambda x: fn(x) if x.is_floating_point() else x.to(device))
+        self._hold(value, self._latest.changes, device)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.get()
+        return super().__getstate__()
 
 
 class FitHolder(nn.Module):
@@ -24,15 +88,15 @@ class FitHolder(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("place", torch.empty(0, dtype=torch.float32, device="cpu"), persistent=False)
-        self._slot: Slot[Scorer] = Slot(Scorer.moved)
+        self._held: AtomicState[Scorer] = AtomicState(Scorer.moved)
 
     @property
     def is_fitted(self) -> bool:
-        return self._slot.get() is not None
+        return self._held.get() is not None
 
     @property
     def scorer(self) -> Scorer:
-        scorer = self._slot.get()
+        scorer = self._held.get()
         if scorer is None:
             raise NotFittedError("This GoM is not fitted yet. Call fit, or use torchgom.load, first.")
         return scorer
@@ -59,7 +123,8 @@ class FitHolder(nn.Module):
 
     @item_probs_.setter
     def item_probs_(self, value: Tensor) -> None:
-        self.adopt(replace(self.fitted, item_probs=value))
+        with exact_arithmetic():
+            self.adopt(self.fitted.with_item_probs(value))
 
     @property
     def covariate_means_(self) -> Tensor:
@@ -84,13 +149,13 @@ class FitHolder(nn.Module):
     def adopt(self, fit: Fit) -> Self:
         """Become this fitted model. Its tensors are kept, not copied."""
         self.place = self.place.new_empty(0, device=fit.item_probs.device)
-        self._slot.put(Scorer(fit), self.place.device)
+        self._held.put(Scorer(fit), self.place.device)
         return self
 
     def __getattr__(self, name: str) -> Any:
         """Python comes here when a property raises `NotFittedError`, and nn.Module would lose its message."""
-        found = getattr(type(self), name, None)
-        return found.__get__(self) if isinstance(found, property) else super().__getattr__(name)
+        attribute = getattr(type(self), name, None)
+        return attribute.__get__(self) if isinstance(attribute, property) else super().__getattr__(name)
 
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         if self.is_fitted:
@@ -107,8 +172,7 @@ class FitHolder(nn.Module):
         with exact_arithmetic():
             fit = Fit.from_tensors(saved).moved(lambda value: value.to(device, self._dtype_for(value), copy=True))
             self.adopt(fit)
-        known = fit.tensors().keys() | {f"cv_.{name}" for name in fit.curve}
-        unexpected.extend(prefix + name for name in saved.keys() - known)
+        unexpected.extend(prefix + name for name in unknown_names(saved))
         vars(self).update(asdict(fit.settings))
 
     def _dtype_for(self, value: Tensor) -> torch.dtype:

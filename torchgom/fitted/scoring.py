@@ -13,28 +13,27 @@ from torchgom._progress import progress
 from torchgom._runtime import full_precision, unmapped
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, joined, report_unseen
-from torchgom.encoding.observations import Observations
-from torchgom.encoding.preparation import check_shapes
+from torchgom.encoding.observations import Observations, warn_of_blank_rows
+from torchgom.encoding.preparation import check_shapes, weighted
 from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse, view
-from torchgom.encoding.weights import weighted
-from torchgom.fitted.state import Fit
-from torchgom.fitting import warn_of_blank_rows
-from torchgom.linalg.compressed import Compressed, spans_of
+from torchgom.estimators.estimator import Parameters
+from torchgom.fitted.fit import Fit
+from torchgom.linalg.matrix import observed
+from torchgom.linalg.sparse import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
 
 _HALF = (torch.float16, torch.bfloat16)
 
 
 class Scorer:
-    """Reads new subjects through a fit's codebook, and scores them with its method."""
+    """Reads new subjects through a fit's codebook, and scores them with its estimator."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.method, self.items, self.covariates = fit, fit.method, fit.items, fit.covariates
+        self.fit, self.estimator, self.family = fit, fit.estimator, fit.family
+        self.items, self.covariates = fit.items, fit.covariates
         self.has_covariates = fit.covariates is not None and fit.covariates.n_cols > 0
-        self.needs_covariates = self.has_covariates and self.method.needs_covariates(fit.alpha)
-        self.family = fit.settings.response_family
-        self.views = tuple(fit.covariates.views.values()) if fit.covariates else ()
+        self.needs_covariates = self.has_covariates and self.estimator.needs_covariates(fit.alpha)
 
     def moved(self, move: Callable[[Tensor], Tensor]) -> "Scorer":
         return Scorer(self.fit.moved(move))
@@ -64,7 +63,7 @@ class Scorer:
     ) -> tuple[Tensor, Tensor | None]:
         unseen: Unseen = {}
         given = [_as_tensor(value) for value in self._joined(given, unseen)]
-        stays_sparse = self.family.scores_sparse and is_sparse(given[0])
+        stays_sparse = self.family.keeps_sparse and is_sparse(given[0])
         if all(isinstance(value, Tensor) for value in given) and not stays_sparse:
             raw = [(value if value.layout == torch.strided else value.to_dense()).to(self.device) for value in given]
         else:
@@ -86,23 +85,27 @@ class Scorer:
 
     @full_precision
     def guess(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        """`score` at full precision, with the method's best guess for a subject with no value at all."""
-        flat = [
-            part if part is None or part.ndim == 2 else part.reshape(-1, part.shape[-1])
-            for part in (responses, covariates)
-        ]
-        state = {name: value.to(responses.dtype) for name, value in self.fit.state.items()}
-        assert flat[0] is not None
-        scores = self.method.score(state, self.items.groups, flat[0], flat[1], self.views)
+        """`score` at full precision, with the estimator's best guess for a subject with no value at all."""
+        scores = self.estimator.memberships(self.parameters(responses.dtype), *_as_rows(responses, covariates))
         return scores.reshape(*responses.shape[:-1], scores.shape[-1])
 
     @full_precision
     def predict(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        """Response probabilities (B, D) from encoded columns: NaN for a subject with no value at all."""
-        state = {name: value.to(responses.dtype) for name, value in self.fit.state.items()}
-        item_probs = self.fit.item_probs.to(responses.dtype)
-        probs = self.method.predict(state, self.items.groups, item_probs, responses, covariates, self.views)
-        return self.as_output(torch.where(_blank(responses, covariates)[:, None], torch.nan, probs))
+        """Expected responses (B, D) from encoded columns: NaN for a subject with no value at all."""
+        parameters = self.parameters(responses.dtype)
+        means = self.estimator.likelihood(parameters).mean(*self.estimator.posterior(parameters, responses, covariates))
+        means = self.items.in_own_units(means.T).T
+        return self.as_output(torch.where(_blank(responses, covariates)[:, None], torch.nan, means))
+
+    @full_precision
+    def log_prob(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """(...,), from encoded columns. A density is in the responses' own units."""
+        logs = self.estimator.log_prob(self.parameters(responses.dtype), *_as_rows(responses, covariates))
+        logs, scales = logs.reshape(responses.shape[:-1]), self.items.scales(responses)
+        return logs if scales is None else logs - observed(responses) @ scales.log()
+
+    def parameters(self, dtype: torch.dtype) -> Parameters:
+        return self.fit.parameters.to(dtype)
 
     def as_output(self, scores: Tensor) -> Tensor:
         """A model in half precision computes in float32, and rounds last."""
@@ -124,7 +127,7 @@ class Scorer:
             return scores.reshape(*responses.shape[:-1], scores.shape[-1])
         dtype, unseen = self._precision(responses, covariates), Unseen()
         tables = self.tables(responses, covariates, unseen)
-        if self.family.scores_sparse and tables[0].is_sparse:
+        if self.family.keeps_sparse and tables[0].is_sparse:
             chunks = spans_of(tables[0].values.indptr, self.device)
         else:
             chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
@@ -134,28 +137,24 @@ class Scorer:
         warn_of_blank_rows(int(scores[:, 0].isnan().sum()))
         return scores
 
-    @full_precision
-    def probabilities(self, memberships: Tensor, item_probs: Tensor) -> Tensor:
-        """The response probabilities (..., D) of subjects with these memberships."""
-        state = {name: value.to(memberships.dtype) for name, value in self.fit.state.items()}
-        return self.method.probabilities(state, self.items.groups, item_probs.to(memberships.dtype), memberships)
-
-    def observations(self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool) -> Observations:
-        """Data read through the codebook, for refitting."""
+    def observations(
+        self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool, *, to_refit: bool = True
+    ) -> Observations:
+        """Data read through the codebook. Only a refit needs covariates that the memberships do not."""
         responses, covariates = unbatched(responses, covariates, sharded)
         dtype, unseen = self._precision(responses, covariates), Unseen()
 
         def read() -> list[Table]:
             tables = self.tables(responses, covariates, unseen)
             check_shapes(tables)
-            if self.has_covariates and len(tables) == 1:
+            if to_refit and self.has_covariates and len(tables) == 1:
                 raise InputError("The model was fitted with covariates. Pass them too.")
             return tables
 
         tables = together(read, sharded)
         subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
         parts = [self.family.read_again(tables[0], self.items, subjects, dtype, unseen)]
-        if self.covariates and self.has_covariates:
+        if self.covariates and len(tables) > 1:
             parts.append(through_codebook(tables[1], self.covariates, subjects, dtype, unseen))
         report_unseen(unseen)
         return Observations.of(parts)
@@ -175,7 +174,7 @@ class Scorer:
         return tables
 
     def _raw(self, tables: list[Table], rows: slice) -> list[Tensor]:
-        if not (self.family.scores_sparse and tables[0].is_sparse):
+        if not (self.family.keeps_sparse and tables[0].is_sparse):
             return [table.block(rows, self.device) for table in tables]
         lines = Compressed.from_scipy(tables[0].values[rows].sorted_indices(), self.device)
         return [lines.as_torch(lines.values.dtype), *(table.block(rows, self.device) for table in tables[1:])]
@@ -220,10 +219,10 @@ class Scorer:
         self, raw: list[Tensor], dtype: torch.dtype, unseen: Unseen
     ) -> tuple[tuple[Tensor, Tensor | None], int]:
         """The columns, and how many subjects have no value. The host waits once, unless a value is suspect."""
-        doubts: list[Tensor] = []
+        alarms: list[Tensor] = []
         encoders = [partial(self.family.encode, self.items), self.covariates]
         pairs = [(encoder, value) for encoder, value in zip(encoders, raw, strict=False) if encoder]
-        responses, *rest = (encoder(value, dtype, doubts=doubts) for encoder, value in pairs)
+        responses, *rest = (encoder(value, dtype, alarms=alarms) for encoder, value in pairs)
         if self.covariates and self.has_covariates and not rest:
             shape = (*responses.shape[:-1], self.covariates.n_cols)
             rest = [torch.full(shape, torch.nan, dtype=dtype, device=self.device)]
@@ -231,7 +230,7 @@ class Scorer:
         if torch.compiler.is_compiling():
             return parts, 0
         n_blank, *suspect = (
-            unmapped(torch.stack([_blank(*parts).sum(), *doubts])).reshape(-1, 1 + len(doubts)).sum(0).tolist()
+            unmapped(torch.stack([_blank(*parts).sum(), *alarms])).reshape(-1, 1 + len(alarms)).sum(0).tolist()
         )
         for encoder, value in pairs if any(suspect) else ():
             encoder(value if is_sparse(value) else unmapped(value), dtype, unseen=unseen)
@@ -241,6 +240,14 @@ class Scorer:
 def _as_tensor(value: Any) -> Any:
     """A plain NumPy array that is not a matrix, as a tensor: only tensors may have other leading dimensions."""
     return view(value.copy()) if type(value) is np.ndarray and value.ndim != 2 else value
+
+
+def _as_rows(responses: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """(..., D) and (..., W) as matrices."""
+    if responses.ndim == 2:
+        return responses, covariates
+    rows = responses.reshape(-1, responses.shape[-1])
+    return rows, None if covariates is None else covariates.reshape(-1, covariates.shape[-1])
 
 
 def _blank(responses: Tensor, covariates: Tensor | None) -> Tensor:

@@ -1,5 +1,6 @@
 """The model file: a `state_dict` in one safetensors file. docs/api.md describes the format."""
 
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -14,7 +16,7 @@ from torch import Tensor
 from torchgom._atomic import replacing
 from torchgom._messages import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:
@@ -55,15 +57,6 @@ def check_version(version: Any) -> None:
         )
 
 
-def migrated(header: dict[str, Any]) -> dict[str, Any]:
-    """A header of any released format, in the current one."""
-    check_version(header["version"])
-    if header["version"] == 1:  # its facts were one flat dictionary
-        flat = header["facts"]
-        return header | {"facts": flat | dict.fromkeys(("spectrum", "convergence", "identification"), flat)}
-    return header
-
-
 def typed(kind: Any, value: Any) -> Any:
     """A JSON value as `kind`: a dataclass, a list of them, or either or None. Keys that are no field are ignored."""
     if value is None:
@@ -79,3 +72,22 @@ def typed(kind: Any, value: Any) -> Any:
 
 class MissingModelError(InputError, FileNotFoundError):
     """No file at the path."""
+
+
+def pack(value: Any) -> Tensor:
+    """A JSON value as a tensor of bytes."""
+    return torch.frombuffer(bytearray(json.dumps(value, separators=(",", ":")).encode()), dtype=torch.uint8)
+
+
+def unpack(packed: Tensor) -> Any:
+    return json.loads(packed.cpu().numpy().tobytes())
+
+
+def below(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The entries whose names start with `prefix`, without it."""
+    return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `below`."""
+    return {prefix + name: value for name, value in tensors.items()}

@@ -64,7 +64,7 @@ class ClusterDesign(Design):
         return terms.new_tensor(self._scale @ (totals - centres[self.stratum]) ** 2)
 
 
-def reach(level: float, degrees: Any) -> Any:
+def critical_value(level: float, degrees: Any) -> Any:
     """How many standard errors an interval extends to each side."""
     return np.where(np.isinf(degrees), ndtri((1 + level) / 2), stdtrit(degrees, (1 + level) / 2))
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from torchgom.fitted.state import Fit
+from torchgom.fitted.fit import Fit
 
 
 def profile_names(count: int) -> list[str]:

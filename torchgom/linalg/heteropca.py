@@ -1,4 +1,8 @@
-"""HeteroPCA (Zhang, Cai and Wu; Algorithm 1 of Xu and Gu) as an iteration on the diagonal alone."""
+"""Algorithm 1 of Xu and Gu: HeteroPCA (Zhang, Cai and Wu).
+
+The algorithm changes only the diagonal of the Gram matrix AAᵀ. So its iterate is held as AAᵀ - diag(noise), and the
+N×N matrix is never formed.
+"""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -6,49 +10,69 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
 from torchgom._runtime import full_precision
-from torchgom.linalg.gram import Gram, tolerance
+from torchgom.linalg.eigen import Gram, rounding_tolerance
 from torchgom.linalg.matrix import DataMatrix, as_floating
 from torchgom.linalg.subjects import Subjects
 
 
 @dataclass(frozen=True)
-class Diagonal:
-    """What HeteroPCA takes off the diagonal: its Gram matrix is AAᵀ - diag(`removed`)."""
+class Denoised:
+    """The result of Algorithm 1 for F matrices: each one's Gram matrix less diag(`noise`)."""
 
-    removed: Tensor
+    gram: Gram
+    noise: Tensor
+    """(F, N): an estimate of each row's total noise variance."""
     steps: int = 0
     change: float = 0.0
     """The last step's largest move, relative to the K-th eigenvalue."""
     converged: bool = True
     """Whether every eigensolve converged."""
 
+    @property
+    def matrices(self) -> list[DataMatrix]:
+        return list(self.gram.parts[0])
 
-def noise_diagonal(gram: Gram, rank: int, steps: int, tol: float = 0.0) -> Diagonal:
-    """Zero the diagonal, then replace it up to `steps` times by that of the best approximation of this rank."""
-    (matrix,), subjects = gram.parts, gram.subjects
-    if gram.rank_at_most(rank):  # there is no residual to estimate noise from
-        return Diagonal(subjects.zeros(subjects.n, dtype=gram.dtype))
+
+def algorithm_1(gram: Gram, steps: int | None, tol: float = 0.0) -> Denoised:
+    """HeteroPCA at the rank `gram.k`, for at most `steps` steps. With None the diagonal stays whole, as in an SVD."""
+    subjects, rank = gram.subjects, gram.k
+    if steps is None or gram.rank_at_most(rank):  # the second leaves no residual to estimate noise from
+        return Denoised(gram, subjects.zeros(1, 1, dtype=gram.dtype).expand(gram.n_sets, subjects.n))
     own = 1 if subjects.own_weights is None else subjects.own_weights
-    removed = own * matrix.row_norms
-    # These eigenvectors reach the estimate only through the diagonal, which scales their error by a row's leverage.
-    tol = max(tol, tolerance(gram.dtype))
+    diagonal = torch.stack([matrix.row_norms for matrix in gram.parts[0]])
+    # The eigenvectors reach the result only through the diagonal, which scales their error by a row's leverage.
+    tol = max(tol, rounding_tolerance(gram.dtype))
     loose = min(0.02, tol * min(1e4, max(1.0, subjects.n_total / (10 * rank))))
-    taken, change, converged = 0, 0.0, True
+
+    # Line 1: set the diagonal to zero.
+    noise, taken, change, converged = own * diagonal, 0, 0.0, True
     for _ in progress(range(steps), "HeteroPCA"):
-        pairs = gram.eigenpairs(removed[None], rank, tol=loose)
-        values, squares = pairs.values[0], pairs.vectors[0].square_()
-        updated = own * (matrix.row_norms - values[:rank].to(gram.dtype) @ squares)
-        move, leverage = subjects.largest(torch.stack([(updated - removed).abs(), own * squares.sum(0)])).tolist()
-        last, following = values[rank - 1 :].tolist()
-        removed, taken, converged = updated, taken + 1, converged and pairs.converged
-        change = move / max(abs(last), 1e-300)
-        # The next move is at most about this one times the largest leverage, amplified by a narrow gap.
-        if change * min(1.0, 10 * leverage * abs(last) / max(last - following, 1e-300)) <= tol:
+        # Line 3: the best approximation of this rank.
+        pairs = gram.eigenpairs(noise[None], tol=loose)
+        values, squares = pairs.values[:, 0], pairs.vectors[:, 0].square()
+        # Line 4: take its diagonal.
+        imputed = (values[:, None, :rank].to(gram.dtype) @ squares)[:, 0]
+        noise, previous = own * (diagonal - imputed), noise
+        taken, converged = taken + 1, converged and pairs.converged
+        # Line 5. The next move is at most about this one times the largest leverage, amplified by a narrow gap.
+        move, leverage = subjects.largest((noise - previous).abs_()), subjects.largest(own * squares.sum(1))
+        last, gap = values[:, -2].abs().clamp(min=1e-300), (values[:, -2] - values[:, -1]).clamp(min=1e-300)
+        amplification = (10 * leverage * last / gap).clamp(max=1)
+        change, following = torch.stack([move / last, move / last * amplification]).amax(1).tolist()
+        if following <= tol:
             break
-    return Diagonal(removed, taken, change, converged)
+    return Denoised(gram, noise, taken, change, converged)
+
+
+def warn_unless_converged(converged: bool) -> None:
+    if not converged:
+        warn(
+            "The eigensolver did not converge, so the result is approximate. This happens when the last profile "
+            "cannot be told from noise: try a smaller n_profiles."
+        )
 
 
 @full_precision
@@ -79,7 +103,7 @@ def hetero_pca(data: Tensor, rank: int, *, steps: int = 10) -> tuple[Tensor, Ten
     if not isinstance(steps, Integral) or steps < 0:
         raise InputError(f"steps must be a whole number, 0 or more; got {steps!r}.")
     data = data if data.dtype == torch.float64 else data.float()
-    gram = Gram([DataMatrix.of(data, Subjects(len(data), data.device))])
-    noise = noise_diagonal(gram, rank, steps).removed
-    pairs = gram.eigenpairs(noise[None], rank)
-    return pairs.values[0, :rank].to(data.dtype), pairs.vectors[0].T.contiguous(), noise
+    denoised = algorithm_1(Gram([[DataMatrix.of(data, Subjects(len(data), data.device))]], rank), steps)
+    pairs = denoised.gram.eigenpairs(denoised.noise[None])
+    warn_unless_converged(denoised.converged and pairs.converged)
+    return pairs.values[0, 0, :rank].to(data.dtype), pairs.vectors[0, 0].T.contiguous(), denoised.noise[0].contiguous()

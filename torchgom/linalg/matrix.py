@@ -10,12 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom.linalg.subjects import Subjects
 
-SMALL_ORDER = 2048
-"""The largest AᵀA or AAᵀ that is formed."""
-RESIDENT_BYTES = 1 << 26
-"""A derived matrix up to this size is computed once and kept; a larger one is recomputed a chunk at a time."""
 _PANEL = 128
 """AᵀA is symmetric, so only its lower triangle is formed, this many rows at a time."""
 
@@ -80,9 +77,14 @@ class DataMatrix:
         width = place.stop - place.start
         return self if width == self.n_cols else self.map(lambda block, _: block[:, place], width)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a dense copy is worth keeping."""
+        return self.subjects.n * self.n_cols * self.dtype.itemsize <= tuning.RESIDENT_BYTES
+
     def resident(self) -> "DataMatrix":
         """The same matrix, held in memory if it is small."""
-        if self.subjects.n * self.n_cols * self.dtype.itemsize > RESIDENT_BYTES:
+        if not self.is_small:
             return self
         whole = self.subjects.empty(self.subjects.n, self.n_cols, dtype=self.dtype)
         for rows, block in self.blocks():
@@ -104,10 +106,36 @@ class DataMatrix:
             total += tall_product(self.subjects.weigh(vectors[:, rows].to(self.dtype), rows), self.block(rows))
         return self.subjects.all_sum(total)
 
+    def column_means(self) -> Tensor:
+        """(D,), in float64, of a matrix with no gaps."""
+        return self.sum_over_subjects(self.subjects.ones(1, self.subjects.n, dtype=self.dtype))[0] / self.subjects.total
+
+    def moments(self, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
+        subjects = self.subjects
+        rows, block = next(self.blocks())
+        if subjects.weights is not None:
+            block = block[subjects.weights[rows] > 0]
+        first = block.nanmean(0).double()  # near the mean, to spare precision
+        origin = subjects.all_max(first.nan_to_num(-torch.inf)).nan_to_num(0, 0, 0).to(self.dtype)
+        sums = subjects.zeros(3, self.n_cols)
+        for rows, block in self.blocks():
+            weights, block = subjects.row_weights(block.dtype, rows), block - origin
+            if gaps:
+                sums[0] += weights @ observed(block)
+                block = block.nan_to_num_(0)
+            sums[1] += weights @ block
+            sums[2] += weights @ block.square_()
+        count, total, squares = subjects.all_sum(sums)
+        count = count if gaps else count + subjects.total
+        shift = total / count.clamp(min=1e-300)
+        divisor = torch.where(count > 1, count - 1, count).clamp(min=1e-300)  # a fold can hide all of a column
+        return count, origin + shift, (squares - total * shift).clamp(min=0) / divisor
+
     @property
     def is_wide(self) -> bool:
         """Whether AAᵀ is the small matrix, and can be formed."""
-        return self.subjects.n_total <= min(self.n_cols, SMALL_ORDER) and not self.subjects.sharded
+        return self.subjects.n_total <= min(self.n_cols, tuning.LARGEST_GRAM) and not self.subjects.sharded
 
     def gram_times(self, vectors: Tensor) -> Tensor:
         """V AAᵀ in the subjects' inner product: (b, N) to (b, N)."""
@@ -183,6 +211,31 @@ def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
             gram[place, place] = part.known_gram
         part.known_gram = gram[place, place]
     return gram
+
+
+def symmetric_inverse(matrices: Tensor) -> Tensor:
+    """The inverses of positive definite matrices (B, r, r). Differentiable, and the host does not wait.
+
+    LAPACK takes a batch one matrix at a time. For many small ones on a CPU, Gauss-Jordan elimination of the whole
+    batch at once is several times quicker.
+    """
+    size = matrices.shape[-1]
+    tracked = torch.compiler.is_compiling() or torch.is_grad_enabled()
+    if tracked or not matrices.is_cpu or not 0 < size <= tuning.ELIMINATION_ORDER or len(matrices) < 32 * size:
+        return torch.linalg.inv_ex(matrices).inverse.mT  # symmetric, and contiguous this way round
+    table = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    for at in range(size):
+        column = table[:, at].clone()
+        table[:, at], table[at, at] = 0, 1
+        row = table[at] / column[at]
+        table.addcmul_(column[:, None], row, value=-1)
+        table[at] = row
+    return table.permute(2, 0, 1).contiguous()
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    """For small algebra that needs float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def outer(rows: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Simplex geometry: the vertex search and the projection."""
+"""Simplex geometry: its plane, the vertex search, the projection, and matching the vertices of two simplices."""
 
 import torch
 from torch import Tensor
@@ -11,6 +11,16 @@ from torchgom.linalg.subjects import Subjects
 
 _NETWORK_LIMIT = 10
 """Up to this many coordinates, sorting by pairwise minima and maxima of whole rows beats `torch.sort`."""
+
+
+def on_plane(gradients: Tensor) -> Tensor:
+    """(..., K) to (..., K - 1): a gradient in π as one in its first K - 1 coordinates, which fix the last."""
+    return gradients[..., :-1] - gradients[..., -1:]
+
+
+def contrasts(k: int, device: torch.device) -> Tensor:
+    """(K, K - 1): orthonormal directions within the simplex's plane."""
+    return torch.linalg.qr(torch.eye(k, k - 1, dtype=torch.float64, device=device) - 1 / k).Q
 
 
 def squared_lengths(points: Tensor) -> Tensor:
@@ -26,19 +36,19 @@ def find_vertices(points: Tensor, subjects: Subjects, count: int) -> tuple[Tenso
     batch, dims, _ = points.shape
     lengths = subjects.only_counted(squared_lengths(points), -torch.inf)
     problems = torch.arange(batch, device=points.device)
-    found, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
+    vertices, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
     for step in range(count):
         best = _argmax(lengths)
         local = [lengths[problems, best, None], best[:, None] + subjects.offset, points[problems, :, best]]
         offers = subjects.all_stack(torch.cat([piece.double() for piece in local], dim=1))
-        found[:, step] = offers[offers[..., 0].argmax(0), problems]
+        vertices[:, step] = offers[offers[..., 0].argmax(0), problems]
         if step + 1 < count:
-            vertex = found[:, step, None, 2:]
+            vertex = vertices[:, step, None, 2:]
             vertex = vertex - vertex @ directions.mT @ directions
             directions[:, step, None] = direction = vertex / vertex.norm(dim=-1, keepdim=True).clamp(min=1e-300)
             along = (direction.to(points.dtype) @ points)[:, 0]
             lengths.addcmul_(along, along, value=-1)
-    return found[..., 1].long(), found[..., 2:]
+    return vertices[..., 1].long(), vertices[..., 2:]
 
 
 def _argmax(values: Tensor, group: int = 512) -> Tensor:
@@ -92,3 +102,15 @@ def onto_simplex(points: Tensor, dim: int) -> Tensor:
         total = total + coordinate
         threshold = threshold.maximum(total * (1 / count))
     return (points - threshold.unsqueeze(dim)).relu()
+
+
+def match_columns(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The order of `estimate`'s columns with the least total absolute difference from `truth`'s."""
+    return best_order(torch.cdist(truth.T, estimate.T, p=1))
+
+
+def best_order(cost: Tensor) -> Tensor:
+    """For each row its column, with the least total cost."""
+    from scipy.optimize import linear_sum_assignment
+
+    return torch.from_numpy(linear_sum_assignment(cost.cpu().numpy())[1]).to(cost.device)

@@ -1,15 +1,177 @@
-"""Sparse data behind the data-matrix seam."""
+"""Sparse data behind `DataMatrix`: compressed rows and columns, whose products are deterministic on every device."""
 
+import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
 
-from torchgom.linalg.compressed import Compressed, in_lanes
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.subjects import Subjects, cells_at_once
+
+_LANES = 8
+"""The CPU's kernels are three times quicker on a table whose width is a multiple of this."""
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """The rows of a sparse matrix, or its columns. A line has `width` places, and `values` may be of any dtype."""
+
+    offsets: Tensor
+    indices: Tensor
+    values: Tensor
+    width: int
+
+    @staticmethod
+    def from_scipy(matrix: Any, device: torch.device) -> "Compressed":
+        """The rows of a CSR matrix or the columns of a CSC one, on its own memory where torch allows that."""
+        kind = matrix.dtype if matrix.dtype.kind != "u" or matrix.dtype.itemsize == 1 else np.int64
+        pieces = (matrix.indptr, matrix.indices, matrix.data.astype(kind, copy=False))
+        offsets, indices, values = (torch.from_numpy(np.require(x, requirements=["C", "W"])).to(device) for x in pieces)
+        return Compressed(offsets.to(indices.dtype), indices, values, matrix.shape[matrix.format == "csr"])
+
+    @staticmethod
+    def from_torch(matrix: Tensor) -> "Compressed":
+        return Compressed(matrix.crow_indices(), matrix.col_indices(), matrix.values(), matrix.shape[1])
+
+    @staticmethod
+    def from_dense(matrix: Tensor) -> "Compressed":
+        n, width = matrix.shape
+        places = matrix.flatten().nonzero()[:, 0]
+        offsets = torch.searchsorted(places, torch.arange(n + 1, device=matrix.device) * width)
+        return Compressed(offsets, places % width, matrix.flatten().index_select(0, places), width)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def _host_offsets(self) -> np.ndarray:
+        return self.offsets.cpu().numpy()
+
+    def __getitem__(self, lines: slice) -> "Compressed":
+        first, last, _ = lines.indices(len(self))
+        start, stop = self._host_offsets[[first, last]].tolist()
+        offsets = self.offsets[first : last + 1] - start
+        return Compressed(offsets, self.indices[start:stop], self.values[start:stop], self.width)
+
+    def spans(self) -> list[slice]:
+        return spans_of(self._host_offsets, self.values.device)
+
+    def runs(self) -> Iterator[tuple[slice, "Compressed"]]:
+        """Each of `spans`, with its lines. A matrix that is one run costs no wait for the device."""
+        if len(self.values) + len(self) <= _most_entries(self.values.device):
+            return iter([(slice(0, len(self)), self)])
+        return ((lines, self[lines]) for lines in self.spans())
+
+    def take(self, chosen: Tensor) -> "Compressed":
+        """The lines with these numbers."""
+        sizes = self.offsets.diff()[chosen]
+        offsets = pad(sizes.cumsum(0), (1, 0)).to(self.offsets.dtype)
+        places = torch.repeat_interleave(self.offsets[chosen] - offsets[:-1], sizes)
+        places += torch.arange(len(places), dtype=places.dtype, device=places.device)
+        return Compressed(offsets, self.indices[places], self.values[places], self.width)
+
+    def transposed(self) -> "Compressed":
+        """The same matrix by its other lines."""
+        places, order = self.indices.sort(stable=True)
+        offsets = torch.searchsorted(places, torch.arange(self.width + 1, dtype=places.dtype, device=places.device))
+        return Compressed(offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self))
+
+    def line_numbers(self) -> Tensor:
+        """The line of each stored entry."""
+        return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))
+
+    def holding(self, values: Tensor) -> "Compressed":
+        return replace(self, values=values)
+
+    def mapped(self, change: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype) -> "Compressed":
+        """With `change(values, line, place)` as its values."""
+        result, done = torch.empty_like(self.values, dtype=dtype), 0
+        for lines, run in self.runs():
+            result[done : done + len(run.values)] = change(run.values, run.line_numbers() + lines.start, run.indices)
+            done += len(run.values)
+        return self.holding(result)
+
+    def without_zeros(self) -> "Compressed":
+        kept = self.values.nonzero()[:, 0]
+        offsets = torch.searchsorted(kept, self.offsets.long()).to(self.offsets.dtype)
+        return Compressed(offsets, self.indices.index_select(0, kept), self.values.index_select(0, kept), self.width)
+
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        result = self.values.new_zeros(len(self) * self.width, dtype=dtype)
+        result[self.line_numbers().long().mul_(self.width).add_(self.indices)] = self.values.to(dtype)
+        return result.view(len(self), self.width)
+
+    def as_torch(self, dtype: torch.dtype) -> Tensor:
+        """A tensor in torch's CSR layout, on the same indices."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            pieces = (self.offsets, self.indices, self.values.to(dtype))
+            return torch.sparse_csr_tensor(
+                *pieces, (len(self), self.width), device=self.values.device, check_invariants=False
+            )
+
+    def times(self, table: Tensor) -> Tensor:
+        """The lines times `table`: (width, b) to (lines, b), in the table's dtype."""
+        wide, product = in_lanes(table), Compressed.by_bags if table.is_cpu else Compressed.by_segments
+        return torch.cat([product(run, wide)[:, : table.shape[1]] for _, run in self.runs()])
+
+    def by_bags(self, table: Tensor) -> Tensor:
+        """`times` on a CPU, where `embedding_bag` is several times quicker than `torch.sparse.mm`."""
+        weights = self.values.to(table.dtype)
+        return embedding_bag(
+            self.indices, table, self.offsets, mode="sum", per_sample_weights=weights, include_last_offset=True
+        )
+
+    def by_segments(self, table: Tensor) -> Tensor:
+        """`times` on a GPU: a gather and a segmented sum, which shares out a long line and adds in a fixed order."""
+        lengths, sums = self.offsets.diff(), []
+        for columns in table.T.split(_LANES):
+            terms = columns.index_select(1, self.indices) * self.values.to(table.dtype)
+            flat = torch.segment_reduce(terms.flatten(), "sum", lengths=lengths.repeat(len(columns)), unsafe=True)
+            sums.append(flat.view(len(columns), len(self)))
+        return torch.cat(sums).T
+
+    def dots(self, own: Tensor, table: Tensor) -> Tensor:
+        """`own` (lines, b) times `table` (width, b) transposed, at the stored entries alone."""
+        if table.is_cpu and not (torch.is_grad_enabled() and (own.requires_grad or table.requires_grad)):
+            return torch.sparse.sampled_addmm(self.as_torch(table.dtype), own, table.T, beta=0).values()
+        return (own.index_select(0, self.line_numbers()) * table.index_select(0, self.indices)).sum(1)
+
+
+def spans_of(offsets: np.ndarray, device: torch.device) -> list[slice]:
+    """Ranges of the lines with these offsets, each of a workable size. There is at least one."""
+    work = offsets + np.arange(len(offsets))
+    edges = np.unique([0, *np.searchsorted(work, np.arange(0, work[-1], _most_entries(device))), len(offsets) - 1])
+    return [slice(*pair) for pair in pairwise(edges.tolist())] or [slice(0, 0)]
+
+
+def _most_entries(device: torch.device) -> int:
+    return cells_at_once(device) // 2
+
+
+def in_lanes(table: Tensor) -> Tensor:
+    """Contiguous, and on a CPU with as many more columns of zeros as make its products quickest."""
+    spare = -table.shape[1] % _LANES if table.is_cpu else 0
+    return (pad(table, (0, spare)) if spare else table).contiguous()
+
+
+def product(rows: Tensor, table: Tensor) -> Tensor:
+    """`rows @ table`, for dense rows or rows in torch's CSR layout."""
+    return rows @ table if rows.layout == torch.strided else Compressed.from_torch(rows).times(table)
+
+
+def take_rows(rows: Tensor, chosen: Tensor) -> Tensor:
+    """`rows[chosen]`, for dense rows or rows in torch's CSR layout."""
+    return (
+        rows[chosen] if rows.layout == torch.strided else Compressed.from_torch(rows).take(chosen).as_torch(rows.dtype)
+    )
 
 
 class SparseMatrix(DataMatrix):
@@ -82,10 +244,11 @@ class SparseMatrix(DataMatrix):
             product = self.by_column.times((vectors * self.scales[0]).T).T * self.scales[1]
         return self.subjects.all_sum(product.double())
 
-    def column_squares(self) -> Tensor:
-        """(D,): the weighted sum of each column's squares, across processes."""
-        rows, columns = self._squared_scales()
-        return self.subjects.all_sum(_squares(self.by_column, self.subjects.weigh(rows)).double() * columns)
+    def moments(self, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
+        subjects, mean, (rows, columns) = self.subjects, self.column_means(), self._squared_scales()
+        squares = subjects.all_sum(_squares(self.by_column, subjects.weigh(rows)).double() * columns)
+        variance = (squares - subjects.total * mean.square()).clamp(min=0) / max(subjects.total - 1, 1)
+        return torch.full_like(mean, subjects.total), mean, variance
 
     @cached_property
     def row_norms(self) -> Tensor:
@@ -94,20 +257,11 @@ class SparseMatrix(DataMatrix):
 
     def _squared_scales(self) -> tuple[Tensor, Tensor]:
         if self.scales is None:
-            return self.subjects.zeros(self.subjects.n, dtype=self.dtype) + 1, self.subjects.zeros(
-                self.n_cols, dtype=self.dtype
-            ) + 1
+            ones = self.subjects.ones(1, dtype=self.dtype)
+            return ones.expand(self.subjects.n), ones.expand(self.n_cols)
         return self.scales[0].square(), self.scales[1].square()
 
 
 def _squares(lines: Compressed, weights: Tensor) -> Tensor:
     table = in_lanes(weights[:, None])
     return torch.cat([run.holding(run.values.to(table.dtype).square()).times(table)[:, 0] for _, run in lines.runs()])
-
-
-def marked_rows(matrix: DataMatrix, marks: Tensor, keep_sparse: bool) -> Iterator[tuple[slice, Tensor]]:
-    """The ranges that hold rows with a mark (N,), and those rows: in torch's CSR layout if they may stay sparse."""
-    lines = matrix.by_row if keep_sparse and isinstance(matrix, SparseMatrix) and matrix.scales is None else None
-    for rows in matrix.subjects.chunks(matrix.n_cols) if lines is None else lines.spans():
-        if len(chosen := marks[rows].nonzero()[:, 0]):
-            yield rows, matrix.block(rows)[chosen] if lines is None else lines[rows].take(chosen).as_torch(matrix.dtype)

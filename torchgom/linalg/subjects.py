@@ -1,4 +1,4 @@
-"""The rows of a data set: their weights, their global positions, and sums over them across processes."""
+"""The rows of a data set: their weights, their global positions, samples of them, and sums across processes."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -7,12 +7,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.linalg import hashing
 
 T = TypeVar("T")
 
-CELLS = {"cpu": 1 << 19, "cuda": 1 << 25}
-"""Entries handled at once: a share of the cache on a CPU, enough to fill the device on a GPU."""
+
+def cells_at_once(device: torch.device) -> int:
+    """How many entries of a matrix are handled at once on this device."""
+    return tuning.CELLS.get(device.type, tuning.CELLS["cpu"])
 
 
 def gather(value: T, sharded: bool) -> list[T]:
@@ -68,9 +72,21 @@ class Subjects:
         weights, own = (factor if old is None else old * factor for old in (self.weights, self.own_weights))
         return self.weighted(weights, own)
 
+    def scaled(self, factor: float) -> "Subjects":
+        """The same rows with all their weights multiplied by one number."""
+        if self.weights is None or factor == 1:
+            return self
+        return self.weighted(self.weights * factor, None if self.own_weights is None else self.own_weights * factor)
+
+    def effective_size(self) -> float:
+        """Kish's (Σw)² / Σw²: how many unweighted subjects would be as informative. Repeated rows count in full."""
+        if self.own_weights is None:
+            return self.total
+        return self.total / max(float(self.mean(self.own_weights)), 1e-300)
+
     def chunks(self, width: int, least: int = 16) -> Iterator[slice]:
         """Row ranges that hold a workable number of entries at `width` entries a row."""
-        step = max(least, CELLS.get(self.device.type, CELLS["cpu"]) // max(width, 1))
+        step = max(least, cells_at_once(self.device) // max(width, 1))
         return (slice(start, min(start + step, self.n)) for start in range(0, self.n, step))
 
     def positions(self, rows: slice = slice(None)) -> Tensor:
@@ -81,11 +97,20 @@ class Subjects:
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.zeros(shape, dtype=dtype, device=self.device)
 
+    def ones(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        return torch.ones(shape, dtype=dtype, device=self.device)
+
     def empty(self, *shape: int, dtype: torch.dtype) -> Tensor:
         return torch.empty(shape, dtype=dtype, device=self.device)
 
     def weigh(self, vectors: Tensor, rows: slice = slice(None)) -> Tensor:
         return vectors if self.weights is None else vectors * self.weights[rows].to(vectors.dtype)
+
+    def row_weights(self, dtype: torch.dtype, rows: slice = slice(None)) -> Tensor:
+        """(n,): the weights of these rows, or ones if there are none."""
+        if self.weights is None:
+            return self.ones(len(range(*rows.indices(self.n))), dtype=dtype)
+        return self.weights[rows].to(dtype)
 
     def only_counted(self, vectors: Tensor, other: float = 0.0) -> Tensor:
         """`vectors` with `other` in place of subjects of weight zero."""
@@ -125,3 +150,25 @@ class Subjects:
         for rows in self.chunks(16):
             total += self.weigh(left[..., rows], rows) @ right[..., rows].mT
         return self.all_sum(total)
+
+
+def sample(subjects: Subjects, size: int, seed: int) -> tuple[Tensor, Subjects]:
+    """About `size` subjects of positive weight: this process's rows among them, and those rows as subjects.
+
+    One is drawn from each of `size` equal runs, so sorted data are covered evenly. Every process keeps at least a row.
+    """
+    if subjects.weights is not None:
+        size = min(subjects.n_total, size * subjects.n_total // int(subjects.all_sum((subjects.weights > 0).sum())))
+    runs = torch.arange(size + 1, device="cpu")
+    edges = runs * subjects.n_total // size
+    drawn = edges[:-1] + (hashing.uniform(hashing.keys(runs[:-1], seed, 6)) * edges.diff()).long() - subjects.offset
+    rows = drawn[(drawn >= 0) & (drawn < subjects.n)].to(subjects.device)
+    if subjects.weights is not None:
+        rows = rows[subjects.weights[rows] > 0]
+    rows = rows if len(rows) else rows.new_zeros(1)
+    chosen = Subjects(len(rows), subjects.device, sharded=subjects.sharded)
+    if subjects.weights is None:
+        return rows, chosen
+    return rows, chosen.weighted(
+        subjects.weights[rows], None if subjects.own_weights is None else subjects.own_weights[rows]
+    )

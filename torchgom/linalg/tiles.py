@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgom.linalg.compressed import Compressed
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.sparse import SparseMatrix
-from torchgom.linalg.subjects import CELLS, Subjects
+from torchgom.linalg.sparse import Compressed, SparseMatrix
+from torchgom.linalg.subjects import Subjects, cells_at_once
 
 _ALL = slice(None)
 _LEAST_SIDE = 256
@@ -21,7 +20,7 @@ def _ranges(n: int, step: int) -> list[slice]:
 
 
 def _grid(n: int, width: int, device: torch.device) -> Iterator[tuple[slice, slice]]:
-    cells = CELLS.get(device.type, CELLS["cpu"]) // 4
+    cells = cells_at_once(device) // 4
     step = max(_LEAST_SIDE, cells // max(1, min(n, _LEAST_SIDE)))
     height = max(1, cells // min(width, step))
     return ((rows, columns) for rows in _ranges(n, height) for columns in _ranges(width, step))
@@ -86,7 +85,8 @@ class Piece(NamedTuple):
     """Some lines of a matrix, which are rows or columns, at some of their places."""
 
     lines: slice
-    places: slice
+    places: Any
+    """A slice, or a tensor of indices."""
     entries: Tensor | Compressed
     upright: bool = False
     """Whether the lines are the columns of dense `entries`."""
@@ -94,6 +94,15 @@ class Piece(NamedTuple):
     @property
     def values(self) -> Tensor:
         return self.entries.values if isinstance(self.entries, Compressed) else self.entries
+
+    @property
+    def rows(self) -> slice:
+        """Of dense `entries`, as are `columns`."""
+        return self.places if self.upright else self.lines
+
+    @property
+    def columns(self) -> slice:
+        return self.lines if self.upright else self.places
 
     def dots(self, own: Tensor, other: Tensor) -> Tensor:
         """For each of `values`, its line's row of `own` times its place's row of `other`."""
@@ -107,6 +116,22 @@ class Piece(NamedTuple):
         if isinstance(self.entries, Compressed):
             return self.entries.holding(values).times(other)
         return (other[self.places].T @ values).T if self.upright else values @ other[self.places]
+
+    def totals(self, values: Tensor) -> Tensor:
+        """(..., lines): the sum along each line of numbers that have the shape of `values` at their end."""
+        if isinstance(self.entries, Compressed):
+            lengths = self.entries.offsets.diff()
+            return torch.segment_reduce(values.movedim(-1, 0), "sum", lengths=lengths, unsafe=True).movedim(0, -1)
+        return values.sum(-2 if self.upright else -1)
+
+
+def row_sums(matrix: DataMatrix | Tensor, terms: Callable[[Piece], Tensor]) -> Tensor:
+    """(N, ...): the sums over each row's pieces of `terms(piece)`, which has a row for each of the piece's."""
+    sums: dict[int | None, Tensor] = {}
+    for piece in pieces(matrix):
+        start, own = piece.lines.start, terms(piece)
+        sums[start] = sums[start] + own if start in sums else own
+    return torch.cat(list(sums.values()))
 
 
 def pieces(matrix: DataMatrix | Tensor, *, by_column: bool = False) -> Iterator[Piece]:

@@ -1,4 +1,4 @@
-"""Figures of doubt: about effects, profiles and memberships."""
+"""Figures of uncertainty: about effects, profiles and memberships."""
 
 from collections.abc import Mapping
 
@@ -7,13 +7,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torchgom._messages import InputError
+from torchgom.fitted.tables import profile_names
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.rows import Ends, dot_rows, row_label, telling_rows
+from torchgom.plots.rows import Ends, dot_rows, profiles_of, row_label, telling_rows
 from torchgom.plots.style import shorten
 
 LEVEL = 0.9
 """Of the intervals that are drawn and written."""
+Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Memberships, and the lower and upper ends of their intervals."""
 _MOST_LINES = 120
 """Rows times profiles that one figure has room for."""
 
@@ -26,7 +29,7 @@ def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if not isinstance(table, pd.DataFrame) or not {"predictor", "profile", "estimate", "lower", "upper"} <= {*table}:
         raise InputError(f"table must be the DataFrame that model.effects returns; got {type(table).__name__}.")
     names, profiles = list(dict.fromkeys(table["predictor"])), list(dict.fromkeys(table["profile"]))
-    if profiles != [f"profile_{at + 1}" for at in range(len(profiles))] or len(table) != len(names) * len(profiles):
+    if profiles != profile_names(len(profiles)) or len(table) != len(names) * len(profiles):
         raise InputError("table must keep a row for every profile of each predictor, in order. Select by predictor.")
     steps, wide = table.attrs.get("steps", {}), table.pivot(index="predictor", columns="profile").loc[names]
     scale = np.array([[steps.get(name, 1.0)] for name in names])
@@ -45,33 +48,29 @@ def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 def item_intervals(model: GoM, ends: Ends, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None) -> Axes:
     """The entries of Θ that tell the profiles apart, with the bootstrap's intervals."""
-    probs, items = style.as_array(model.item_probs_), model.scorer.items
+    probs, items, display = profiles_of(model), model.scorer.items, model.fitted.family.display
     rows = telling_rows(model, max(_MOST_LINES // 2 // model.n_profiles_, 5))
     names = [row_label(items, row, 40, labels) for row in rows.tolist()]
-    ax = dot_rows(ax, probs[rows], names, (ends[0][rows], ends[1][rows]))
-    if model.fitted.settings.family == "counts":
-        ax.set(
-            xscale="log", xlim=(probs[rows].max(1).min() / 30, 1.3 * ends[1][rows].max()), xlabel="Share of the counts"
-        )
-    else:
-        ax.set(xlim=(-0.02, 1.02), xlabel="Probability")
+    lower, upper = (profiles_of(model, end)[rows] for end in ends)
+    ax = dot_rows(ax, probs[rows], names, (lower, upper))
+    ax.set(xlabel=display.axis, **display.axis_limits(probs[rows], upper))
     style.note_selection(ax, len(rows), len(probs))
     return ax
 
 
-def sampled_intervals(model: GoM) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The memberships, and the ends of their intervals, of up to a few thousand evenly spaced subjects."""
+def sampled_intervals(model: GoM) -> Intervals:
+    """Those of up to a few thousand evenly spaced subjects."""
     fit = model.fitted
     rows = fit.subjects.memberships[:, 0].isfinite().nonzero()[:, 0]
     rows = rows[:: max(1, len(rows) // 2000)]
     shares, further = fit.subjects.memberships[rows], {name: x[rows] for name, x in fit.subjects.per_subject.items()}
-    lower, upper = map(style.as_array, fit.method.intervals(shares, further, LEVEL))
+    lower, upper = map(style.as_array, fit.estimator.intervals(shares, further, LEVEL))
     return style.as_array(shares), lower, upper
 
 
-def subject_intervals(model: GoM, *, ax: Axes | None = None) -> Axes:
+def subject_intervals(sampled: Intervals, *, ax: Axes | None = None) -> Axes:
     """Credible intervals of a few subjects, who stand at even steps from the best placed to the worst."""
-    shares, lower, upper = sampled_intervals(model)
+    shares, lower, upper = sampled
     ranks = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     chosen = (upper - lower).mean(1).argsort()[(ranks * len(shares)).astype(int)]
     labels = ["Well placed (5%)", "25%", "Typical (50%)", "75%", "Badly placed (95%)"]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from torchgom._messages import InputError
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.rows import Ends, dot_rows, row_label, standard_means, telling_rows, widest
+from torchgom.plots.rows import Ends, dot_rows, profiles_of, row_label, standard_means, telling_rows, widest
 from torchgom.plots.style import label_rows
 
 _MOST_NUMBERED = (60, 8)
@@ -29,19 +29,18 @@ def item_probs(model: GoM, *, labels: Mapping[str, str] | None = None, top: int 
     """
     if labels is not None and not hasattr(labels, "get"):
         raise InputError(f"labels must be a dictionary from item names to their text; got {type(labels).__name__}.")
-    probs, items = style.as_array(model.item_probs_), model.scorer.items
+    probs, items, display = profiles_of(model), model.scorer.items, model.fitted.family.display
     rows, k, has_levels = telling_rows(model, top), model.n_profiles_, items.n_cols > items.n_variables
-    shown, meaning = probs[rows], "Probability"
-    if model.fitted.settings.family == "counts":
-        shown, meaning = shown / shown.sum(1, keepdims=True), "The profile's part of the row"
+    shown, lightest, darkest = display.shades(probs[rows])
     ax = style.canvas(ax, style.height_of(len(rows), 0.16))
 
     shades = style.fading("white", "#2B303B")
-    image = ax.imshow(shown, cmap=shades, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=meaning, shrink=max(min(1, 20 / len(rows)), 0.3), anchor=(0, 1))
+    image = ax.imshow(shown, cmap=shades, vmin=lightest, vmax=darkest, aspect="auto", interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label=display.shade_label, shrink=max(min(1, 20 / len(rows)), 0.3), anchor=(0, 1))
     if len(rows) <= _MOST_NUMBERED[0] and k <= _MOST_NUMBERED[1]:
         for (row, profile), value in np.ndenumerate(shown):
-            colour, text = "white" if value > 0.6 else style.INK, f"{value:.2f}".removeprefix("0")[:3]
+            colour = "white" if value - lightest > 0.6 * (darkest - lightest) else style.INK
+            text = f"{value:.2f}".removeprefix("0")[:3] if (lightest, darkest) == (0, 1) else f"{value:z.1f}"
             ax.text(profile, row, text, ha="center", va="center_baseline", color=colour, fontsize="x-small")
     if has_levels and len(rows) <= 200:
         ends = np.flatnonzero(np.diff(items.source.cpu().numpy()[rows])) + 0.5

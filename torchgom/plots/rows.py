@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 
 from torchgom._messages import InputError
@@ -27,33 +28,32 @@ def row_label(encoder: Encoder, row: int, most: int, questions: Mapping[str, str
 
 def widest(values: np.ndarray, top: int) -> np.ndarray:
     """The `top` rows that differ most between profiles, the widest first."""
+    return np.argsort(-np.ptp(values, axis=1), kind="stable")[: _checked(top)]
+
+
+def _checked(top: int) -> int:
     if not isinstance(top, Integral) or top < 1:
         raise InputError(f"top must be a whole number of rows, at least 1; got {top!r}.")
-    return np.argsort(-np.ptp(values, axis=1), kind="stable")[:top]
+    return top
 
 
-def distinctive(probs: np.ndarray) -> np.ndarray:
-    """For shares of counts (D, K): how much each feature tells its profile from the likeliest other one.
-
-    It is the feature's term in their Poisson deviance, so a feature must be both common and enriched.
-    """
-    probs = probs.astype(float).clip(min=1e-12)
-    second, first = np.partition(probs, -2, axis=1)[:, -2:].T
-    rival = np.where(probs == first[:, None], second[:, None], first[:, None])
-    rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
-    return np.sign(probs - rival) * (probs * np.log(probs / rival) - probs + rival)
+def profiles_of(model: GoM, values: np.ndarray | None = None) -> np.ndarray:
+    """Θ, or other `values` of its shape, in the units of the fit, in which the rows can be compared."""
+    items, own = model.fitted.items, as_array(model.item_probs_) if values is None else values
+    return (
+        as_array(items.in_fit_units(torch.tensor(own, dtype=torch.float64, device=items.source.device)))
+        if items.scaled
+        else own
+    )
 
 
 def telling_rows(model: GoM, top: int) -> np.ndarray:
-    """The `top` rows of Θ to show. For counts, each profile's most distinctive features in turn."""
-    probs = as_array(model.item_probs_)
-    rows = np.sort(widest(probs, top))
-    if model.fitted.settings.family == "counts" and top < len(probs):
-        best = np.argsort(-distinctive(probs), axis=0, kind="stable")[:top]
-        rows = np.array(list(dict.fromkeys(best.flatten().tolist()))[:top])
-    if top < len(probs) and model.scorer.items.n_cols == model.scorer.items.n_variables:
-        rows = rows[probs[rows].argmax(1).argsort(kind="stable")]
-    return rows
+    """The `top` rows of Θ to show."""
+    profiles, items = profiles_of(model), model.fitted.items
+    if _checked(top) >= len(profiles):
+        return np.arange(len(profiles))
+    rows = model.fitted.family.display.telling_rows(profiles, top)
+    return rows[profiles[rows].argmax(1).argsort(kind="stable")] if items.n_cols == items.n_variables else rows
 
 
 def has_covariate_means(model: GoM) -> bool:
@@ -62,13 +62,13 @@ def has_covariate_means(model: GoM) -> bool:
 
 def standard_means(model: GoM, means: np.ndarray | None = None) -> np.ndarray:
     """M, or other `means` of its shape, in standard deviations from each covariate's mean."""
-    encoder, facts = model.scorer.covariates, model.fitted.facts
+    encoder, diagnostics = model.scorer.covariates, model.fitted.diagnostics
     if encoder is None or not has_covariate_means(model):
         raise InputError("This model has no covariate means to show. Fit it with covariates.")
     fitted, columns = as_array(model.covariate_means_).astype(float), encoder.columns
-    centres = fitted @ facts.identification.shares if columns.centres is None else np.array(columns.centres)
-    spreads = np.array(facts.covariate_sds)
-    return ((fitted if means is None else means) - centres[:, None]) / np.where(spreads > 0, spreads, np.inf)[:, None]
+    centres = fitted @ diagnostics.identification.shares if columns.centres is None else np.array(columns.centres)
+    sds = np.array(diagnostics.covariate_sds)
+    return ((fitted if means is None else means) - centres[:, None]) / np.where(sds > 0, sds, np.inf)[:, None]
 
 
 Ends = tuple[np.ndarray, np.ndarray]

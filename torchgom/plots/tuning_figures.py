@@ -34,7 +34,9 @@ def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter() if positive.max() > 100 * positive.min() else LogFormatter())
-    ax.set(xlabel="α, the weight of the covariates", ylabel="Held-out mean absolute error")
+    family = model.fitted.family
+    measure = "mean absolute error" if family.has_absolute_error else family.display.loss
+    ax.set(xlabel="α, the weight of the covariates", ylabel=f"Held-out {measure}")
     style.side_legend(ax)
     return ax
 
@@ -45,13 +47,13 @@ def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
     With n_profiles="auto" or "screenot", K - 1 of them stand above that rule's threshold. Otherwise they
     are the K + 1 leading eigenvalues of the matrix that was fitted.
     """
-    found = model.diagnostics()
-    analysis, ax = found["parallel_analysis"] or found["screenot"], style.canvas(ax, _HEIGHT)
-    values = np.array((analysis or found)["eigenvalues"])
+    diagnostics = model.diagnostics()
+    analysis, ax = diagnostics["parallel_analysis"] or diagnostics["screenot"], style.canvas(ax, _HEIGHT)
+    values = np.array((analysis or diagnostics)["eigenvalues"])
     places = np.arange(1, len(values) + 1)
     ax.plot(places, values, "o-", color=style.SLATE, markersize=5, label="Observed")
     if analysis:
-        chance, name = analysis["thresholds"], "ScreeNOT" if found["screenot"] else "Chance (95%)"
+        chance, name = analysis["thresholds"], "ScreeNOT" if diagnostics["screenot"] else "Chance (95%)"
         ax.plot(range(1, len(chance) + 1), chance, "--", color=style.INK, linewidth=1, label=name)
     elif values.min() > 1e-6 * values.max() > 20e-6 * values.min():
         ax.set_yscale("log")
@@ -61,7 +63,7 @@ def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
 
 
 def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
-    """The held-out loss of each K that a rule tried, with the standard error of its difference from the best."""
+    """The held-out error of a factor model at each K, with the standard error of its difference from the best."""
     if not (errors := model.diagnostics()["error_by_k"]):
         raise InputError('This model has no errors by K. Fit it with n_profiles="auto", "screenot" or "cv".')
     ax, (ks, losses, ses) = (
@@ -72,7 +74,7 @@ def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
     if any(ses):
         ax.errorbar(ks, losses, ses, fmt="none", color=style.INK, capsize=4, linewidth=1, label="± 1 standard error")
     _mark_k(ax, model.n_profiles_, model)
-    ax.set(xlabel="K, the number of profiles", ylabel=f"Held-out {model.fitted.settings.response_family.loss}")
+    ax.set(xlabel="K, the number of profiles", ylabel="Held-out squared error of a factor model")
     return ax
 
 

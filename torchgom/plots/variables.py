@@ -67,8 +67,8 @@ def for_subjects(model: GoM, given: Any, argument: str) -> Variable:
 def by_id(model: GoM, given: Any) -> Any:
     """A tensor as an array, and a Series or DataFrame in the order of the subjects, if its index holds their ids."""
     if isinstance(given, pd.Series | pd.DataFrame) and (ids := model.fitted.subjects.ids) is not None:
-        found = not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all()
-        return given.loc[ids] if found else given
+        has_ids = not ids.equals(given.index) and given.index.is_unique and ids.isin(given.index).all()
+        return given.loc[ids] if has_ids else given
     return as_array(given) if isinstance(given, Tensor) else given
 
 
@@ -89,10 +89,10 @@ def from_series(series: pd.Series) -> Variable:
         codes, numbers = pd.factorize(values, sort=True)
         labels, ordered = _distinct(numbers), len(numbers) > 2
     else:
-        found, answers = pd.factorize(series)
+        positions, answers = pd.factorize(series)
         labels, ordered = natural_order(dict.fromkeys(map(plain, answers))), False
         places = {label: place for place, label in enumerate(labels)}
-        codes = np.array([*(places[plain(answer)] for answer in answers), -1])[found]
+        codes = np.array([*(places[plain(answer)] for answer in answers), -1])[positions]
     return Variable(name, np.where(codes < 0, np.nan, codes), [str(label) for label in labels], ordered)
 
 

@@ -8,9 +8,9 @@ import torch
 
 from torchgom._messages import InputError, listing
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.families import Family
 from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.table import Table, as_table
+from torchgom.families import Family
 from torchgom.linalg.subjects import Subjects
 from torchgom.model import GoM
 from torchgom.plots.rows import has_covariate_means, standard_means, widest
@@ -22,13 +22,13 @@ _MOST_CELLS = 1 << 22
 
 def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, str]]:
     """Rows for a table of what was fitted and what was left out."""
-    facts, scorer = model.fitted.facts, model.scorer
-    subjects = f"{facts.n_subjects:,}" + (", with sampling weights" if facts.weighted else "")
+    diagnostics, scorer = model.fitted.diagnostics, model.scorer
+    subjects = f"{diagnostics.n_subjects:,}" + (", with sampling weights" if diagnostics.weighted else "")
     if hasattr(model, "memberships_") and (blank := int(model.memberships_[:, 0].isnan().sum())):
         subjects += f"; {blank:,} with no values at all, and so no memberships"
     rows = [
         ("Subjects", subjects),
-        (f"{scorer.family.noun.capitalize()}s", _columns(scorer.items, responses, scorer.family)),
+        (f"{scorer.family.display.noun.capitalize()}s", _columns(scorer.items, responses, scorer.family)),
     ]
     rows.append(("Covariates", _columns(scorer.covariates, covariates) if scorer.covariates else "None"))
     for book in (encoder.columns for encoder in (scorer.items, scorer.covariates) if encoder):
@@ -50,7 +50,7 @@ def _columns(encoder: Encoder, values: Any, family: Family | None = None) -> str
     text = f"{encoder.n_variables:,}"
     if several := sum(len(levels) > 2 for levels in encoder.columns.levels.values()):
         text += f", of which {several:,} with more than two categories"
-    if values is not None and encoder.n_cols and encoder.columns.kind != "feature":  # counts have no gaps
+    if values is not None and encoder.n_cols and (family is None or family.display.can_have_gaps):
         shares, exact = missing_shares(encoder, values, family)
         if share := shares.mean():
             amount = "under 0.1%" if share < 0.001 else f"{'' if exact else 'about '}{share:.1%}"

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
@@ -28,7 +29,7 @@ from torchgom.report.verdicts import methods_paragraph
 def figures(model: GoM, study: Study) -> dict[str, Figure]:
     """Every figure that this fit allows, made without pyplot."""
     k, labels = model.n_profiles_, study.item_labels
-    top = 6 * k if model.scorer.family.is_wide and k <= 10 else 60
+    top = 6 * k if model.fitted.family.display.has_many_rows and k <= 10 else 60
     plots: dict[str, Callable[..., object]] = {
         "item_probs": partial(profile_figures.item_probs, labels=labels, top=top)
     }
@@ -43,7 +44,7 @@ def figures(model: GoM, study: Study) -> dict[str, Figure]:
     if model.cv_ is not None:
         plots["cv"] = tuning_figures.cv_curve
     plots["scree"] = tuning_figures.scree
-    if model.fitted.facts.error_by_k:
+    if model.fitted.diagnostics.error_by_k:
         plots["error_by_k"] = tuning_figures.error_by_k
     made: dict[str, Figure] = {name: SelfSized(layout="constrained") for name in plots}
     for name, plot in plots.items():
@@ -61,17 +62,19 @@ def _of_subjects(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
     }
     if study.coordinates is not None:
         plots["membership_map"] = partial(membership_map, coordinates=study.coordinates)
-    if model.fitted.method.has_posterior:
-        plots["subject_intervals"] = interval_figures.subject_intervals
+    if intervals := study.intervals(model):
+        plots["subject_intervals"] = lambda _, ax: interval_figures.subject_intervals(intervals, ax=ax)
     return plots
 
 
 def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figure]) -> None:
     """Write the page, and beside it each of the figures `drawn` as figures/NAME.svg."""
-    fit, found, images = model.fitted, model.diagnostics(), {name: _svg(figure) for name, figure in drawn.items()}
+    fit, diagnostics, images = model.fitted, model.diagnostics(), {name: _svg(figure) for name, figure in drawn.items()}
     (path.parent / "figures").mkdir(exist_ok=True)
     for name, image in images.items():
         (path.parent / "figures" / f"{name}.svg").write_bytes(image)
+    intervals = study.intervals(model)
+    width = intervals and float(np.median((intervals[2] - intervals[1]).mean(1)))
     environment = Environment(
         loader=PackageLoader("torchgom.report", "."),
         autoescape=True,
@@ -84,19 +87,19 @@ def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figur
         k=model.n_profiles_,
         alpha=model.alpha_,
         view_weights=model.view_weights_,
-        n_subjects=fit.facts.n_subjects,
-        weights_left_out=fit.facts.weighted and study.sample_weight is None,
-        method=fit.method,
-        family=fit.settings.response_family,
+        n_subjects=fit.diagnostics.n_subjects,
+        weights_left_out=fit.diagnostics.weighted and study.sample_weight is None,
+        method=fit.estimator.words,
+        family=fit.family.display,
         settings=asdict(fit.settings),
-        found=found,
+        diagnostics=diagnostics,
         data=data_read(model, study.responses, study.covariates),
-        why_k=verdicts.why_k(model, found),
+        why_k=verdicts.why_k(model, diagnostics),
         helped=verdicts.covariates_helped(model),
         profiles=cards.profiles(model, study),
-        width=checklist.typical_width(model),
-        checks=checklist.checks(model, found, study),
-        item_rows=checklist.item_rows(model, found, study),
+        width=width,
+        checks=checklist.checks(model, diagnostics, study, width),
+        item_rows=checklist.item_rows(model, diagnostics, study),
         effects=None if study.effects is None else study.effects.to_dict("records"),
         methods=methods_paragraph(fit, study),
         images={name: f"data:image/svg+xml;base64,{base64.b64encode(x).decode()}" for name, x in images.items()},

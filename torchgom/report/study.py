@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from torchgom.model import GoM
+from torchgom.plots.interval_figures import Intervals, sampled_intervals
 from torchgom.plots.rows import Ends
 
 
@@ -24,6 +26,13 @@ class Study:
     effects: pd.DataFrame | None = None
     design: list[str] = field(default_factory=list)
     """Which of "strata" and "clusters" the resampling followed."""
+    _intervals: dict[GoM, Intervals] = field(default_factory=dict, init=False)
+
+    def intervals(self, model: GoM) -> Intervals | None:
+        """Those of a sample of the subjects, if the fit has any. They are computed once."""
+        if model.fitted.has_intervals and model not in self._intervals:
+            self._intervals[model] = sampled_intervals(model)
+        return self._intervals.get(model)
 
     def ends(self, parameter: str, k: int) -> Ends | None:
         """The bootstrap's intervals for "item_probs" or "covariate_means"."""

@@ -1,1 +1,1 @@
-"""Resampling: folds, the choice of alpha and of K, held-out error, the bootstrap."""
+"""Choosing α and K, and judging a fit: held-out scores and identifiability."""

@@ -1,30 +1,27 @@
-"""Bi-cross-validation (Owen and Perry, 2009): how well K profiles predict hidden answers of unseen subjects.
+"""Bi-cross-validation (Owen and Perry, 2009): how well K - 1 factors predict hidden answers of unseen subjects.
 
 K profiles make the expected answers vary in K - 1 dimensions. Those are learned without one fold of subjects, whose
-answers are then predicted, a fifth of the items at a time, from their other answers and their covariates.
+answers are then predicted, a fifth of the items at a time, from their other answers and their covariates. The errors
+are those of this factor model, whatever the estimator.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom._progress import progress
+from torchgom.families import Family
+from torchgom.families.folds import Hidden
 from torchgom.linalg import hashing
 from torchgom.linalg.matrix import observed
-from torchgom.selection.correlations import Components, Correlations
-from torchgom.selection.standardised import Standardised
-
-WORTH = 0.05
-"""A further profile is worth having if it gains this share of what two profiles gain over item means."""
-_ITEM_FOLDS = 5
-_CELLS, _LEAST_SUBJECTS = 1e6, 4000
-"""The subjects that are scored are a sample, with this many values or this many subjects."""
-_BEYOND = 3
-"""How many components to try beyond those that stand above chance."""
-_LEAST_NOISE = 0.05
-_TRACE = 0.05
-"""What a component within the noise keeps of its variance, so that held-out answers can still speak for it."""
+from torchgom.linalg.ppca import FactorModel, factor_posterior
+from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.tiles import Piece
+from torchgom.selection.correlations import Correlations, CountedComponents, Standardised
+from torchgom.selection.held_out import per_answer, summed_losses
 
 
 @dataclass(frozen=True)
@@ -38,9 +35,7 @@ class ErrorAtK:
 
 @dataclass(frozen=True)
 class _Factors:
-    loadings: Tensor
-    """(D, r)."""
-    precision: Tensor
+    factors: FactorModel
     axes: Tensor
     """(response columns, m): the directions in which the responses can be predicted, the best first."""
 
@@ -51,11 +46,14 @@ def error_by_k(data: Standardised) -> list[ErrorAtK]:
         whole, limit = data.components(columns, common=True), data.correlations(columns).limit
         if whole.count < limit:  # otherwise the covariates' own components leave the responses no room
             break
-    folds, rank = progress(range(data.n_folds), "Held-out error by K"), min(max(whole.count, 1) + _BEYOND, limit)
+    folds, rank = (
+        progress(range(data.n_folds), "Held-out error by K"),
+        min(max(whole.count, 1) + tuning.COMPONENTS_BEYOND, limit),
+    )
     models = [_factors(data.correlations(columns, fold), whole, rank, data) for fold in folds]
 
     subjects, size = data.subjects, models[0].axes.shape[1] + 1
-    share = max(_CELLS / data.width, _LEAST_SUBJECTS) / subjects.n_total
+    share = max(tuning.CHEAP_REFIT / data.width, 2 * tuning.LEAST_SAMPLE) / subjects.n_total
     sums, squares = subjects.zeros(2 * size + 1), subjects.zeros(size, size)
     for values, weights, fold in _scored(data, share):
         errors = _errors(values[:, : len(columns)], models[fold], data).double() * weights[:, None]
@@ -76,9 +74,9 @@ def smallest_as_good(errors: list[ErrorAtK]) -> int:
     return next(row.n_profiles for row in errors if row.brier - best <= (row.se or 0.0))
 
 
-def smallest_worth_having(errors: list[ErrorAtK]) -> int:
+def smallest_that_gains(errors: list[ErrorAtK]) -> int:
     """`smallest_as_good`, or less. On a large survey every small dependence passes a standard error."""
-    price = WORTH * max(errors[0].brier - errors[:2][-1].brier, 0.0)
+    price = tuning.LEAST_GAIN_A_PROFILE * max(errors[0].brier - errors[:2][-1].brier, 0.0)
     return min(smallest_as_good(errors), min(errors, key=lambda row: row.brier + price * row.n_profiles).n_profiles)
 
 
@@ -93,44 +91,53 @@ def _scored(data: Standardised, share: float) -> list[tuple[Tensor, Tensor, int]
     return [(values[folds == fold], weights[folds == fold], fold) for fold in range(data.n_folds)]
 
 
-def _factors(training: Correlations, whole: Components, rank: int, data: Standardised) -> _Factors:
+def _factors(training: Correlations, whole: CountedComponents, rank: int, data: Standardised) -> _Factors:
     """A factor model from the leading components, each shrunk as the spiked covariance model says is best."""
-    found = training.like(whole)
-    values, vectors = found.values[:rank].clamp(min=0), found.vectors[:, :rank]
-    left = (1 - vectors[:, : found.count].square() @ values[: found.count]).clamp(_LEAST_NOISE, 1)
+    leading = training.like(whole)
+    values, vectors = leading.values[:rank].clamp(min=0), leading.vectors[:, :rank]
+    left = (1 - vectors[:, : leading.count].square() @ values[: leading.count]).clamp(tuning.LEAST_COLUMN_NOISE, 1)
     noise = left.square().sum() / left.sum()
     # Noise alone reaches (1 + √shape)² - 1, where shape is the columns over the subjects.
     shape = (((1 + whole.threshold) ** 0.5 - 1) / training.mean_overlap) ** 2 * left.mean() / noise
     excess = (values / noise - shape).clamp(min=1e-12)
     spike = (excess + (excess.square() - 4 * shape).clamp(min=0).sqrt()) / 2
-    loadings = vectors * (noise * ((spike.square() - shape) / (spike + shape)).maximum(_TRACE * spike)).sqrt()
-    precision = 1 / (1 - loadings.square().sum(1)).clamp(min=_LEAST_NOISE)
+    loadings = (
+        vectors * (noise * ((spike.square() - shape) / (spike + shape)).maximum(tuning.WEAK_COMPONENT * spike)).sqrt()
+    )
+    precision = 1 / (1 - loadings.square().sum(1)).clamp(min=tuning.LEAST_COLUMN_NOISE)
     # The covariates may have factors of their own, so the order is that of the variance explained in the responses.
-    told, turn = torch.linalg.eigh((loadings.T * precision) @ loadings)
-    explained = loadings[: data.n_responses] @ turn * (told / (1 + told)).clamp(min=0).sqrt()
-    return _Factors(loadings, precision, torch.linalg.svd(explained, full_matrices=False).U)
+    information, turn = torch.linalg.eigh((loadings.T * precision) @ loadings)
+    explained = loadings[: data.n_responses] @ turn * (information / (1 + information)).clamp(min=0).sqrt()
+    return _Factors(FactorModel(0 * precision, loadings, precision), torch.linalg.svd(explained, full_matrices=False).U)
 
 
 def _errors(values: Tensor, model: _Factors, data: Standardised) -> Tensor:
     """For each subject: the squared errors at each K, then the absolute errors, then the number of answers."""
-    variable, loadings, width = data.variable[: data.n_responses], model.loadings, data.n_responses
-    sizes = variable.bincount()[variable].to(values.dtype)
-    counted, spread = 1 / sizes.clamp(max=2), data.spread[:width].to(values.dtype)  # as in a fold's errors
+    variable, factors, subjects = data.variable[: data.n_responses], model.factors, Subjects(len(values), values.device)
+    sizes, sd = variable.bincount()[variable].to(values.dtype), data.variance[: len(variable)].sqrt().to(values.dtype)
     place = hashing.keys(torch.arange(int(variable[-1]) + 1, device=values.device), data.seed, 9).argsort()[variable]
-    seen, values, rank = observed(values), values.nan_to_num(0), loadings.shape[1]
-    weighted = loadings * model.precision[:, None]
-    pairs = (weighted[:, :, None] * loadings[:, None]).flatten(1)
-    information = seen @ pairs + torch.eye(rank, dtype=values.dtype, device=values.device).flatten()
-    pull, onto_axes = values @ weighted, loadings[:width].T @ model.axes
-    totals = values.new_zeros(2, len(values), model.axes.shape[1] + 1)
-    for fold in range(_ITEM_FOLDS):
-        hidden = (place % _ITEM_FOLDS == fold).nonzero()[:, 0]
-        asked, misfit = seen[:, hidden], values[:, hidden]
-        rest = (information - asked @ pairs[hidden]).unflatten(1, (rank, rank))
-        scores = torch.linalg.solve_ex(rest, pull - misfit @ weighted[hidden]).result @ onto_axes
-        for k in range(totals.shape[2]):
-            if k:
-                misfit = torch.addr(misfit, scores[:, k - 1], model.axes[hidden, k - 1], alpha=-1).mul_(asked)
-            totals[0, :, k] += misfit.square() @ (counted * spread)[hidden]
-            totals[1, :, k] += misfit.abs() @ (counted * spread.sqrt())[hidden]
-    return torch.cat([*totals, (seen[:, :width] @ (1 / sizes))[:, None]], dim=1)
+    seen, values = observed(values), values.nan_to_num(0)
+    natural_mean, precision = factors.evidence(values, seen)
+    onto_axes = factors.loadings[: len(variable)].T @ model.axes
+
+    def pieces() -> Iterator[Hidden]:
+        for fold in range(tuning.ITEM_FOLDS):
+            columns = (place % tuning.ITEM_FOLDS == fold).nonzero()[:, 0]
+            for rows in subjects.chunks(len(columns) * onto_axes.shape[1] // 2):
+                piece, is_held = Piece(rows, columns, values[rows, columns] * sd[columns]), seen[rows, columns]
+                yield Hidden(piece, is_held, is_held / sizes[columns].clamp(max=2), is_held / sizes[columns])
+
+    def predict(hidden: Hidden) -> Tensor:
+        rows, columns = hidden.piece.lines, hidden.piece.places
+        own_mean, own_precision = factors.columns(columns).evidence(values[rows, columns], hidden.is_held)
+        scores = factor_posterior(natural_mean[rows] - own_mean, precision[rows] - own_precision)[0] @ onto_axes
+        predicted = values.new_zeros(1 + scores.shape[1], *hidden.is_held.shape)
+        for k, (score, axis) in enumerate(zip(scores.T, model.axes[columns].T * sd[columns], strict=True)):
+            torch.addr(predicted[k], score, axis, out=predicted[k + 1])
+        return predicted
+
+    if not len(values):
+        return values.new_zeros(0, 2 * onto_axes.shape[1] + 3)
+    kinds = [per_answer(Family.loss), per_answer(Family.absolute_error)]
+    losses = summed_losses(pieces(), predict, kinds, subjects)
+    return torch.cat([losses.by_subject.flatten(0, 1), losses.counts[None]]).T

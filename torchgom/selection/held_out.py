@@ -1,145 +1,207 @@
-"""How well a whole fit predicts responses that it has not seen."""
+"""How well a fit predicts responses that it has not seen. `summed_losses` is the one scorer."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgom._messages import recording, warn
-from torchgom.encoding.families.fold import Fold
-from torchgom.encoding.observations import Observations
-from torchgom.estimators.estimate import Estimate
-from torchgom.estimators.method import Method
-from torchgom.estimators.registry import method_of
-from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral import completion
-from torchgom.estimators.spectral.problem import Problem
-from torchgom.estimators.spectral.weighting import Weighting
-from torchgom.linalg.sparse import marked_rows
-from torchgom.selection.item_errors import ItemErrors
-from torchgom.selection.sweep import TOLERANCE
-from torchgom.selection.trials import Trial, Trials
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError, recording
+from torchgom._progress import progress
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Observations, answering
+from torchgom.estimators.estimator import Estimator, Parameters
+from torchgom.estimators.spectral.start import Weighting, fit_start
+from torchgom.families.folds import Hidden
+from torchgom.families.likelihood import Likelihood
+from torchgom.linalg.sparse import SparseMatrix
+from torchgom.linalg.subjects import Subjects
 
-_HARM = 0.005
+Loss = Callable[[Hidden, Tensor], Tensor]
+"""From a piece and A predictions of its entries, each entry's loss. It is 0 for one that is not held out."""
+
+
+class Losses(NamedTuple):
+    """Sums of M losses of A predictions."""
+
+    by_subject: Tensor
+    """(M, A, N)"""
+    counts: Tensor
+    """(N,): how many responses each subject had held out."""
+    by_column: Tensor | None
+    column_counts: Tensor | None
+    """(M, A, D) and (D,), weighted and across processes, if they were asked for."""
+
+    def means(self, subjects: Subjects) -> Tensor:
+        """(M, A): for a response."""
+        return subjects.mean(self.by_subject) / subjects.mean(self.counts)
+
+
+def summed_losses(
+    pieces: Iterable[Hidden],
+    predict: Callable[[Hidden], Tensor],
+    losses: Sequence[Loss],
+    subjects: Subjects,
+    *,
+    by_column: bool = False,
+) -> Losses:
+    """`predict` gives A predictions of a piece's entries. Sums `by_column` need dense pieces of whole rows."""
+    counts, sums, columns = subjects.zeros(subjects.n), None, []
+    for hidden in pieces:
+        piece, predicted = hidden.piece, predict(hidden)
+        terms = [loss(hidden, predicted) for loss in losses]
+        sums = subjects.zeros(len(losses), len(predicted), subjects.n) if sums is None else sums
+        sums[..., piece.lines] += torch.stack([piece.totals(term) for term in terms])
+        counts[piece.lines] += piece.totals(hidden.counts)
+        if by_column:
+            weights = subjects.row_weights(predicted.dtype, piece.lines)
+            columns.append(
+                (torch.stack([weights @ term for term in terms]).double(), (weights @ hidden.counts).double())
+            )
+    assert sums is not None
+    of_losses, of_counts = (
+        (subjects.all_sum(torch.stack(x).sum(0)) for x in zip(*columns, strict=True)) if columns else (None, None)
+    )
+    return Losses(sums, counts, of_losses, of_counts)
+
+
+def per_answer(loss: Callable[[Tensor, Tensor], Tensor], scales: Tensor | None = None) -> Loss:
+    """A family's loss, with each answer counted once. With `scales` (D,), it is in the columns' own units."""
+    if scales is None:
+        return lambda hidden, predicted: loss(hidden.piece.values, predicted).mul_(hidden.weights)
+    return lambda hidden, predicted: loss(hidden.piece.values * scales, predicted * scales).mul_(hidden.weights)
+
+
+def blends(hidden: Hidden, memberships: Tensor, item_probs: Tensor) -> Tensor:
+    """ΠΘᵀ at a piece's entries, for A fits with the memberships (A, K, N) and the profiles (A, K, D)."""
+    piece = hidden.piece
+    if isinstance(piece.entries, Tensor):
+        return memberships[..., piece.lines].mT @ item_probs
+    return torch.stack([piece.dots(own.T, probs.T) for own, probs in zip(memberships, item_probs, strict=True)])
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Errors on one fold, of the model refitted without it and of plain item means."""
+    """Errors on one fold: of `predict_proba`, after a fit without that fold, and of plain item means."""
 
     mae: float
     brier: float
     item_means_mae: float
     item_means_brier: float
     by_item: list[list[float]] | None = None
-    """As `ItemErrors.by_item`. Only for categorical answers, and only from a refit that was asked for."""
+    """For each item: the responses held out, the model's Brier score and that of the item's mean."""
     covariate_gain: list[float] | None = None
-    """For a method with posteriors: the share of its loss that knowing the covariates saves, and the standard error."""
+    """The share of the loss that knowing the covariates saves, and its standard error."""
 
     def scores(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in ("mae", "brier", "item_means_mae", "item_means_brier")}
 
 
-def held_out_errors(data: Observations, k: int, weighting: Weighting | float, settings: Settings) -> HeldOut:
-    """MAE and Brier score on the first fold, of the model refitted without it and of plain item means.
+def held_out_errors(
+    data: Observations, k: int, weighting: Weighting, estimator: Estimator, codebook: Encoder, *, requested: bool
+) -> HeldOut:
+    """Hide the first fold, fit again at this K and α, and predict the fold as `predict_proba` does.
 
-    The spectral method is refitted as in cross-validation; the others treat the fold as missing.
+    Tall data are sampled, to more subjects if the errors were `requested`. Those come by item too, and with the
+    covariates' gain. They are in the responses' own units, which the `codebook` knows.
     """
-    method = method_of(settings)
-    with recording([], quiet=True):  # warnings about a trial fit would mislead
-        if not method.refines:
-            problem = Problem(data, k, settings)
-            return SpectralRefit(
-                problem, weighting if isinstance(weighting, Weighting) else problem.uniform(weighting)
-            ).errors(by_item=True)
-        if not method.needs_covariates(weighting.alpha if isinstance(weighting, Weighting) else weighting):
-            data = data.without_covariates()
-        fold = settings.response_family.fold(data, 0, settings.n_folds, settings.seed)
-        found = method.refine(fold.hidden(), Problem(fold.hidden(), k, settings).spectral(weighting))
-    is_compared = method.has_posterior and data.covariates is not None
-    errors, losses = (_of_wide if settings.response_family.is_wide else _of_answers)(fold, method, found, is_compared)
-    if not is_compared:
-        return errors
-    saved, subjects = losses[1] - losses[0], data.subjects
-    gain, alone = subjects.mean(torch.stack([saved, losses[1]])).tolist()
-    variance = float(subjects.mean(subjects.weigh((saved - gain).square()))) / subjects.total
-    return replace(errors, covariate_gain=[gain / max(alone, 1e-300), variance**0.5 / max(alone, 1e-300)])
-
-
-def _of_answers(fold: Fold, method: Method, found: Estimate, is_compared: bool) -> tuple[HeldOut, Tensor]:
-    """Also each subject's loss, and with `is_compared` that when its covariates are withheld."""
-    responses, part = fold.hidden().responses, fold.data.covariates
-    state, probs = (
-        {name: x.to(found.memberships) for name, x in found.state.items()},
-        found.item_probs.to(found.memberships),
+    settings, family = estimator.settings, estimator.family
+    data = data.sample(_sample_size(data, family.keeps_sparse, requested), settings.seed)[1]
+    fold, subjects, items = (
+        family.fold(data.responses, 0, settings.n_folds, settings.seed),
+        data.subjects,
+        data.responses.groups,
     )
+    with recording([], quiet=True):  # warnings about a trial fit would mislead
+        training, _ = answering(replace(data, responses=fold.training))
+        parameters = estimator.refine(training, fit_start(training, k, settings, weighting)).parameters
 
-    def predict(rows: slice) -> list[Tensor]:
-        if not method.has_posterior:
-            return [found.memberships[:, rows].T @ probs.T]
-        given = [part.matrix.block(rows) if part else None, None][: 1 + is_compared]
-        return [method.predict(state, responses.groups, probs, responses.matrix.block(rows), x) for x in given]
+    # The predictions: the model's, the item means, and perhaps the model's with the covariates withheld.
+    is_compared = requested and data.covariates is not None and estimator.alpha() is not None
+    given = [data.covariates, None][: 1 + is_compared]
+    predictions = [_Prediction(estimator, parameters, Observations(fold.training, covariates)) for covariates in given]
+    means = family.moments(training.responses)[0].to(fold.training.matrix.dtype)
 
-    errors = ItemErrors(fold, predict)
-    mae, brier, means_mae, means_brier = errors.overall()
-    return HeldOut(mae, brier, means_mae, means_brier, errors.by_item()), errors.by_subject
+    def predict(hidden: Hidden) -> Tensor:
+        baseline = blends(hidden, means.new_ones(1, 1, 1).expand(1, 1, subjects.n), means[None, None])[0]
+        return torch.stack([baseline, *(prediction(hidden) for prediction in predictions)])
 
-
-def _of_wide(fold: Fold, method: Method, found: Estimate, is_compared: bool) -> tuple[HeldOut, Tensor]:
-    """As `_of_answers`, with no matrix of probabilities."""
-    responses, memberships, probs = fold.hidden().responses, found.memberships[None], found.item_probs.T[None]
-    errors = blended_errors(fold, memberships, probs)
+    scales = codebook.scales(means)
+    by_item = requested and not family.keeps_sparse and items.count <= tuning.MOST_ITEM_SCORES
+    kinds = [per_answer(family.absolute_error, scales), per_answer(family.loss, scales), per_answer(family.loss)]
+    losses = summed_losses(fold.hidden(), predict, kinds[: 2 + is_compared], subjects, by_column=by_item)
+    (means_mae, mae, *_), (means_brier, brier, *_), *_ = losses.means(subjects).tolist()
+    errors = HeldOut(mae, brier, means_mae, means_brier)
+    if losses.by_column is not None and losses.column_counts is not None:
+        counts = items.sum(losses.column_counts)
+        by_model = items.sum(losses.by_column[1, :2]).flip(0) / counts.clamp(min=1e-300)
+        errors = replace(errors, by_item=torch.cat([counts[None], by_model]).T.tolist())
     if is_compared:
-        state, alone = {name: x.to(memberships) for name, x in found.state.items()}, torch.empty_like(memberships)
-        everyone = torch.ones_like(memberships[0, 0], dtype=torch.bool)
-        for rows, block in marked_rows(responses.matrix, everyone, method.settings.response_family.scores_sparse):
-            alone[0, :, rows] = method.score(state, responses.groups, block, None).T
-        return errors, fold.subject_scores(torch.cat([memberships, alone]), probs.expand(2, -1, -1))[0]
-    return errors, memberships[:, 0]
+        errors = replace(errors, covariate_gain=relative_gain(subjects, *losses.by_subject[2, 1:]))
+    return errors
 
 
-class SpectralRefit:
-    """The spectral fit without the first fold. For tall data it is that of the problem's sample."""
-
-    def __init__(self, problem: Problem, weighting: Weighting) -> None:
-        sample, settings, factors = problem.sample()[1], problem.settings, None
-        if sample.responses.gaps:  # the gap model has seen the fold, and forgets it in a few steps
-            hidden = settings.response_family.fold(
-                sample.data.without_covariates(), 0, settings.n_folds, settings.seed
-            ).hidden()
-            factors = completion.adapted(
-                settings.response_family.signal(hidden).data.responses.matrix, sample.factors, 3
-            )
-        self.trials, self.weighting = Trials(sample, [0], TOLERANCE, factors), weighting
-        self.is_wide = settings.response_family.is_wide
-        found = self.trials.beside(problem.used_in_sample(weighting), [weighting.alpha]) if weighting.alpha else None
-        self.trial: Trial = (found or self.trials.alone())[0]
-
-    def errors(self, by_item: bool = False) -> HeldOut:
-        fold, memberships, probs = self.trial.fold, self.trial.memberships, self.trial.probs
-        errors = blended_errors(fold, memberships, probs)
-        if not by_item or self.is_wide:
-            return errors
-        items = ItemErrors(fold, lambda rows: [memberships[0, :, rows].T @ probs[0].to(memberships)])
-        return replace(errors, by_item=items.by_item())
-
-    def warn_if_covariates_hurt(self) -> None:
-        """They must do so by three standard errors over the subjects, and by more than the vertices' luck explains."""
-        subjects = self.trial.fold.data.subjects
-        (ours, counts), (alone, _) = self.trial.subject_scores(), self.trials.alone()[0].subject_scores()
-        rows = [ours[0], alone[0], counts, subjects.weigh((ours - alone)[0].square())]
-        used, unused, count, squares = subjects.mean(torch.stack(rows)).tolist()
-        if used - unused > max(3 * (squares / subjects.total) ** 0.5, _HARM * unused):
-            warn(
-                f"The covariates hurt: at alpha = {self.weighting.alpha:.3g}, held-out responses are predicted worse "
-                f"with them than without (a loss of {used / count:.4f} against {unused / count:.4f}). "
-                'Leave alpha and distill at "auto", or leave the covariates out.'
-            )
+def relative_gain(subjects: Subjects, losses: Tensor, rival: Tensor) -> list[float]:
+    """The share of the `rival` losses (N,) that `losses` save, and its standard error over the subjects."""
+    saved = rival - losses
+    gain, total = subjects.mean(torch.stack([saved, rival])).tolist()
+    variance = float(subjects.mean(subjects.weigh((saved - gain).square()))) / subjects.total
+    return [gain / max(total, 1e-300), variance**0.5 / max(total, 1e-300)]
 
 
-def blended_errors(fold: Fold, memberships: Tensor, probs: Tensor) -> HeldOut:
-    """Of one fit, (1, K, N) and (1, K, D)."""
-    both = torch.cat([probs, fold.baseline().expand_as(probs)])
-    errors = [fold.errors(lambda rows: memberships[..., rows].expand(2, -1, -1), both, brier=x) for x in (False, True)]
-    mae, brier, means_mae, means_brier = torch.stack(errors).T.flatten().tolist()
-    return HeldOut(mae, brier, means_mae, means_brier)
+def log_score(data: Observations, estimator: Estimator, parameters: Parameters, codebook: Encoder) -> float:
+    """The mean log probability of a response, predicted from its subject's responses in the other folds."""
+    settings, family, subjects = estimator.settings, estimator.family, data.subjects
+    scales = codebook.scales(subjects.ones(1, dtype=data.responses.matrix.dtype))
+
+    def of_fold(index: int) -> Tensor:
+        fold = family.fold(data.responses, index, settings.n_folds, settings.seed)
+        prediction = _Prediction(estimator, parameters, Observations(fold.training, data.covariates))
+
+        def log_probability(hidden: Hidden, predicted: Tensor) -> Tensor:
+            values, covariance = hidden.piece.values, prediction.covariance_of(hidden)
+            logs = prediction.likelihood.log_predictive(values, predicted[0], covariance) + family.log_orderings(values)
+            return ((logs if scales is None else logs - scales.log()) * hidden.is_held)[None]
+
+        losses = summed_losses(fold.hidden(), lambda hidden: prediction(hidden)[None], [log_probability], subjects)
+        return subjects.mean(torch.stack([losses.by_subject[0, 0], losses.counts]))
+
+    totals = torch.stack([of_fold(index) for index in progress(range(settings.n_folds), "Scoring")]).sum(0)
+    if not float(totals[1]):
+        raise InputError(
+            "There is no response to score: all are missing, or have no weight. Pass subjects who answered."
+        )
+    return float(totals[0] / totals[1])
+
+
+class _Prediction:
+    """`predict_proba`, at the entries of a piece."""
+
+    def __init__(self, estimator: Estimator, parameters: Parameters, data: Observations) -> None:
+        parameters, batches = parameters.to(data.responses.matrix.dtype), data.batches(estimator.family.keeps_sparse)
+        means, covariances = zip(*(estimator.posterior(parameters, *batch[1:]) for batch in batches), strict=True)
+        self.likelihood: Likelihood = estimator.likelihood(parameters)
+        self.mean, self.covariance = torch.cat(means), None if covariances[0] is None else torch.cat(covariances)
+
+    def covariance_of(self, hidden: Hidden) -> Tensor | None:
+        return None if self.covariance is None else self.covariance[hidden.piece.lines]
+
+    def __call__(self, hidden: Hidden) -> Tensor:
+        if isinstance(hidden.piece.entries, Tensor):
+            return self.likelihood.mean(self.mean[hidden.piece.lines], self.covariance_of(hidden))
+        return hidden.piece.dots(self.mean, self.likelihood.coefficients)
+
+
+def _sample_size(data: Observations, keeps_sparse: bool, requested: bool) -> int:
+    """As many subjects as hold a set number of entries, and enough for a regression on the covariates."""
+    matrix, subjects = data.responses.matrix, data.subjects
+    entries = float(matrix.n_cols)
+    if keeps_sparse and isinstance(matrix, SparseMatrix):
+        entries = float(subjects.all_sum(subjects.zeros(1) + len(matrix.by_row.values))) / subjects.n_total
+    if requested:
+        return int(max(2 * tuning.LEAST_SAMPLE, tuning.MOST_REFIT_ENTRIES / max(entries, 1)))
+    widest = max(part.matrix.n_cols for part in data.parts)
+    wanted = min(tuning.ROWS_A_COLUMN * widest, tuning.MOST_REFIT_ENTRIES / 4 / max(entries, 1))
+    return int(max(tuning.LEAST_SAMPLE, wanted, tuning.LEAST_REFIT_ENTRIES / max(entries, 1)))

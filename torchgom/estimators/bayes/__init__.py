@@ -1,82 +1,105 @@
-"""Empirical Bayes: posterior mean memberships under a Dirichlet prior, with the prior and the noise learned."""
+"""Empirical Bayes: posterior mean memberships under a Dirichlet prior. docs/bayes.md derives it.
 
-from collections.abc import Sequence
+`loop` has the fit. Its E-step is by `quadrature` or `propagation`, and its update by `quasi_newton` or `newton`.
+"""
 
+import math
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing
-from torchgom.encoding.observations import Groups, Observations
-from torchgom.estimators.bayes import uncertainty
-from torchgom.estimators.bayes.categorical import CategoricalEngine
-from torchgom.estimators.bayes.engine import Engine
-from torchgom.estimators.bayes.wide import WideEngine
-from torchgom.estimators.bayes.wide.likelihoods import Binomial, Multinomial
-from torchgom.estimators.estimate import Estimate
-from torchgom.estimators.method import Method, State
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError
+from torchgom.encoding.observations import Observations
+from torchgom.estimators import covariate_scores
+from torchgom.estimators.bayes import intervals
+from torchgom.estimators.bayes.loop import fit
+from torchgom.estimators.bayes.posterior import Posteriors
+from torchgom.estimators.bayes.quadrature import most_points
+from torchgom.estimators.estimator import Estimate, Estimator, Information, Parameters, Words, reordered
+from torchgom.families.likelihood import State
 
 MAX_PROFILES = 40
-"""The refinement solves for K² unknowns at once."""
-
-ENGINES: dict[str, Engine] = {
-    "categorical": CategoricalEngine(),
-    "counts": WideEngine(Multinomial()),
-    "dosage": WideEngine(Binomial()),
+"""The fit solves for K² unknowns at once."""
+_PROFILE_AXES = {
+    "concentration": (0,),
+    "bias_correction": (0, 1),
+    "score_loadings": (1,),
+    "points": (1,),
+    "points_concentration": (0,),
 }
-"""By family."""
 
 
-class Bayes(Method):
-    description = "an empirical-Bayes refinement of the spectral estimator of Xu and Gu"
-    refines = True
-    has_posterior = True
+class Bayes(Estimator):
+    words = Words(
+        description="an empirical-Bayes refinement of the spectral estimator of Xu and Gu",
+        covariates=" as further signs of the memberships, weighted by what they predict of the responses",
+        alpha="The fit weighs the covariates by what they tell of the responses. α set only its spectral start.",
+        remedy="Try fewer profiles.",
+    )
+    # It learns the covariates' weight itself, and needs only a fair start.
+    alpha_grid, alpha_tolerance = tuning.ROUGH_ALPHA_GRID, tuning.ROUGH_FOLD_TOLERANCE
 
-    @property
-    def engine(self) -> Engine:
-        return ENGINES[self.settings.family]
-
-    def check(self, k: int | None) -> None:
-        if self.settings.link not in self.engine.links:
-            raise InputError(
-                f"link must be one of {listing(self.engine.links)} for family={self.settings.family!r}; got "
-                f"{self.settings.link!r}."
-            )
-        if k is not None and k > MAX_PROFILES:
+    def check(self, k: int) -> None:
+        if k > MAX_PROFILES:
             raise InputError(
                 f'method="bayes" takes at most {MAX_PROFILES} profiles; got {k}. Use fewer, or method="spectral".'
             )
-
-    def needs_covariates(self, alpha: float) -> bool:
-        return True
 
     def bytes_per_subject(self, k: int) -> int:
         return 8 * k * (k + 3)  # a Gaussian, in float64
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
-        return self.engine.refine(data, start, self.settings)
+        return fit(data, start, self.settings, with_uncertainty=True)
 
-    def score(
-        self, state: State, items: Groups, responses: Tensor, covariates: Tensor | None, views: Sequence[slice] = ()
-    ) -> Tensor:
-        return self.engine.posterior(state, items, responses, covariates)[0]
+    def refit(self, data: Observations, earlier: Estimate) -> Estimate:
+        return fit(data, earlier, self.settings, with_uncertainty=False)
 
-    def probabilities(self, state: State, items: Groups, item_probs: Tensor, memberships: Tensor) -> Tensor:
-        return self.engine.probabilities(state, items, item_probs, memberships)
-
-    def predict(
-        self,
-        state: State,
-        items: Groups,
-        item_probs: Tensor,
-        responses: Tensor,
-        covariates: Tensor | None,
-        views: Sequence[slice] = (),
-    ) -> Tensor:
-        return self.engine.predict(
-            state, items, item_probs, *self.engine.posterior(state, items, responses, covariates)
+    def information(self, data: Observations, estimate: Estimate) -> Information:
+        """BIC = -2 log likelihood + parameters · log n. Under sampling weights, both are at the effective size."""
+        parameters, subjects, matrix = estimate.parameters, data.subjects, data.responses.matrix
+        posteriors, total = Posteriors(parameters, self.family, matrix.dtype), subjects.zeros(1)
+        weights = subjects.row_weights(torch.float64)
+        for rows, responses, covariates in data.batches(self.family.keeps_sparse):
+            logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
+            total += weights[rows] @ logs.double().where(weights[rows] > 0, 0)
+        log_likelihood, (size, k) = float(subjects.all_sum(total)), parameters.state["score_loadings"].shape
+        # The scores' regression has their loadings among its slopes. Each has a mean and a variance besides.
+        count = posteriors.likelihood.n_parameters() + k + parameters.choices["n_covariate_parameters"] + 2 * size
+        scale = parameters.choices["weight_scale"]
+        return Information(
+            log_likelihood, count, -2 * scale * log_likelihood + count * math.log(scale * subjects.total)
         )
 
+    def needs_covariates(self, alpha: float) -> bool:
+        return True
+
+    def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        return self.posterior(parameters, responses, covariates)[0]
+
+    def posterior(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+        return Posteriors(parameters, self.family, responses.dtype).moments(responses, covariates)
+
+    def log_prob(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        return Posteriors(parameters, self.family, responses.dtype).log_prob(responses, covariates)
+
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
-        return uncertainty.intervals(memberships, per_subject, level)
+        return intervals.intervals(memberships, per_subject["covariance"], level)
 
     def draws(self, memberships: Tensor, per_subject: State, n_draws: int, seed: int) -> Tensor:
-        return uncertainty.draws(memberships, per_subject, n_draws, seed)
+        return intervals.draws(memberships, per_subject["covariance"], n_draws, seed)
+
+    def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:
+        """The optimiser's position is no longer the model's, so a refit starts cold."""
+        state = reordered(parameters.state, _PROFILE_AXES, order)
+        state = {name: value for name, value in state.items() if name not in ("position", "initial_concentration")}
+        state |= self.likelihood(parameters).with_profiles(item_probs).as_state()
+        return replace(parameters, item_probs=item_probs, state=state)
+
+    def largest_shapes(self, parameters: Parameters) -> dict[str, tuple[int, ...]]:
+        k = parameters.item_probs.shape[1]
+        size, n_points = len(covariate_scores.maps_of(parameters.state)) * (k - 1), most_points(k) + k
+        shapes = covariate_scores.largest_shapes(parameters.state, k)
+        shapes |= {"score_loadings": (size, k), "score_axes": (size, size), "score_variance": (size,)}
+        return shapes | {"score_noise": (size,), "points": (n_points, k), "log_masses": (n_points,)}

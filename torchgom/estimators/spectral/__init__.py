@@ -1,1 +1,88 @@
-"""The estimator of Xu and Gu."""
+"""The estimator of Xu and Gu. `algorithm_2` is the paper's listing, and `start` takes any data to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.encoding.observations import Observations
+from torchgom.estimators import covariate_scores
+from torchgom.estimators.covariate_scores import CovariateScores, read_scores, read_views
+from torchgom.estimators.estimator import Estimate, Estimator, Parameters, Words, reordered
+from torchgom.estimators.spectral import prediction
+from torchgom.estimators.spectral.start import with_constant
+from torchgom.linalg.ppca import FactorModel
+from torchgom.linalg.simplex import project_to_simplex
+
+
+class Spectral(Estimator):
+    words = Words(
+        description="the spectral estimator of Xu and Gu",
+        covariates="{distilled} with the weight α = {alpha:.3g}, {chosen}",
+        alpha="The weight α says how much the covariates count beside the responses; at 0 they are ignored.",
+        remedy='Fit with method="bayes", or try fewer profiles.',
+        bias="takes noisy extremes for its profiles",
+    )
+
+    def refine(self, data: Observations, start: Estimate) -> Estimate:
+        """The start is the estimate. It lacks only what predictions take."""
+        state = start.parameters.state | prediction.learn_predictor(data, start, self.family, self.settings.seed)
+        return Estimate(start.memberships, replace(start.parameters, state=state), start.covariate_means)
+
+    def measures_held_out_error(self, n_responses: int, cross_validated: bool) -> bool:
+        return cross_validated or n_responses <= tuning.CHEAP_REFIT
+
+    def warns_of_harmful_alpha(self) -> bool:
+        return True
+
+    def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """The paper's map, after the gaps are filled. Without any response, a regression on the covariates."""
+        state, signal = parameters.state, self.family.signal_rows(responses, parameters.state)
+        scores, rows = read_views(state, covariates, signal), signal
+        if covariates is not None and len(state["weights"]) > signal.shape[1]:
+            rows = torch.cat([signal, _as_used(parameters, covariates, scores)], dim=1)
+        filling = FactorModel(*(state[name] for name in FactorModel._fields))
+        points = filling.fill(rows) @ state["weights"] + state["bias"]  # asking for gaps would make the host wait
+        if covariates is not None and "prior_slopes" in state:
+            expected = prediction.from_covariates(parameters, CovariateScores.beside(scores, signal))
+            points = torch.where(signal.isnan().all(1, keepdim=True), expected, points)
+        return project_to_simplex(points)
+
+    def posterior(
+        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        like = parameters.item_probs.new_empty(responses.shape[0], 0)
+        given = read_scores(parameters.state, covariates, like)
+        return prediction.best_linear_prediction(parameters, self.family, responses, given)
+
+    def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:
+        """The map is changed so that each new profile lands where the old one in its place did."""
+        state = reordered(parameters.state, {"weights": (1,), "bias": (0,)} | prediction.PROFILE_AXES, order)
+        new, old = (self.family.signal_rows(x.T, state) for x in (item_probs, parameters.item_probs[:, order]))
+        moved = (new - old) @ state["weights"][: new.shape[1]]
+        back = torch.linalg.pinv(torch.ones_like(moved[0]).diag() + moved - moved.mean(1, keepdim=True))
+        state |= {"weights": state["weights"] @ back, "bias": state["bias"] @ back}
+        if "response_mean" in state:
+            state["response_mean"] = (
+                state["response_mean"] + (item_probs - parameters.item_probs[:, order]) @ state["prior_mean"]
+            )
+        return replace(parameters, item_probs=item_probs, state=state)
+
+    def largest_shapes(self, parameters: Parameters) -> dict[str, tuple[int, ...]]:
+        k, n_views = parameters.item_probs.shape[1], len(covariate_scores.maps_of(parameters.state))
+        return covariate_scores.largest_shapes(parameters.state, k) | {"prior_slopes": (n_views * (k - 1), k)}
+
+
+def _as_used(parameters: Parameters, covariates: Tensor, scores: Sequence[CovariateScores]) -> Tensor:
+    """New subjects' covariates (B, W) as the fit used them. A view with no scale in the state had no weight."""
+    state, pieces = parameters.state, []
+    for at, place in enumerate(parameters.views):
+        if f"scale_{at}" in state:
+            piece = covariates[:, place]
+            if f"mixing_{at}" in state:
+                distilled = with_constant(scores[at].values @ state[f"mixing_{at}"])
+                piece = torch.where(piece.isnan().all(1, keepdim=True), torch.nan, distilled)
+            pieces.append(piece * state[f"scale_{at}"])
+    return torch.cat(pieces, dim=1) if pieces else covariates

@@ -1,0 +1,266 @@
+"""Every tuned number of the statistics and the numerics, with its reason. None of them is public.
+
+Facts of a file format, the layout of a figure and guards against division by zero stand where they are used.
+"""
+
+# Memory and batching
+
+CELLS = {"cpu": 1 << 19, "cuda": 1 << 25}
+"""Entries handled at once: a share of the cache on a CPU, enough to fill the device on a GPU."""
+BATCH_CELLS = {"cpu": 1 << 23, "cuda": 1 << 27}
+"""Entries that a batch of folds, or of their eigenvectors, may hold."""
+RESIDENT_BYTES = 1 << 26
+"""A derived matrix up to this size is computed once and kept. A larger one is recomputed a chunk at a time."""
+DENSE_SHARE = 0.25
+"""From this share of non-zero counts, dense products are the quicker, and a dense matrix is about as small."""
+SPARSE_ANSWERS = 0.1
+"""Below this share of non-zero statistics, as with booklets, a CPU multiplies them quicker as a sparse matrix."""
+ELIMINATION_ORDER = 10
+"""Up to this order, a CPU inverts a batch of matrices quicker all at once than LAPACK does one by one."""
+
+# Reading data
+
+SLACK = 0.01
+"""How far from a level or a whole number a new value may lie, so that finite differences can be taken."""
+CODE_DISTANCE = 10
+"""How many standard deviations from the centre a measurement must lie to be taken for a missing code."""
+MOST_REPEATS = 1000
+"""Whole-number weights up to this ratio count repeated rows. Larger ones are sampling weights."""
+MOST_CODES = 15
+"""Different numbers on a rating scale, with its codes for no answer."""
+MOST_QUESTIONS = 500
+"""Few questionnaires have as many columns."""
+
+# Eigenvectors
+
+LARGEST_GRAM = 2048
+"""The order of the largest AᵀA or AAᵀ that is formed."""
+GUARD_VECTORS = 3
+"""Carried beyond those wanted, so that convergence does not hang on the gap just behind the last one."""
+DAVIDSON_STEPS = 1500
+TALL_PASSES = 30
+"""The most that one fit's solves take. Separated eigenvalues need a tenth of either."""
+WATCHED_ALPHAS = 5
+"""Of a grid of α, the residuals are looked at in this many equal steps. Those between them are no larger."""
+SHARED_BASIS_STEPS = 6
+"""The most that the basis for a grid of α grows. What has not converged by then lies in the noise."""
+OVERSAMPLING, POWER_ITERATIONS = 5, 2
+"""Of the randomized SVD, whose components are only a start or a basis for a regression."""
+MOST_COMPONENTS = 512
+"""A view too wide for its Gram matrix is known by this many principal components."""
+
+# Vertices among k-means centres, for counts
+
+LLOYD_STEPS = 3
+"""After each round of splits. The centres need only cover the points."""
+SUBJECTS_A_CENTRE, CENTRES_A_VERTEX = 8, 20
+"""Enough subjects to average the noise away, and enough centres for one to lie near each vertex."""
+LEAST_CLUSTER = 2.0
+"""A centre that stands for fewer subjects may be an outlier, and cannot become a vertex."""
+RARE_FEATURE = 0.25
+"""Added to each feature's share, in units of the mean share, so that a few stray counts cannot make a direction."""
+MOST_DEPTH_WEIGHT = 2.0
+"""A row's weight grows with its depth, as its precision does, but levels off at this many times the mean depth."""
+
+# Probabilistic PCA
+
+FILLING_ITERATIONS = 500
+FILLING_TOLERANCE, ROUGH_FILLING_TOLERANCE = 1e-4, 1e-3
+"""The change in a filled value at which EM stops, and in a correlation matrix. Both are far below their noise."""
+FOLD_FILLING_TOLERANCE = 5e-3
+"""The same for a fold, whose filling serves every α alike."""
+LOADING_VARIANCE = 0.03
+"""A weak prior on the responses' loadings, which matters only for items that few subjects answered."""
+COVARIATE_LOADING_PENALTY = 2.0
+"""The same for a covariate, in subjects."""
+LEAST_RESIDUAL = 0.02
+"""The least share of a column's variance that counts as noise, so that no column is taken for exact."""
+
+# Covariate scores
+
+LOG_BAYES_FACTOR = 4.0
+"""A view is used if its regression's is above this, which noise reaches about one time in 200."""
+CLIPPED_SDS = 6.0
+"""A value is clipped this many standard deviations from its mean."""
+LEAST_COLUMN_NOISE = 0.05
+"""As a share of a column's variance, so that no one column becomes a whole view or a whole factor."""
+GAP_ROUNDS = 12
+"""Further rounds of EM, were every value of a view missing. EM slows with the share that is."""
+MOST_FACTORS = 24
+"""Of a view's own structure, beyond K. Each costs a subject's scoring its square."""
+EXACT_LEVERAGE_PRODUCTS = 1e10
+"""Multiplications beyond which leverage is approximated, where it is small."""
+DISTILLED_CONSTANT = 3.0
+"""The constant column beside distilled scores of unit variance. It must stand clear of their noise."""
+DISTILLED_NOISE = 0.25
+"""About the share of noise in distilled scores. It only centres their grid of α."""
+
+# Choosing α, and held-out error
+
+LEAST_SAMPLE, ROWS_A_COLUMN = 2048, 8
+"""A sample stands in for tall data if it has this many subjects, and this many for each column."""
+MOST_SAMPLE_GROWTH = 32
+"""How many times larger the sample may be where the last profile is weak."""
+ALPHA_GRID, ROUGH_ALPHA_GRID = (32.0, 16.0, 13), (9.0, 1.0, 3)
+"""How far below and above the ratio of the noise variances α is tried, and at how many values. The second is for a
+start, which the covariates must not dominate.
+"""
+FOLD_TOLERANCE, ROUGH_FOLD_TOLERANCE = 3e-3, 3e-2
+"""Eigenvectors this exact move a fold's error by far less than the folds differ. The second is for a start."""
+FOLD_STEPS = 12
+"""Of Davidson in a fold's HeteroPCA. What has not converged by then lies in the noise."""
+LEAST_FOR_LOESS = 8
+"""Fewer values of α leave a local quadratic nothing to smooth."""
+SIGN_FLIPS = 32
+"""For the test of a view's leading directions. Chance passes three of their standard deviations one time in 400."""
+HARM = 0.005
+"""The share by which luck with the vertices alone moves the held-out loss."""
+CHEAP_REFIT = 1 << 20
+"""Up to this many responses, a spectral refit is too quick to leave out."""
+LEAST_REFIT_ENTRIES, MOST_REFIT_ENTRIES = 1 << 17, 1 << 28
+"""Of the sample on which held-out error is measured. The first leaves it a standard error of about 1%."""
+MOST_ITEM_SCORES = 5000
+"""With more items, nobody reads their held-out errors one by one."""
+PREDICTOR_ROUNDS, PREDICTOR_TOLERANCE = 4, 0.01
+"""Of the spectral predictor's variances. Once they move its shrinkage by a hundredth, predictions have settled."""
+
+# Choosing K
+
+MOST_COUNTED = 48
+"""The rules count no more components."""
+MOST_CORRELATED = (2000, 1000)
+"""Columns of the responses and of the covariates. Of more, the variables that vary most are used."""
+CORRELATION_PRODUCTS, NULL_PRODUCTS = 1e11, 1e8
+"""Multiplications to spend on the correlation matrix, and on the eigenvalues of its 5 to 50 null replicates."""
+ITEM_FOLDS = 5
+COMPONENTS_BEYOND = 3
+"""Bi-cross-validation hides a fifth of the items, and tries this many components beyond those above chance."""
+WEAK_COMPONENT = 0.05
+"""What a component within the noise keeps of its variance, so that held-out answers can still speak for it."""
+LEAST_GAIN_A_PROFILE = 0.05
+"""A further profile must gain this share of what two profiles gain over item means."""
+
+# Effects
+
+EFFECT_REPLICATES = 40
+"""They measure only the uncertainty about Θ, and the degrees of freedom allow for their number."""
+
+# Warnings
+
+WORST_CONDITION = 1e3
+"""Of the vertices. Errors in the memberships grow with it."""
+LEAST_RELIABILITY = 0.2
+"""The share of a direction's variance that the responses must explain, for it to count as measured."""
+LEAST_MEASURED = 0.1
+"""The same for all directions together, below which `bayes` warns."""
+OUTLYING_SDS = 6.0
+"""Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
+
+# `bayes`: priors
+
+LEAST_CONCENTRATION = 0.03
+"""a is this plus an exponential. Nine subjects in ten are then nearly pure, and with less the faces are too thin."""
+CONCENTRATION_SD = 1.5
+"""Of the mean of log a, around 0: two standard deviations span 0.05 to 20."""
+CONCENTRATION_DIFFERENCE_SD = 0.05
+"""The scale of a heavy-tailed prior on the profiles' differences in log a: they stay near equal unless data insist."""
+BARRIER = 0.6
+"""With about this much, a level that nobody in a profile gave keeps the probability that its posterior mean has."""
+MOST_TRIALS = 1000.0
+"""Effective trials of a fraction. Data with no noise would have infinitely many."""
+USUAL_SLOPE = 2.0
+"""The standard deviation of an item's log odds over the profiles. That of uniform probabilities is 1.8."""
+SLOPE_PRIOR_ITEMS = 4.0
+"""The prior on the logit slopes' covariance counts for this many items, so that a few cannot make it singular."""
+STEEPEST, STEEPNESS_COST = 3.5, 0.04
+"""Steeper items would have only 0 and 1 at the vertices. Slopes e times too steep cost this many nats a subject."""
+SURPLUS_SCALE, SURPLUS_TAIL = 0.1, 1.5
+"""A heavy-tailed prior holds a score's variance within about 10% of what the covariates' own noise explains."""
+LEAST_SCORE_VARIANCE = 1e-5
+"""Of a covariate score, whose whole variance is 1. Float32 cannot resolve much less."""
+COVARIATE_SHARE, COVARIATE_SUBJECTS = 0.01, 5.0
+"""A fit given the covariates still counts their own likelihood, for this share of the subjects and this many more.
+Without that, the prior given the covariates could narrow for ever while the items steepen.
+"""
+STRENGTH_DOF, STRENGTHS = 4.0, (0.1, 1e5)
+"""Of the gamma distribution of the rows' prior strengths, and their range. A marker gene's is far below most."""
+VERTEX_PRECISION = 20.0
+"""Where the data say nothing, a vertex is uncertain by about a fifth of the simplex's side."""
+
+# `bayes`: the integral
+
+LEAST_POINTS, MOST_POINTS = 256, 1024
+"""Of quadrature. Past the second, EP is the quicker."""
+COARSEST = 0.08
+"""The most that the points may add to a posterior mean's squared error, as a share of it, were they random. They are
+evenly spaced, so in two dimensions they add far less. With more dimensions, the aim is lowered in proportion.
+"""
+REDRAW_DISTANCE = 0.6
+"""The points are drawn again once log a is this far from theirs, before their masses grow uneven."""
+RESOLVED, WEAK_RESPONSES = 30.0, 1.5
+"""`log_prob` of a fit by EP takes the points where this many fall within a posterior, or where the responses shrink
+the prior's volume by under this many nats.
+"""
+CATEGORICAL_SCHEDULE, COUNTS_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (7, 4, 0.25), (4, 4, 0.25)
+"""Enough for EP to settle from the prior. A pass over thousands of columns is costly, so those take fewer."""
+EP_SWEEPS, WARM_SWEEPS = 10, 4
+"""The same for a fixed quadratic, and from the posteriors of the step before."""
+EP_DAMPING = (0.95, 0.5)
+"""How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
+LEAST_SITE_PRECISION = 0.1
+"""Under a < 1 the exact one is negative, and the product need not be a distribution."""
+LEAST_LOGIT_VARIANCE = 0.01
+"""The logit's curvature is a difference, which a shorter step would leave to rounding."""
+WIDEST_GAUSSIAN = 0.1
+"""The share of the prior's variance that posteriors may keep, for a Gaussian to pass for their true shape."""
+
+# `bayes`: L-BFGS
+
+MOST_LBFGS_ROWS = 40
+"""Of Θ, for a family that can also take Newton steps by row."""
+LBFGS_ITERATIONS = 900
+LBFGS_MEMORY, LBFGS_EXPERIENCE = 60, 10
+"""Steps remembered, and how many it takes to meet the directions that the preconditioner misjudges."""
+LONGEST_STEP, FLAT_STEP = 1.5, 0.15
+"""In any one coordinate: all are logs, log odds or of unit scale. Along a flat direction a step is this share of that,
+since the likelihood repeats itself as the simplex turns.
+"""
+TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
+"""In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
+SMALL_MOVE = 0.003
+"""In nats a parameter. After a quasi-Newton step that gains less than this, what is left is far smaller still."""
+REVIEW_STEPS = 12
+"""Steps between looks at whether the optimiser is getting anywhere."""
+BAYES_SAMPLE = 4000
+"""With over twice as many subjects, most steps are taken on a sample of this size."""
+ROUGH_INFORMATION = {"concentration": 0.3, "turn": 0.03, "axes": 0.1, "variance": 0.03}
+"""About what a subject tells of each. They only size the first steps."""
+INITIAL_CONCENTRATIONS = (0.3, 20.0)
+"""The range of the starting a. Projection piles spectral memberships on the faces, so less is no evidence."""
+INITIAL_SMOOTHING = 0.1
+"""The share of the way from the spectral Θ to the levels' frequencies at which the fit starts."""
+ALTERNATING_PROJECTIONS = 50
+"""That bring M within the covariates' ranges. What is left is shrunk away."""
+
+# `bayes`: Newton steps by row
+
+NEWTON_ITERATIONS = 100
+SETTLED = 0.02
+"""The fit ends once an iteration moves the memberships by this share of their sd, plus the family's tolerance."""
+COUNTS_TOLERANCE, DOSAGE_TOLERANCE = 1.5e-3, 1e-4
+"""A change in a membership that is too small to matter. Real counts drift slowly for long."""
+STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
+"""Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""
+SHARP_SD, LIGHT_LEVERAGE = 0.1, 0.2
+"""With wider posteriors, or more leverage, the quadratics are too rough to optimise the vertices on."""
+VERTEX_STEPS, VERTEX_STEP, VERTEX_PENALTY = 3, 0.05, 0.1
+"""How many steps the vertices take on one set of quadratics, how long, and what holds them back for each subject. The
+quadratics are true only nearby.
+"""
+
+# `jml`
+
+JML_ITERATIONS, JML_TOLERANCE = 5000, 2e-7
+"""It has converged when an iteration adds less than this to the log likelihood of an average answer."""
+JML_SCORING_STEPS = 14
+"""Of the interior-point method. Each cuts the duality gap about tenfold."""

@@ -1,0 +1,274 @@
+"""The E-step under L-BFGS: the subjects' log marginal likelihood and its gradient, by quadrature or by EP."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.estimators.bayes.covariates import Evidence
+from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
+from torchgom.estimators.bayes.quadratic import Passes
+from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
+from torchgom.estimators.covariate_scores import CovariateScores
+from torchgom.families.likelihood import Likelihood, Schedule
+from torchgom.linalg.matrix import DataMatrix, outer
+from torchgom.linalg.sparse import Compressed
+from torchgom.linalg.subjects import sample
+
+
+class Batch(NamedTuple):
+    rows: slice
+    entries: Tensor
+    """(B, L) values, or (B, M·L) statistics."""
+    sparse: tuple[Compressed, Compressed] | None
+    """In place of statistics that are mostly zero: their rows and their columns."""
+    n_observations: Tensor
+    weights: Tensor
+    """(B, 1) each."""
+
+    def add_product(self, start: Tensor, table: Tensor) -> Tensor:
+        """start + statistics @ table."""
+        return (
+            torch.addmm(start, self.entries, table) if self.sparse is None else self.sparse[0].times(table).add_(start)
+        )
+
+    def transposed_product(self, table: Tensor) -> Tensor:
+        return self.entries.T @ table if self.sparse is None else self.sparse[1].times(table)
+
+
+class Batches:
+    """The subjects' data in the form that a likelihood takes. They are kept in memory if they are small."""
+
+    def __init__(self, responses: DataMatrix, likelihood: Likelihood, scores: CovariateScores) -> None:
+        """Only the form of `likelihood` matters, and not its parameters."""
+        self.responses, self.likelihood, self.scores = responses, likelihood, scores
+        self.subjects, self.dtype, self.values = responses.subjects, responses.dtype, likelihood.value_matrix(responses)
+        self.n_observations, totals = self.subjects.empty(self.subjects.n, 1, dtype=self.dtype), []
+        for rows, values in self.values.blocks():
+            self.n_observations[rows] = likelihood.observations(values).sum(1, keepdim=True)
+            totals.append((self.subjects.row_weights(self.dtype, rows) @ statistics(likelihood, values)).double())
+        self.totals = self.subjects.all_sum(torch.stack(totals).sum(0))
+        """(M·L,): the weighted sums of the statistics."""
+        self._filled = float(self.n_observations.sum()) / max(1, self.subjects.n * len(self.totals))
+        self._kept: dict[tuple[int, bool], list[Batch]] = {}
+
+    def sample(self, size: int) -> "Batches":
+        rows, subjects = sample(self.subjects, size, seed=0)
+        return Batches(self.responses.take(rows, subjects), self.likelihood, self.scores.rows(rows))
+
+    def each(self, width: int, as_statistics: bool) -> Iterable[Batch]:
+        """For work that takes `width` numbers a subject."""
+        if (key := (width, as_statistics)) in self._kept:
+            return self._kept[key]
+        subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
+        sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
+        chunks = subjects.chunks(4 * max(width, n_cols), least=1024 if sparse else 128)
+        if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * tuning.RESIDENT_BYTES:
+            return (self._batch(rows, as_statistics, False) for rows in chunks)
+        self._kept = {key: [self._batch(rows, as_statistics, sparse) for rows in chunks]}
+        return self._kept[key]
+
+    def _batch(self, rows: slice, as_statistics: bool, sparse: bool) -> Batch:
+        entries, weights = self.values.block(rows), self.subjects.row_weights(self.dtype, rows)[:, None]
+        entries = statistics(self.likelihood, entries) if as_statistics else entries
+        if not sparse:
+            return Batch(rows, entries, None, self.n_observations[rows], weights)
+        by_row = Compressed.from_dense(entries)
+        return Batch(rows, entries[:0].clone(), (by_row, by_row.transposed()), self.n_observations[rows], weights)
+
+
+class Integrator(ABC):
+    """Sums over this process's subjects."""
+
+    is_exact = True
+    """Whether its gradients in a and in the likelihood agree so well that they cancel along the flat directions."""
+
+    @abstractmethod
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
+        """The weighted sum of the log integrals, with its gradient, and the sum over observations of E[π]E[π]ᵀ.
+
+        The log integral of the covariates alone is taken off `discount` times. The sum is NaN where only its gradient
+        is known.
+        """
+
+    @abstractmethod
+    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
+        """(N, K + 1, K): each subject's gradient in T, where the likelihood reads Tπ for π, and then in log a."""
+
+    def successor(self, concentration: Tensor) -> "Integrator | None":
+        """A better one, if the last `log_marginal` showed the need."""
+        return None
+
+
+class Quadrature(Integrator):
+    """It is exact for posteriors of any shape, which is what lets a short test teach the concentration."""
+
+    def __init__(self, points: Points, n_subjects: int | None = None) -> None:
+        """Without `n_subjects`, the points stay as they are."""
+        self.points, self.n_subjects, self.coarseness = points, n_subjects, 0.0
+
+    def successor(self, concentration: Tensor) -> Integrator | None:
+        if self.n_subjects is None:
+            return None
+        count, most = len(self.points.logs), most_points(len(concentration), self.n_subjects)
+        if count * self.coarseness > most * tuning.COARSEST:
+            return Propagation()
+        wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
+        wanted = count if wanted <= count else min(most, 2 ** math.ceil(math.log2(wanted)))
+        if wanted == count and float((concentration / self.points.concentration).log().norm()) < tuning.REDRAW_DISTANCE:
+            return None
+        return Quadrature(Points.draw(concentration, wanted), self.n_subjects)
+
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            tables = self._tables(model, data, evidence)
+        (natural, by_subject, by_point), gradients = tables, [torch.zeros_like(table) for table in tables]
+        places, (total, coarseness) = self.points.places.to(data.dtype), data.subjects.zeros(2, 1)
+        correction, across, moments = model.bias_correction.to(places), places.T.contiguous(), 0 * model.bias_correction
+        for batch in data.each(len(places), as_statistics=True):
+            prior = by_subject[batch.rows] @ by_point
+            masses, sums, logs = _unnormalised(batch.add_product(prior, natural))
+            mean = masses @ places / sums
+            moments += (batch.weights * batch.n_observations * mean).T @ mean
+            # One over the effective number of points.
+            coarseness += (torch.linalg.vector_norm(masses, dim=1) / sums[:, 0]).square() @ batch.weights
+            # The penalty depends on the mean, which a point's log mass moves by its mass times its distance from it.
+            tilt = batch.n_observations * mean @ correction
+            masses *= (1 - tilt + (tilt * mean).sum(1, keepdim=True)) * (batch.weights / sums) @ across
+            gradients[0] += batch.transposed_product(masses)
+            if discount:
+                alone, sums, logs_alone = _unnormalised(prior)
+                masses.addcmul_(alone, batch.weights / sums, value=-discount)
+                logs -= discount * logs_alone
+            total += (batch.weights * logs).sum()
+            gradients[1][batch.rows] = masses @ by_point.T
+            gradients[2].addmm_(by_subject[batch.rows].T, masses)
+        self.coarseness = float(data.subjects.all_sum(coarseness)) / data.subjects.total
+        with torch.enable_grad():
+            return total[0] + _with_gradients(zip(tables, gradients, strict=True)), moments
+
+    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
+        places, evidence = self.points.places.to(data.dtype), model.covariates.evidence(data.scores)
+        natural, by_subject, by_point = self._tables(model, data, evidence)
+        likelihood, loadings, k = model.likelihood.to(data.dtype), model.covariates.loadings.to(places), places.shape[1]
+        with torch.enable_grad():
+            eta = (places @ likelihood.coefficients.T).requires_grad_()
+            terms = likelihood.natural_parameters(eta)
+            by_eta = [torch.autograd.grad((term + 0 * eta).sum(), eta, retain_graph=True)[0].T for term in terms]
+        by_membership = torch.cat(by_eta) * likelihood.coefficients.repeat(len(terms), 1).T[..., None]
+        logs = self.points.logs - self.points.log_masses(model.concentration, 1)[:-k].softmax(0) @ self.points.logs
+        logs, gradients, zero = (logs * model.concentration).to(places), [], places.new_zeros(())
+        for batch in data.each(len(places), as_statistics=True):
+            masses, sums, _ = _unnormalised(batch.add_product(by_subject[batch.rows] @ by_point, natural))
+            second, (natural_mean, precision, _) = (
+                (masses @ outer(places)).unflatten(1, (k, k)),
+                evidence.rows(batch.rows),
+            )
+            residuals = natural_mean[..., None] * second.sum(1, keepdim=True) - precision[..., None] * (
+                loadings @ second
+            )
+            moved = torch.stack([(batch.add_product(zero, x) * masses) @ places for x in by_membership], dim=1)
+            own = torch.cat([moved + loadings.T @ residuals, (masses[:, :-k] @ logs)[:, None]], dim=1)
+            gradients.append(own / sums[..., None])
+        return torch.cat(gradients)
+
+    def _tables(self, model: Model, data: Batches, evidence: Evidence) -> list[Tensor]:
+        places = self.points.places.to(data.dtype)
+        log_masses = self.points.log_masses(model.concentration, data.subjects.total)
+        return [natural_table(model.likelihood, places), *prior_tables(model.covariates, evidence, places, log_masses)]
+
+
+class Propagation(Integrator):
+    """Keeps each batch's posteriors, which a small change in the model leaves nearly right."""
+
+    def __init__(self) -> None:
+        self.kept: dict[tuple[int, bool], EPPosterior] = {}
+        self.data: Batches | None = None
+
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
+        subjects, dtype, k, is_first = data.subjects, data.dtype, len(model.concentration), self.data is None
+        ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, dtype)
+        gradients: dict[str, Tensor] = {}
+        by_concentration, moments, variance = 0 * model.concentration, 0 * model.bias_correction, subjects.zeros(1)
+        second = subjects.zeros(subjects.n, k, k, dtype=dtype)
+        for batch in data.each(4 * k * k, as_statistics=False):
+            for alone, weights in [(False, batch.weights), (True, -discount * batch.weights)][: 2 if discount else 1]:
+                posterior = self._posterior(model, ep, passes, data, batch, evidence, alone)
+                mean, covariance = posterior.memberships.to(dtype), ep.covariance(posterior).to(dtype)
+                by_concentration += (weights * ep.concentration_gradient(posterior)).sum(0)
+                second[batch.rows] += weights[..., None] * (covariance + mean[:, :, None] * mean[:, None])
+                if not alone:
+                    moments += (weights * batch.n_observations * mean).T @ mean
+                    variance += (weights * covariance.diagonal(dim1=1, dim2=2)).sum()
+                    own = passes.gradients(batch.entries, mean, posterior.covariance, weights[:, 0])
+                    gradients = {name: gradient.double() + gradients.get(name, 0) for name, gradient in own.items()}
+        if is_first:
+            a, variance = model.concentration, subjects.all_sum(variance) / subjects.total
+            self.is_exact = bool(variance * (a.sum() + 1) < tuning.WIDEST_GAUSSIAN * (1 - (a / a.sum()).square().sum()))
+        with torch.enable_grad():
+            loadings = model.covariates.loadings.to(dtype)
+            pairs = [(getattr(model.likelihood, name), gradient) for name, gradient in gradients.items()]
+            pairs += [(model.concentration, by_concentration), (evidence.natural_mean @ loadings, second.sum(2))]
+            pairs += [(evidence.precision @ outer(loadings), -second.flatten(1) / 2)]
+            return torch.nan + _with_gradients(pairs), moments
+
+    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
+        ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, data.dtype)
+        evidence, gradients = model.covariates.evidence(data.scores), []
+        for batch in data.each(4 * len(model.concentration) ** 2, as_statistics=False):
+            posterior = self._posterior(model, ep, passes, data, batch, evidence, False)
+            given = model.covariates.quadratic(evidence.rows(batch.rows))
+            approximate = model.approximation(passes, batch.entries, batch.n_observations[:, 0], given)
+            quadratic = approximate(posterior.memberships, posterior.covariance)
+            gradients.append(ep.subject_gradients(posterior, quadratic))
+        return with_last_row(torch.cat(gradients))
+
+    def _posterior(
+        self,
+        model: Model,
+        ep: DirichletEP,
+        passes: Passes,
+        data: Batches,
+        batch: Batch,
+        evidence: Evidence,
+        alone: bool,
+    ) -> EPPosterior:
+        """Given the covariates `alone`, or the responses too."""
+        if data is not self.data:
+            self.kept, self.data = {}, data
+        key, given = (batch.rows.start, alone), model.covariates.quadratic(evidence.rows(batch.rows))
+        schedule, start = model.likelihood.schedule, self.kept.get(key)
+        if start is None:
+            start = ep.prior(len(batch.entries))
+        else:
+            n_passes = max(2, tuning.WARM_SWEEPS // schedule.sweeps)
+            schedule = Schedule(n_passes, tuning.WARM_SWEEPS // n_passes, schedule.least_ratio)
+        if alone:
+            self.kept[key] = ep.settle(start, given, schedule.passes * schedule.sweeps)
+        else:
+            approximate = model.approximation(passes, batch.entries, batch.n_observations[:, 0], given)
+            self.kept[key] = ep.propagate(start, approximate, schedule)
+        return self.kept[key]
+
+
+def with_last_row(gradients: Tensor) -> Tensor:
+    """`DirichletEP.subject_gradients` as `Integrator.subject_gradients`. T's last row is fixed by the others."""
+    return torch.cat([gradients[:, :-1], 0 * gradients[:, -1:], gradients[:, -1:]], dim=1)
+
+
+def _with_gradients(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """Zero, whose gradient in the first tensor of each pair is the second."""
+    return torch.stack([((value - value.detach()) * gradient).sum().double() for value, gradient in pairs]).sum()
+
+
+def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Overwrite (B, S) logs with masses. Returns those, their sums, and the log of the sums' true size."""
+    top = logs.amax(1, keepdim=True)
+    masses = logs.sub_(top).clamp_(min=-30).exp_()  # smaller numbers make products slow
+    sums = masses.sum(1, keepdim=True)
+    return masses, sums, top.double() + sums.log()

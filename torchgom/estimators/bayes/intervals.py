@@ -1,0 +1,70 @@
+"""Credible intervals and draws, from each subject's posterior mean and covariance.
+
+Each membership is given the Beta distribution with its mean and variance, which is exact where the data say nothing.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.estimators.bayes.population import concentration_precision
+from torchgom.linalg.matrix import outer
+from torchgom.linalg.subjects import Subjects
+
+
+def with_vertex_uncertainty(mean: Tensor, covariance: Tensor, gradients: Tensor, sample: Subjects, n: float) -> Tensor:
+    """Add to `covariance` (N, K, K) that of Eπ, where the true memberships are (I + E)π.
+
+    The outer products of the `gradients` (B, K + 1, K) of a `sample` of the `n` subjects, in E and then in log a, stand
+    for the information. However sharp their posteriors, they place the faces only to about their spacing, 1 / n.
+    """
+    k = mean.shape[1]
+    identity = torch.eye(k, device=mean.device, dtype=torch.float64)
+    centring, by_transform = identity - 1 / k, gradients[:, :k]
+    gradients = torch.cat([by_transform - by_transform.mean(1, keepdim=True), gradients[:, k:]], dim=1).flatten(1)
+    prior = torch.block_diag(
+        tuning.VERTEX_PRECISION * torch.kron(identity, identity), concentration_precision(identity)
+    )
+    inverse = torch.linalg.inv_ex(sample.inner(gradients.T, gradients.T) * (n / sample.total) + prior).inverse
+    # At [k, j, l, m], the covariance of E[k, l] and E[j, m].
+    of_vertices = torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring)
+    moved = outer(mean) @ of_vertices.reshape(k * k, k * k).T.to(mean.dtype)
+    return covariance + moved.view(-1, k, k) + (centring * k / (k - 1) / n**2).to(mean.dtype)
+
+
+def intervals(memberships: Tensor, covariance: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """Nearly shortest intervals (N, K)."""
+    from scipy.special import betaincinv
+
+    first, second = _beta_shapes(memberships, covariance.cpu().double())
+    # Less is left out on the side where the density piles up against a bound, and nothing once it peaks there.
+    below, above = (1 - 1 / first).relu(), (1 - 1 / second).relu()
+    left_out = (1 - level) * torch.where(below + above > 0, below / (below + above), (first > second).double())
+    lower, upper = (
+        torch.from_numpy(betaincinv(first.numpy(), second.numpy(), tail.clamp(max=1).numpy())).to(memberships)
+        for tail in (left_out, left_out + level)
+    )
+    return lower.minimum(memberships), upper.maximum(memberships)
+
+
+def draws(memberships: Tensor, covariance: Tensor, n_draws: int, seed: int) -> Tensor:
+    """(n_draws, N, K): those Beta distributions, joined by a Gaussian copula and rescaled to sum to 1."""
+    from scipy.special import betaincinv
+
+    covariance = covariance.cpu().double()
+    first, second = (shape.numpy() for shape in _beta_shapes(memberships, covariance))
+    values, vectors = torch.linalg.eigh(covariance.nan_to_num())
+    root = torch.nn.functional.normalize(vectors * values.relu().sqrt()[:, None], dim=2, eps=1e-300)
+    rng, result = np.random.default_rng(seed % 2**64), memberships.new_empty(n_draws, *memberships.shape)
+    for draw in result:
+        normal = (root * torch.from_numpy(rng.standard_normal(first.shape))[:, None]).sum(2)
+        shares = torch.from_numpy(betaincinv(first, second, torch.special.ndtr(normal).numpy())).clamp(min=1e-300)
+        draw.copy_(shares / shares.sum(1, keepdim=True))
+    return result
+
+
+def _beta_shapes(memberships: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    mean = memberships.detach().cpu().double().clamp(1e-9, 1 - 1e-9)
+    size = (mean * (1 - mean) / covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-18) - 1).clamp(min=0.1)
+    return mean * size, (1 - mean) * size

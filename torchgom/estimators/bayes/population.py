@@ -1,0 +1,62 @@
+"""What all subjects share under `bayes`, and the priors on it that no family owns. docs/bayes.md has the formulas."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.estimators.bayes.covariates import ScoreLikelihood
+from torchgom.estimators.bayes.propagation import Approximation
+from torchgom.estimators.bayes.quadratic import Passes, Quadratic
+from torchgom.estimators.estimator import Parameters
+from torchgom.families import Family
+from torchgom.families.likelihood import Likelihood
+from torchgom.linalg.simplex import on_plane
+
+
+class Model(NamedTuple):
+    likelihood: Likelihood
+    concentration: Tensor
+    """(K,): a, of the Dirichlet prior."""
+    covariates: ScoreLikelihood
+    bias_correction: Tensor
+    """(K, K): R, where each observation takes Rπ off the gradient of a subject's log likelihood.
+
+    The likelihood's parameters lean toward the subjects that they were fitted to, and would otherwise place those too
+    far apart.
+    """
+
+    def as_state(self) -> dict[str, Tensor]:
+        own = {"concentration": self.concentration, "bias_correction": self.bias_correction}
+        return self.likelihood.as_state() | self.covariates.as_state() | own
+
+    @staticmethod
+    def of(parameters: Parameters, family: Family, dtype: torch.dtype) -> "Model":
+        parameters = parameters.to(dtype)
+        state = parameters.state
+        likelihood = family.likelihood(parameters.items, parameters.item_probs, state)
+        return Model(likelihood, state["concentration"], ScoreLikelihood.of(state), state["bias_correction"])
+
+    def approximation(self, passes: Passes, values: Tensor, n_observations: Tensor, given: Quadratic) -> Approximation:
+        """For EP: the log likelihood of these `values`, less the bias correction, plus the covariates' `given`."""
+        correction = on_plane(self.bias_correction)
+
+        def approximate(mean: Tensor, covariance: Tensor) -> Quadratic:
+            natural_mean, precision = passes.by_subject(values, mean, covariance).plus(given)
+            return Quadratic(natural_mean - n_observations[:, None] * (mean @ correction), precision)
+
+        return approximate
+
+
+def concentration_penalty(log_concentration: Tensor) -> Tensor:
+    """Minus the log prior of log a, (K,)."""
+    k, typical = len(log_concentration), log_concentration.mean()
+    differences = (log_concentration - typical).square().sum() / (k * tuning.CONCENTRATION_DIFFERENCE_SD**2)
+    return (typical / tuning.CONCENTRATION_SD) ** 2 / 2 + k * differences.log1p()
+
+
+def concentration_precision(identity: Tensor) -> Tensor:
+    """(K, K): the curvature of that penalty, where the profiles' concentrations are equal."""
+    k = len(identity)
+    return 2 * (identity - 1 / k) / tuning.CONCENTRATION_DIFFERENCE_SD**2 + 1 / (k * tuning.CONCENTRATION_SD) ** 2

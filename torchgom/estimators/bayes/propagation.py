@@ -1,0 +1,171 @@
+"""Expectation propagation (EP): a Gaussian posterior for each subject, at a cost that does not rise as it sharpens.
+
+The Gaussian is the product of a `Quadratic` for the data, and one site for each factor π_k^(a_k - 1) of the Dirichlet
+prior. A site is renewed by matching the moments of its cavity, the Gaussian without it, times the true factor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torchgom import _tuning as tuning
+from torchgom.estimators.bayes.quadratic import Quadratic
+from torchgom.families.likelihood import Schedule
+from torchgom.linalg.matrix import outer, symmetric_inverse
+from torchgom.linalg.simplex import on_plane
+
+_EDGE, _STEP = 12.0, 0.0625
+_POINTS = round(2 * _EDGE / _STEP) + 1
+"""Of the table in z."""
+
+
+class TiltedMoments:
+    """A table, for each profile's a, of the moments of x^(a-1) N(x; z, 1) on x > 0. Past its edges they are powers."""
+
+    def __init__(self, concentration: Tensor) -> None:
+        device, dtype, self.concentration = concentration.device, concentration.dtype, concentration
+        z = torch.linspace(-_EDGE, _EDGE, _POINTS, device=device, dtype=dtype)
+        # The trapezoid rule in t, with x = softplus(t - exp(-t)), resolves both the spike at 0 and the Gaussian.
+        t = torch.linspace(-7.0, 21.0, 113, device=device, dtype=dtype)
+        u = t - (-t).exp()
+        x = softplus(u)
+        log_x = torch.where(u < -30, u, x.log())
+        log_mass = (concentration[:, None] - 1) * log_x - softplus(-u) + softplus(-t)
+        terms = torch.stack([torch.ones_like(x), x, x * x, log_x], dim=1)
+        kernel = (z[:, None] * x - x * x / 2 - z.relu()[:, None] ** 2 / 2).exp()
+        sums = kernel @ (log_mass.exp()[..., None] * terms)
+        mean, square, mean_log = (sums[..., 1:] / sums[..., :1]).unbind(-1)
+        precision = (1 / (square - mean * mean) - 1).relu()
+        self._sites = torch.stack([mean * (1 + precision) - z, precision], dim=-1).flatten(0, 1)
+        self._logs = torch.stack([mean_log, (sums[..., 0] * (t[1] - t[0])).log()], dim=-1).flatten(0, 1)
+        self._offsets = torch.arange(len(concentration), device=device) * _POINTS
+
+    def sites(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The natural mean and precision, at least 0, of the Gaussian factor that gives N(z, 1) those moments."""
+        (natural_mean, precision), beyond = self._look_up(self._sites, z)
+        return natural_mean / beyond, precision / beyond**2
+
+    def logs(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """E log x, and the log of ∫ x^(a-1) exp(zx - x²/2) dx."""
+        (mean_log, log_mass), beyond = self._look_up(self._logs, z)
+        power = self.concentration - (z > 0).to(z.dtype)
+        return mean_log + beyond.log(), log_mass + power * beyond.log() + z.relu().square() / 2
+
+    def _look_up(self, table: Tensor, z: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+        place = (z.clamp(-_EDGE, _EDGE) + _EDGE) / _STEP
+        left = place.detach().long().clamp(0, _POINTS - 2)
+        row = left + self._offsets
+        values = torch.lerp(table[row], table[row + 1], (place - left)[..., None])
+        return values.unbind(-1), z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE)
+
+
+class EPPosterior(NamedTuple):
+    """Gaussians for B subjects, and the sites exp(natural mean·π - precision·π²/2) that stand for the prior."""
+
+    mean: Tensor
+    """(B, K)"""
+    covariance: Tensor
+    """(B, (K - 1)²): of the first K - 1 memberships."""
+    site_natural_mean: Tensor
+    site_precision: Tensor
+
+    @property
+    def memberships(self) -> Tensor:
+        """The mean, which leaves the simplex only before EP has settled."""
+        inside = self.mean.clamp(min=1e-9)
+        return inside / inside.sum(1, keepdim=True)
+
+
+Approximation = Callable[[Tensor, Tensor], Quadratic]
+"""From a posterior's mean and covariance, the data's log likelihood near it."""
+
+
+class DirichletEP:
+    """EP under one concentration a (K,)."""
+
+    def __init__(self, concentration: Tensor) -> None:
+        self.concentration, self.moments = concentration, TiltedMoments(concentration)
+        identity = torch.ones_like(concentration).diag()
+        self.plane, self.last = on_plane(identity), identity[-1]
+        self.squares = outer(self.plane)
+
+    def prior(self, n: int) -> EPPosterior:
+        """Where EP starts: the prior's mean, with sites of about its variance."""
+        mean = (self.concentration / self.concentration.sum()).expand(n, -1)
+        precision = (self.concentration.sum() + 1) / mean
+        return EPPosterior(mean, mean.new_zeros(n, self.squares.shape[1]), precision * mean, precision)
+
+    def propagate(self, posterior: EPPosterior, approximate: Approximation, schedule: Schedule) -> EPPosterior:
+        """Renew the data's quadratic and the sites in turn."""
+        origin = posterior.mean
+        for done in range(schedule.passes):
+            if done and schedule.least_ratio:
+                origin = posterior.memberships.maximum(schedule.least_ratio * origin)
+                origin = origin / origin.sum(1, keepdim=True)
+            else:
+                origin = posterior.memberships
+            data = approximate(origin, posterior.covariance)
+            posterior = self.settle(posterior, data, schedule.sweeps, done * schedule.sweeps)
+        return posterior
+
+    def settle(self, posterior: EPPosterior, data: Quadratic, sweeps: int, done: int = 0) -> EPPosterior:
+        """Renew all the sites `sweeps` times, after `done` earlier times."""
+        natural_mean, precision = posterior.site_natural_mean, posterior.site_precision
+        for sweep in range(done, done + sweeps):
+            z, scale = self._cavity(self._product(data, natural_mean, precision))
+            new_mean, new_precision = self.moments.sites(z)
+            damping = tuning.EP_DAMPING[sweep % 2]
+            natural_mean = natural_mean.lerp(new_mean * scale, damping)
+            precision = precision.lerp(new_precision * scale * scale + tuning.LEAST_SITE_PRECISION, damping)
+        return self._product(data, natural_mean, precision)
+
+    def covariance(self, posterior: EPPosterior) -> Tensor:
+        """(B, K, K)"""
+        size = self.plane.shape[1]
+        return (posterior.covariance.unflatten(1, (size, size)) @ self.plane.T).mT.contiguous() @ self.plane.T
+
+    def concentration_gradient(self, posterior: EPPosterior) -> Tensor:
+        """(B, K): that of the log marginal likelihood in a, which is E log π less its mean under the prior."""
+        z, scale = self._cavity(posterior)
+        return self.moments.logs(z)[0] - scale.log() - self.concentration.digamma() + self.concentration.sum().digamma()
+
+    def subject_gradients(
+        self, posterior: EPPosterior, data: Quadratic | None, transform: Tensor | None = None
+    ) -> Tensor:
+        """(B, K, K): `Quadratic.transform_gradient`, or zeros without `data`, and then the gradient in log a."""
+        by_concentration = (self.concentration * self.concentration_gradient(posterior))[:, None]
+        if data is None:
+            return pad(by_concentration, (0, 0, self.plane.shape[1], 0))
+        by_transform = data.transform_gradient(posterior.memberships, self.covariance(posterior), transform)
+        return torch.cat([by_transform, by_concentration], dim=1)
+
+    def log_integral(self, posterior: EPPosterior, data: Quadratic) -> Tensor:
+        """(B,): EP's estimate of log ∫ exp(data) Dirichlet(π; a) dπ, from a `posterior` that has settled on `data`."""
+        (mean, covariance, natural_mean, precision), a, size = posterior, self.concentration, self.plane.shape[1]
+        at_mode = data.value(mean) + (natural_mean * mean - precision * mean.square() / 2).sum(1)
+        log_determinant = torch.linalg.slogdet(covariance.unflatten(1, (size, size))).logabsdet
+        gaussian = at_mode + (log_determinant + size * math.log(2 * math.pi)) / 2
+        # Each site is exchanged for its true factor, under its cavity.
+        z, scale = self._cavity(posterior)
+        total = scale.square() + precision
+        with_factor = self.moments.logs(z)[1] - a * scale.log()
+        with_site = ((z * scale + natural_mean).square() / total + (2 * math.pi / total).log()) / 2
+        return gaussian + (with_factor - with_site).sum(1) + a.sum().lgamma() - a.lgamma().sum()
+
+    def _product(self, data: Quadratic, natural_mean: Tensor, precision: Tensor) -> EPPosterior:
+        """The Gaussian that the data and these sites make."""
+        size = self.plane.shape[1]
+        covariance = symmetric_inverse(torch.addmm(data.precision, precision, self.squares).unflatten(1, (size, size)))
+        total = torch.addmm(data.natural_mean + precision[:, -1:], natural_mean, self.plane)
+        mean = torch.addmm(self.last, (covariance * total[:, None]).sum(2), self.plane.T)
+        return EPPosterior(mean, covariance.flatten(1), natural_mean, precision)
+
+    def _cavity(self, posterior: EPPosterior) -> tuple[Tensor, Tensor]:
+        """Each membership's mean in standard deviations, and its inverse standard deviation, without its own site."""
+        total = 1 / (posterior.covariance @ self.squares.T).clamp(min=1e-20)
+        scale = (total - posterior.site_precision).clamp(min=tuning.LEAST_SITE_PRECISION / 2).sqrt()
+        return (posterior.mean * total - posterior.site_natural_mean) / scale, scale

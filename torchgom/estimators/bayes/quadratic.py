@@ -1,0 +1,183 @@
+"""Log likelihoods as quadratics, and the two passes over the data that give them: by subject, and by row of Θ.
+
+A subject's coordinates u are its first K - 1 memberships, which fix the last.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgom.families.likelihood import Likelihood
+from torchgom.linalg.matrix import DataMatrix, outer
+from torchgom.linalg.simplex import on_plane
+from torchgom.linalg.sparse import in_lanes
+from torchgom.linalg.tiles import Piece, pieces, row_sums
+
+
+class Quadratic(NamedTuple):
+    """B subjects' log likelihoods as natural_mean·u - u·precision·u / 2, but for a constant."""
+
+    natural_mean: Tensor
+    """(B, K - 1)"""
+    precision: Tensor
+    """(B, (K - 1)²)"""
+
+    @staticmethod
+    def at(memberships: Tensor, gradient: Tensor, precision: Tensor) -> "Quadratic":
+        """The one with this gradient (B, K - 1) at these memberships (B, K), in their dtype."""
+        precision = precision.to(memberships.dtype)
+        return Quadratic(gradient + _times(precision, memberships[:, :-1]), precision)
+
+    def plus(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(self.natural_mean + other.natural_mean, self.precision + other.precision)
+
+    def rows(self, rows: slice, dtype: torch.dtype) -> "Quadratic":
+        return Quadratic(*(part[rows].to(dtype) for part in self))
+
+    def value(self, memberships: Tensor) -> Tensor:
+        u = memberships[:, :-1]
+        return ((self.natural_mean - _times(self.precision, u) / 2) * u).sum(1)
+
+    def gradient(self, memberships: Tensor) -> Tensor:
+        return self.natural_mean - _times(self.precision, memberships[:, :-1])
+
+    def transformed(self, transform: Tensor) -> "Quadratic":
+        """The likelihood of Tπ as one of π, where the columns of T (K, K) sum to 1."""
+        linear = on_plane(transform[:-1])
+        precision = (self.precision.unflatten(1, linear.shape) @ linear).mT @ linear
+        return Quadratic(self.gradient(transform[:, -1][None]) @ linear, precision.flatten(1))
+
+    def transform_gradient(self, mean: Tensor, covariance: Tensor, transform: Tensor | None = None) -> Tensor:
+        """(B, K - 1, K): the gradient in the first K - 1 rows of T, averaged over π with this mean and covariance.
+
+        The likelihood is that of Tπ. T is the identity unless it is given.
+        """
+        size, moved = mean.shape[1] - 1, mean if transform is None else mean @ transform.T
+        covariance = covariance[:, :-1] if transform is None else (covariance @ transform[:-1].T).mT
+        return self.gradient(moved)[..., None] * mean[:, None] - self.precision.unflatten(1, (size, size)) @ covariance
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(B, n²) and (B, n) to (B, n)."""
+    size = vectors.shape[1]
+    return (matrices.unflatten(1, (size, size)) * vectors[:, None]).sum(2)
+
+
+def observation_counts(likelihood: Likelihood, values: DataMatrix | Tensor) -> Tensor:
+    """(B,): how many observations each subject gave."""
+    return row_sums(values, lambda piece: piece.totals(likelihood.observations(piece.values)))
+
+
+class _Triangle:
+    """Symmetric matrices of one size as their upper triangles, which halves the products with the data."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        self.size, (self.first, self.second) = size, torch.triu_indices(size, size, device=device)
+        index = torch.arange(size, device=device)
+        low, high = index[:, None].minimum(index).flatten(), index[:, None].maximum(index).flatten()
+        self.places, self.upper = low * size - low * (low + 1) // 2 + high, self.first * size + self.second
+        self.repeats = 1 + (self.first != self.second)
+
+    def of(self, flat: Tensor) -> Tensor:
+        return flat.index_select(1, self.upper)
+
+    def doubled(self, flat: Tensor) -> Tensor:
+        """As `of`, so that a product with another triangle is that of the whole matrices."""
+        return self.of(flat) * self.repeats
+
+    def whole(self, triangles: Tensor) -> Tensor:
+        """(n, size²). Any further columns are left out."""
+        return triangles.index_select(1, self.places)
+
+
+class Passes:
+    """Under one likelihood, with the work on entries in `dtype`.
+
+    `values` are the likelihood's, as a matrix or as a dense or CSR tensor. The subjects' posteriors have the `mean`
+    (B, K) and the `covariance` (B, (K - 1)²) of their coordinates. Without that they are points.
+    """
+
+    def __init__(self, likelihood: Likelihood, dtype: torch.dtype, *, sparse: bool = False) -> None:
+        self.likelihood, self.dtype, self.sparse = likelihood.to(dtype), dtype, sparse
+        self.coefficients, self.k = likelihood.coefficients, likelihood.coefficients.shape[1]
+        self.triangle, contrasts = (
+            _Triangle(self.k - 1, self.coefficients.device),
+            on_plane(self.coefficients).to(dtype),
+        )
+        pairs = contrasts.index_select(1, self.triangle.first) * contrasts.index_select(1, self.triangle.second)
+        self.table, self.contrasts, self.pairs = map(self._ready, (self.coefficients, contrasts, pairs))
+
+    def by_subject(self, values: DataMatrix | Tensor, mean: Tensor, covariance: Tensor | None) -> Quadratic:
+        """Each subject's log likelihood near its `mean`. Differentiable."""
+        moments = self._moments(mean, covariance)
+
+        def sums(piece: Piece) -> Tensor:
+            gradient, curvature = self.likelihood.derivatives(*self._entries(piece, moments, by_column=False))
+            return torch.cat([piece.times(gradient, self.contrasts), piece.times(curvature, self.pairs)], dim=1)
+
+        total = row_sums(values, sums)
+        return Quadratic.at(mean, total[:, : self.k - 1], self.triangle.whole(total[:, self.contrasts.shape[1] :]))
+
+    def log_likelihood(self, values: Tensor, mean: Tensor) -> Tensor:
+        """(B,): each subject's at its `mean`, but for the base measure. Differentiable."""
+        moments = self._moments(mean, None)
+
+        def sums(piece: Piece) -> Tensor:
+            entries, eta, _, at = self._entries(piece, moments, by_column=False)
+            return piece.totals(self.likelihood.log_density(entries, eta, at)).to(mean.dtype)
+
+        return row_sums(values, sums)
+
+    def gradients(self, values: Tensor, mean: Tensor, covariance: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        """Those of the subjects' weighted log marginal likelihood, by the name of the likelihood's parameter."""
+        moments, triangle = self._moments(mean, covariance), self.triangle
+        first, second = (weights[:, None] * part.to(self.dtype) for part in (mean, triangle.of(covariance)))
+        by_mean, by_covariance = (first.new_zeros(len(self.table), part.shape[1]) for part in (first, second))
+        gradients: dict[str, Tensor] = {}
+        for piece in pieces(values):
+            entries, eta, variance, at = self._entries(piece, moments, by_column=False)
+            gradient, curvature = self.likelihood.derivatives(entries, eta, variance, at)
+            by_mean[at] += gradient.T @ first[piece.rows]
+            by_covariance[at] += curvature.T @ second[piece.rows]
+            for name, terms in self.likelihood.nuisance_gradients(entries, eta, variance, at).items():
+                gradients.setdefault(name, first.new_zeros(len(self.table)))[at] += weights[piece.rows] @ terms
+        # Leaving a value out moves the mean against the covariance times that value's coefficients.
+        moved = _times(triangle.whole(by_covariance), self.contrasts[:, : self.k - 1])
+        return gradients | {"coefficients": by_mean - torch.cat([moved, -moved.sum(1, keepdim=True)], dim=1)}
+
+    def by_row(self, values: DataMatrix, mean: Tensor, covariance: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient (L, K) and the curvature (L, K, K) in each row of coefficients, over this process's subjects.
+
+        `whole` (B, K, K) is the covariance of all K memberships.
+        """
+        k, weights, triangle = self.k, values.subjects.row_weights(self.dtype)[:, None], _Triangle(self.k, mean.device)
+        moments = self._moments(mean, covariance)
+        first, second = (self._ready(weights * x) for x in (mean, triangle.of(outer(mean) + whole.flatten(1))))
+        natural_mean, precision = (self.coefficients.new_zeros(len(self.table), x.shape[1]) for x in (first, second))
+        for piece in pieces(values, by_column=True):
+            entries, eta, variance, at = self._entries(piece, moments, by_column=True)
+            gradient, curvature = self.likelihood.derivatives(entries, eta, variance, at)
+            natural_mean[piece.lines] += piece.times(gradient.addcmul_(curvature, eta), first)
+            precision[piece.lines] += piece.times(curvature, second)
+        precision = triangle.whole(precision)
+        return natural_mean[:, :k] - _times(precision, self.coefficients), precision.view(-1, k, k)
+
+    def _ready(self, table: Tensor) -> Tensor:
+        return in_lanes(table.to(self.dtype)) if self.sparse else table.to(self.dtype)
+
+    def _moments(self, mean: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if covariance is None or not self.likelihood.uses_variance:
+            return self._ready(mean), None
+        return self._ready(mean), self._ready(self.triangle.doubled(covariance))
+
+    def _entries(
+        self, piece: Piece, moments: tuple[Tensor, Tensor | None], by_column: bool
+    ) -> tuple[Tensor, Tensor, Tensor | None, slice]:
+        """What the likelihood's functions take: y, the posterior mean and variance of η, and the columns."""
+
+        def dots(of_subjects: Tensor, of_columns: Tensor) -> Tensor:
+            return piece.dots(of_columns, of_subjects) if by_column else piece.dots(of_subjects, of_columns)
+
+        variance = None if moments[1] is None else dots(moments[1], self.pairs)
+        return piece.values.to(self.dtype), dots(moments[0], self.table), variance, piece.columns

@@ -1,0 +1,77 @@
+"""Quadrature: each subject's posterior as weights on points that all subjects share. It suits wide posteriors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
+from torchgom.families.likelihood import Likelihood
+
+
+class Points(NamedTuple):
+    """Evenly spaced draws from a Dirichlet distribution, followed by the K vertices."""
+
+    places: Tensor
+    """(S + K, K)"""
+    logs: Tensor
+    """(S, K): the draws' logs, which are exact where a draw rounds to 0."""
+    concentration: Tensor
+    """(K,): of the distribution drawn from."""
+
+    @staticmethod
+    def draw(concentration: Tensor, count: int) -> "Points":
+        """A Sobol' sequence, taken through the quantiles of stick breaking."""
+        from scipy.special import betaincinv
+
+        shapes, k = concentration.detach().cpu().numpy(), len(concentration)
+        with torch.device("cpu"):
+            uniform = torch.quasirandom.SobolEngine(k - 1, scramble=True, seed=0).draw(count, dtype=torch.float64)
+        even, first, rest = uniform.numpy().clip(1e-9, 1 - 1e-9), shapes[:-1], np.cumsum(shapes[::-1])[-2::-1]
+        # Of a share and what it leaves, compute the one that is likely the smaller.
+        low = even < rest / (first + rest)
+        small = betaincinv(np.where(low, first, rest), np.where(low, rest, first), np.where(low, even, 1 - even))
+        own, other = np.log(small.clip(1e-300)), np.log1p(-small.clip(max=1 - 1e-16))
+        taken, left = np.where(low, own, other), np.where(low, other, own)
+        logs = np.pad(taken, [(0, 0), (0, 1)]) + np.pad(left.cumsum(1), [(0, 0), (1, 0)])
+        drawn = torch.from_numpy(logs).to(concentration.device)
+        places = torch.cat([drawn.clamp(min=-25).softmax(1), torch.ones_like(concentration).diag()])
+        return Points(places, drawn, concentration.detach())
+
+    def log_masses(self, concentration: Tensor, n: float) -> Tensor:
+        """(S + K,), under a Dirichlet prior that also expects one pure subject of each profile among `n`."""
+        k = len(concentration)
+        drawn = (self.logs @ (concentration - self.concentration)).log_softmax(0) + np.log(n)
+        return torch.cat([drawn, drawn.new_zeros(k)]) - np.log(n + k)
+
+    def as_state(self, concentration: Tensor, n: float) -> dict[str, Tensor]:
+        log_masses = self.log_masses(concentration, n)
+        return {"points": self.places, "points_concentration": self.concentration, "log_masses": log_masses}
+
+
+def most_points(k: int, n_subjects: float = 0) -> int:
+    """Past this, EP is the quicker. Few subjects with many profiles can afford four times as many."""
+    return tuning.MOST_POINTS * (4 if n_subjects <= tuning.MOST_POINTS and k > 3 else 1)
+
+
+def statistics(likelihood: Likelihood, values: Tensor) -> Tensor:
+    """(B, M·L): the sufficient statistics, end to end. Times `natural_table`, they give the log likelihoods."""
+    first, *rest = likelihood.statistics(values)
+    return torch.cat([first, *rest], dim=1) if rest else first
+
+
+def natural_table(likelihood: Likelihood, places: Tensor) -> Tensor:
+    """(M·L, S): the natural parameters at the points (S, K), in their dtype."""
+    own = likelihood.to(places.dtype)
+    return torch.cat(own.natural_parameters(places @ own.coefficients.T), dim=1).T.contiguous()
+
+
+def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor, log_masses: Tensor) -> list[Tensor]:
+    """(B, 2T + 1) and (2T + 1, S), whose product is each point's log mass plus the covariates' log likelihood there."""
+    means, (natural_mean, precision, _) = covariates.loadings.to(places.dtype) @ places.T, evidence
+    return [
+        torch.cat([natural_mean, precision, precision.new_ones(precision.shape[0], 1)], dim=1),
+        torch.cat([means, -means.square() / 2, log_masses.to(means)[None]]),
+    ]

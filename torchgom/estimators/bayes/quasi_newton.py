@@ -1,0 +1,313 @@
+"""L-BFGS on all the parameters at once, up the subjects' marginal likelihood less the parameters' penalty."""
+
+import math
+from collections import deque
+from collections.abc import Generator, Iterator
+from copy import deepcopy
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.encoding.observations import Observations
+from torchgom.estimators.bayes.covariates import ScoreLikelihood
+from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature
+from torchgom.estimators.bayes.intervals import with_vertex_uncertainty
+from torchgom.estimators.bayes.population import Model, concentration_penalty
+from torchgom.estimators.bayes.posterior import Posteriors
+from torchgom.estimators.bayes.quadrature import Points
+from torchgom.estimators.bayes.update import InitialValues, Update
+from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.settings import Settings
+from torchgom.families.likelihood import PenaltyTerms, Preconditioner
+from torchgom.linalg.lbfgs import LBFGS, Point
+
+
+class Objective:
+    """Minus the log posterior, for each subject, as a function of one vector.
+
+    The vector holds the likelihood's parameters, log a, the turn of the reparametrisation, and the covariate scores'
+    loadings, turn of axes and log variances.
+    """
+
+    def __init__(self, data: Batches, initial: InitialValues, concentration: Tensor, settings: Settings) -> None:
+        """`concentration` is that of the spectral start, to which the reparametrisation refers."""
+        self.data, self.initial, self.concentration = data, initial, concentration
+        self.items = settings.response_family.parameterisation(initial.likelihood, data.totals, settings.eps)
+        self.axes, self.identity = initial.covariates.axes, torch.ones_like(concentration).diag()
+        size, self.k = len(self.axes), len(concentration)
+        blocks = (self.axes.new_ones(2 * view.projection.shape[1:]) for view in initial.maps)
+        self.within_views = torch.block_diag(self.axes[:0, :0], *blocks)
+        self.sizes = [self.items.size, self.k, (self.k - 1) ** 2, size * self.k, size * size, 2 * size]
+        flat = (1, 2) if self.items.is_reparametrised else ()
+        self.is_flat = torch.cat([concentration.new_full((n,), at in flat) for at, n in enumerate(self.sizes)])
+        """1 for log a and the turn, if the reparametrisation makes those the likelihood's flat directions."""
+        self.n_observations = float(data.subjects.mean(data.n_observations[:, 0])) * data.subjects.total
+
+    def vector(self, leading: Tensor | None) -> Tensor:
+        """That of the initial values. `leading` is an earlier fit's, up to the covariates' part."""
+        if leading is None:
+            log_concentration = (self.concentration - tuning.LEAST_CONCENTRATION).log()
+            no_turn = self.identity.new_zeros(self.sizes[2])
+            leading = torch.cat([self.items.initial(self.initial.likelihood), log_concentration, no_turn])
+        covariates, transform = self.initial.covariates, self._transform(*leading.split(self.sizes[:3])[1:])[1]
+        variances = torch.cat([covariates.variance, covariates.noise]).clamp(min=tuning.LEAST_SCORE_VARIANCE)
+        loadings = self.axes @ covariates.loadings @ torch.linalg.inv_ex(transform).inverse
+        return torch.cat([leading, loadings.flatten(), 0 * self.within_views.flatten(), variances.log()])
+
+    def unpacked(self, vector: Tensor, bias_correction: Tensor) -> tuple[Model, Tensor]:
+        """The model, and the reparametrisation (K, K)."""
+        items, log_concentration, turn, loadings, axes, log_variances = vector.split(self.sizes)
+        concentration, transform = self._transform(log_concentration, turn)
+        axes = self.axes @ _rotation(axes.view(self.within_views.shape) * self.within_views)
+        loadings = axes.T @ loadings.view(-1, self.k) @ transform
+        covariates = ScoreLikelihood(loadings, axes, *log_variances.exp().view(2, -1))
+        return Model(self.items.likelihood(items, transform), concentration, covariates, bias_correction), transform
+
+    def concentration_of(self, vector: Tensor) -> Tensor:
+        return tuning.LEAST_CONCENTRATION + vector.split(self.sizes)[1].exp()
+
+    def __call__(
+        self, position: Tensor, integrator: Integrator, bias_correction: Tensor | None, joint: bool
+    ) -> tuple[Point, Tensor]:
+        """The objective at `position`, and the bias correction there, which is the penalty's gradient in the moments.
+
+        With `joint` the likelihood is that of the responses and the covariates. Otherwise it is that of the responses
+        given the covariates, plus a little of the covariates' own.
+        """
+        subjects, n = self.data.subjects, self.data.subjects.total
+        if bias_correction is None:
+            bias_correction = self(position, integrator, 0 * self.identity, joint)[1]
+        discount = 0.0 if joint else max(0.0, 1 - tuning.COVARIATE_SHARE - tuning.COVARIATE_SUBJECTS / n)
+        with torch.enable_grad():
+            vector = position.detach().requires_grad_()
+            model, transform = self.unpacked(vector, bias_correction)
+            evidence = model.covariates.evidence(self.data.scores)
+            constants = (1 - discount) * subjects.weigh(evidence.constant.sum(1)).sum(dtype=torch.float64)
+        integrals, moments = integrator.log_marginal(model, self.data, evidence, discount)
+        moments = subjects.all_sum(moments) / self.n_observations
+        with torch.enable_grad():
+            terms = PenaltyTerms(moments.requires_grad_(), transform, model.concentration, n)
+            penalty, precondition = self._penalty(vector, model, terms)
+            # Every process holds the same penalty, so each takes a share of its gradient.
+            loss = penalty * (subjects.n / subjects.n_total) - constants - integrals
+            gradient, by_moment = map(subjects.all_sum, torch.autograd.grad(loss, [vector, moments]))
+        if not integrator.is_exact:  # its error would drive the fit along the flat directions
+            gradient = gradient * (1 - self.is_flat)
+        point = Point(
+            position,
+            gradient / n,
+            lambda direction: precondition(gradient, direction).detach() * n,
+            float(subjects.all_sum(loss.detach())) / n,
+            1 - (1 - tuning.FLAT_STEP) * self.is_flat,
+        )
+        return point, (by_moment + by_moment.T) / self.n_observations
+
+    def _transform(self, log_concentration: Tensor, turn: Tensor) -> tuple[Tensor, Tensor]:
+        """a, and the reparametrisation M.
+
+        Mπ has the starting prior's mean and covariance, whatever a and the turn. So coefficients that apply to Mπ need
+        not move as the simplex turns, or grows while the prior draws in. That changes only the path to the optimum.
+        """
+        concentration = tuning.LEAST_CONCENTRATION + log_concentration.exp()
+        if not self.items.is_reparametrised:
+            return concentration, self.identity
+        (centre, root), (mean, own_root) = _dirichlet_moments(self.concentration), _dirichlet_moments(concentration)
+        whitened = torch.linalg.solve_triangular(own_root, (self.identity - mean[:, None])[:-1], upper=False)
+        moved = root @ _rotation(turn.view(self.k - 1, -1)) @ whitened
+        return concentration, centre[:, None] + torch.cat([moved, -moved.sum(0, keepdim=True)])
+
+    def _penalty(self, vector: Tensor, model: Model, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
+        """As `Parameterisation.penalty`, for the whole vector."""
+        items, *_, log_variances = vector.split(self.sizes)
+        of_items, precondition_items = self.items.penalty(items, terms)
+        covariates, n = model.covariates, terms.n_subjects
+        surplus = ((covariates.variance + covariates.noise) / covariates.column_noise(self.initial.maps)).log()
+        value = (
+            of_items
+            + concentration_penalty(model.concentration.log())
+            + tuning.SURPLUS_TAIL * (surplus / tuning.SURPLUS_SCALE).square().log1p().sum()
+            # A score's two variances cannot be told apart where all subjects are equally noisy: keep them finite.
+            + (log_variances / 10).square().sum() / 2
+        )
+
+        def precondition(gradient: Tensor, direction: Tensor) -> Tensor:
+            by_item, by_concentration, by_turn, by_loading, by_axes, by_variance = direction.split(self.sizes)
+            information, share = tuning.ROUGH_INFORMATION, 1 / 3 if self.items.is_reparametrised else 1
+            on_loadings = 2 * n * terms.transform @ terms.moments @ terms.transform.T + self.identity
+            steps = [
+                precondition_items(gradient[: self.items.size], by_item),
+                by_concentration / (10 + n * information["concentration"] * share),
+                by_turn / (1 + n * information["turn"]),
+                torch.linalg.solve_ex(on_loadings, by_loading.view(-1, self.k).T).result.T.flatten(),
+                by_axes / (1 + n * information["axes"]),
+                by_variance / (1 + n * information["variance"]),
+            ]
+            return torch.cat(steps)
+
+        return value, precondition
+
+
+class QuasiNewton(Update):
+    """With many subjects, most steps are taken on a sample."""
+
+    def __init__(self, data: Observations, initial: InitialValues, settings: Settings) -> None:
+        self.data, self.family, self.earlier = data, settings.response_family, initial.earlier
+        self.max_iterations, n_total = tuning.LBFGS_ITERATIONS, data.subjects.n_total
+        self.bias_correction: Tensor | None = None
+        """From the last pass. It moves slowly, and that saves a second one."""
+        self.integrator: Integrator
+        if self.earlier is None:
+            concentration, leading = _moment_concentration(initial.memberships, data), None
+            self.integrator = Quadrature(Points.draw(concentration, tuning.LEAST_POINTS), n_total)
+            self.optimiser, self.joint = LBFGS(), True
+        else:  # its choices of integrator and of likelihood stand
+            state, choices = self.earlier.parameters.state, self.earlier.parameters.choices
+            concentration, leading = state["initial_concentration"], state["position"]
+            self.integrator = Propagation()
+            if choices["quadrature"]:
+                n_points = len(state["points"]) - len(concentration)
+                self.integrator = Quadrature(Points.draw(state["points_concentration"], n_points))
+            self.optimiser, self.joint = self.earlier.optimiser, choices["joint"]
+            self.bias_correction = state["bias_correction"]
+        batches = Batches(data.responses.matrix, initial.likelihood, initial.scores)
+        self.whole = self.rough = Objective(batches, initial, concentration, settings)
+        if n_total > 2 * tuning.BAYES_SAMPLE and self.earlier is None:
+            self.rough = Objective(batches.sample(tuning.BAYES_SAMPLE), initial, concentration, settings)
+        self.position = self.whole.vector(leading)
+
+    def iterations(self) -> Iterator[None]:
+        tolerance = tuning.TOLERANCE
+        if self.earlier is None:
+            tolerance += tuning.TOLERANCE_A_SUBJECT * self.data.subjects.total
+            yield from self._choose_likelihood(self.rough, tolerance)
+            if self.rough is self.whole:
+                return
+        # From a fit to much the same subjects. Where its curvature is known, one step tells what is left.
+        if self.optimiser.is_experienced:
+            yield from self._optimise(self.whole, tolerance + len(self.position) * tuning.SMALL_MOVE, patience=1)
+        else:
+            yield from self._optimise(self.whole, tolerance)
+
+    def model(self) -> Model:
+        assert self.bias_correction is not None
+        return self.whole.unpacked(self.position, self.bias_correction)[0]
+
+    def points(self) -> Points | None:
+        return self.integrator.points if isinstance(self.integrator, Quadrature) else None
+
+    def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
+        leading = self.position[: sum(self.whole.sizes[:3])]
+        return {"position": leading, "initial_concentration": self.whole.concentration}, {"joint": self.joint}
+
+    def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """As for new subjects, so that the two agree."""
+        subjects, k, dtype = self.data.subjects, self.whole.k, self.whole.data.dtype
+        scorer = Posteriors(parameters, self.family, dtype)
+        mean, covariance = subjects.empty(subjects.n, k, dtype=dtype), subjects.empty(subjects.n, k, k, dtype=dtype)
+        for rows, responses, covariates in self.data.batches(self.family.keeps_sparse):
+            mean[rows], covariance[rows] = scorer.moments(responses, covariates)
+        return mean, covariance
+
+    def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The likelihood's parameters are uncertain by what the bias correction says, and so are the vertices."""
+        model, sample = self.model(), self.rough.data
+        added = self.whole.data.n_observations[..., None] * covariance @ model.bias_correction.to(mean) @ covariance
+        gradients = self.integrator.subject_gradients(model, sample)
+        return with_vertex_uncertainty(mean, covariance + added, gradients, sample.subjects, self.data.subjects.total)
+
+    def _choose_likelihood(self, objective: Objective, tolerance: float) -> Iterator[None]:
+        """Fit the joint likelihood, unless that predicts the responses worse than chance can explain.
+
+        If the covariate scores are as the model says, the joint fit is the more precise. If they are not, as with a
+        dummy, it would bend the profiles to them, and the fit given the covariates is right. This is Hausman's test.
+        """
+        size, k, most = len(objective.axes), objective.k, self.max_iterations // 3
+        if not size:
+            yield from self._optimise(objective, tolerance)
+            return
+        chance, self.joint = size * (k + 1) + k * k, False  # twice the mean loss, if all that it can move were free
+        yield from self._optimise(objective, chance / 20, most=most)  # enough for a test at `chance`
+        conditional = self.position, self.integrator, self.optimiser, self.bias_correction
+        self.joint, self.optimiser = True, deepcopy(self.optimiser)  # the two objectives curve much alike
+        for _ in range(most // tuning.REVIEW_STEPS + 1):
+            converged = yield from self._optimise(objective, tolerance, most=tuning.REVIEW_STEPS)
+            if (loss := self._loss_against(objective, conditional[0])) > 3 * chance or converged:
+                break
+        self.joint = loss < chance
+        if not self.joint:
+            self.position, self.integrator, self.optimiser, self.bias_correction = conditional
+        if not (self.joint and converged):
+            yield from self._optimise(objective, tolerance)
+
+    def _optimise(
+        self, objective: Objective, tolerance: float, patience: int = 3, most: float = math.inf
+    ) -> Generator[None, None, bool]:
+        """Take steps until `patience` together gain less than `tolerance` nats, and say whether `most` were enough."""
+        path = deque([self._adapted(objective, self._at(objective, self.position))], tuning.REVIEW_STEPS)
+        gains: list[float] = []
+        while most > 0:
+            stepped, decrease = self.optimiser.step(partial(self._at, objective), path[-1])
+            if (point := self._adapted(objective, stepped)) is stepped:
+                gains.append(decrease * objective.data.subjects.total)
+            else:
+                path.clear()
+                gains.clear()
+            path.append(point)
+            self.position, most = point.position, most - 1
+            yield
+            if len(gains) >= patience and (sum(gains[-patience:]) < tolerance or _is_circling(path)):
+                return True
+        return False
+
+    def _at(self, objective: Objective, position: Tensor) -> Point:
+        point, self.bias_correction = objective(position, self.integrator, self.bias_correction, self.joint)
+        return point
+
+    def _adapted(self, objective: Objective, point: Point) -> Point:
+        """`point`, under an integrator that suits it."""
+        while better := self.integrator.successor(objective.concentration_of(point.position)):
+            self.integrator = better
+            point = self._at(objective, point.position)
+            if objective.items.is_reparametrised and not better.is_exact:
+                self.optimiser = LBFGS()  # its memory is of steps along the flat directions
+        return point
+
+    def _loss_against(self, objective: Objective, best: Tensor) -> float:
+        """How many nats worse than at `best` the responses are predicted, given the covariates, by Gauss's rule."""
+        move = self.position - best
+        points = (objective(best + x * move, self.integrator, self.bias_correction, False)[0] for x in (0.211, 0.789))
+        return float(sum(point.gradient @ move for point in points)) / 2 * objective.data.subjects.total
+
+
+def _moment_concentration(memberships: Tensor, data: Observations) -> Tensor:
+    """(K,): of the symmetric Dirichlet distribution with the variance of these memberships (N, K)."""
+    centre = data.subjects.mean(memberships.T)
+    variance = data.subjects.mean(memberships.square().sum(1)) - centre.square().sum()
+    total = (1 - centre.square().sum()) / variance.clamp(min=1e-12) - 1
+    return (total / len(centre)).clamp(*tuning.INITIAL_CONCENTRATIONS).expand_as(centre)
+
+
+def _dirichlet_moments(concentration: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and a root of the covariance of the first K - 1 coordinates."""
+    mean = concentration / concentration.sum()
+    covariance = (mean.diag() - mean.outer(mean))[:-1, :-1] / (concentration.sum() + 1)
+    return mean, torch.linalg.cholesky_ex(covariance).L
+
+
+def _rotation(turn: Tensor) -> Tensor:
+    """Cayley's transform of the upper triangle of `turn`."""
+    identity, skew = torch.eye(len(turn), device=turn.device, dtype=turn.dtype), (turn.triu(1) - turn.triu(1).T) / 2
+    return torch.linalg.solve_ex(identity - skew, identity + skew).result
+
+
+def _is_circling(path: deque[Point]) -> bool:
+    """Whether the straight way from the first point to the last gains nothing, though each step seemed to.
+
+    An approximate gradient is not quite that of any function, so near the optimum it can lead round and round.
+    """
+    first, last = path[0], path[-1]
+    if len(path) < tuning.REVIEW_STEPS or not math.isnan(last.value):
+        return False
+    return bool((first.gradient + last.gradient) @ (last.position - first.position) >= 0)

@@ -1,0 +1,54 @@
+"""What the fitting loop asks of a way to update the model, and what it starts from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchgom.estimators.bayes.covariates import ScoreLikelihood
+from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.quadrature import Points
+from torchgom.estimators.covariate_scores import CovariateScores, ScoreMap
+from torchgom.estimators.estimator import Estimate, Parameters
+from torchgom.families.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class InitialValues:
+    likelihood: Likelihood
+    memberships: Tensor
+    """(N, K)"""
+    maps: list[ScoreMap]
+    scores: CovariateScores
+    covariates: ScoreLikelihood
+    earlier: Estimate | None
+    """The fit to the same subjects that these values are from, unless they are the spectral start's."""
+
+
+class Update(ABC):
+    max_iterations: int
+
+    @abstractmethod
+    def iterations(self) -> Iterator[None]:
+        """Take an E-step and improve the model, for each item that is drawn. It ends once the fit has converged."""
+
+    @abstractmethod
+    def model(self) -> Model:
+        """As it stands."""
+
+    @abstractmethod
+    def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """The training subjects' means (N, K) and covariances (N, K, K), given the `parameters` of `model`."""
+
+    @abstractmethod
+    def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The covariances of `posteriors`, plus what the uncertainty about the model adds."""
+
+    def points(self) -> Points | None:
+        """Those that the integrals were taken on, unless EP took them."""
+        return None
+
+    def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
+        """What a refit takes beside the model: tensors for the state, and plain choices."""
+        return {}, {}

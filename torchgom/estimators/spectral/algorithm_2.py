@@ -1,0 +1,199 @@
+"""Algorithm 2 of Xu and Gu: from complete responses R and covariates X to Π, Θ and M.
+
+Vectors over the subjects are rows here, so U is (K, N) and Π is (K, N). docs/paper.md lists where we depart from the
+text. Cross-validation takes the same steps, for a batch of folds and of values of α.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgom.families.family import Signal
+from torchgom.linalg.eigen import Gram
+from torchgom.linalg.heteropca import Denoised, algorithm_1, warn_unless_converged
+from torchgom.linalg.matrix import DataMatrix, spans
+from torchgom.linalg.simplex import onto_simplex, squared_lengths
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """What the eigenspace and its simplex were like."""
+
+    eigenvalues: list[float]
+    """The K + 1 largest, the last approximate."""
+    noise_edge: float
+    constant_added: bool
+    vertex_singular_values: list[float]
+    incoherence: float
+    heteropca_steps: list[int]
+    heteropca_change: list[float]
+    eigensolver_converged: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The profiles come in descending order of their mean membership."""
+
+    memberships: Tensor
+    """(K, N)"""
+    item_probs: Tensor
+    """(D, K)"""
+    covariate_means: Tensor
+    """(W, K)"""
+    weights: Tensor
+    bias: Tensor
+    """(D + W, K) and (K,): a new row l has the memberships l·weights + bias, before the projection."""
+    pure_subjects: list[int]
+    spectrum: Spectrum
+    responses: Denoised
+
+
+def algorithm_2(
+    parts: Sequence[DataMatrix],
+    k: int,
+    alpha: float,
+    steps: int | None,
+    eps: float,
+    signal: Signal,
+    *,
+    responses: Denoised | None = None,
+    described: DataMatrix | None = None,
+) -> Solution:
+    """`parts` are R and, if α is not zero, X. `responses` is line 1's result for R, if that is known already.
+
+    M holds the means of the columns of `described`, which take no part in the fit, or else those of X.
+    """
+    subjects, n_items = parts[0].subjects, parts[0].n_cols
+    gram = Gram([[part] for part in parts], k)
+
+    # Line 1: HeteroPCA of RRᵀ and of XXᵀ.
+    denoised = [responses or algorithm_1(gram if len(parts) == 1 else Gram([[parts[0]]], k), steps)]
+    denoised += [algorithm_1(Gram([[part]], k), steps) for part in parts[1:]]
+
+    # Line 2: the top K eigenvectors U of G = G_R + α G_X.
+    space = _eigenspace(gram, denoised, alpha)
+
+    # Lines 3 to 10: the vertices U_S by successive projection, and Π = U U_S⁻¹, projected onto the simplex.
+    simplex = find_simplex(space.vectors[None], signal)
+    order = simplex.overlap[0].sum(1).argsort(descending=True, stable=True)
+
+    # Lines 11 and 12: the profiles' means of any columns A are (ΠᵀΠ)⁻¹ Πᵀ U UᵀA.
+    covariate_sums = space.sums[:, n_items:] if described is None else described.sum_over_subjects(space.vectors)
+    response_means, covariate_means = (simplex.readout[0, order] @ x for x in (space.sums[:, :n_items], covariate_sums))
+
+    # Line 13: truncate Θ.
+    item_probs = signal.item_probs(response_means, eps, simplex.overlap[0, order][:, order])
+
+    spectrum = Spectrum(
+        eigenvalues=space.values.tolist(),
+        noise_edge=_noise_edge(denoised, alpha),
+        constant_added=bool(space.bias.any()),
+        vertex_singular_values=torch.linalg.svdvals(simplex.vertices[0]).tolist(),
+        incoherence=float(subjects.largest(squared_lengths(space.vectors[None]))) * subjects.total / k,
+        heteropca_steps=[part.steps for part in denoised],
+        heteropca_change=[part.change for part in denoised],
+        eigensolver_converged=space.converged and all(part.converged for part in denoised),
+    )
+    warn_unless_converged(spectrum.eigensolver_converged)
+    inverse, pure_subjects = simplex.inverse[0][:, order], simplex.pure_subjects[0, order].tolist()
+    weights, bias = space.weights.T @ inverse, space.bias @ inverse
+    del space  # it is as large as the memberships
+    memberships = simplex.memberships[0, order]
+    return Solution(memberships, item_probs.T, covariate_means.T, weights, bias, pure_subjects, spectrum, denoised[0])
+
+
+@dataclass(frozen=True)
+class Simplex:
+    """The simplex in each of B eigenspaces."""
+
+    memberships: Tensor
+    """(B, K, N)"""
+    pure_subjects: Tensor
+    vertices: Tensor
+    """(B, K, K): U_S."""
+    inverse: Tensor
+    overlap: Tensor
+    """(B, K, K): ΠᵀΠ."""
+    readout: Tensor
+    """(B, K, K): takes UᵀA to the profiles' means of the columns of any matrix A."""
+
+
+def find_simplex(vectors: Tensor, signal: Signal) -> Simplex:
+    """Lines 3 to 10, for a batch of eigenspaces (B, K, N)."""
+    subjects, (batch, k, _) = signal.subjects, vectors.shape
+    pure_subjects, vertices = signal.find_vertices(vectors)
+    inverse = torch.linalg.pinv(vertices, rtol=10 * torch.finfo(vectors.dtype).eps)
+    transform = inverse.mT.to(vectors.dtype)
+    memberships, products = torch.empty_like(vectors), subjects.zeros(2, batch, k, k)
+    for rows in subjects.chunks(2 * batch * k, least=1024):
+        memberships[..., rows] = shares = onto_simplex(transform @ vectors[..., rows], 1)
+        weighted = subjects.weigh(shares, rows)
+        products[0] += weighted @ shares.mT
+        products[1] += weighted @ vectors[..., rows].mT
+    overlap, with_vectors = subjects.all_sum(products)
+    readout = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
+    return Simplex(memberships, pure_subjects, vertices, inverse, overlap, readout)
+
+
+@dataclass(frozen=True)
+class _Eigenspace:
+    values: Tensor
+    """(K + 1,)"""
+    vectors: Tensor
+    """(K, N)"""
+    sums: Tensor
+    """(K, D + W): UᵀR beside UᵀX."""
+    weights: Tensor
+    bias: Tensor
+    """A new row l has the coordinates `weights` l + `bias`."""
+    converged: bool
+
+
+def _eigenspace(gram: Gram, denoised: Sequence[Denoised], alpha: float) -> _Eigenspace:
+    parts, subjects, k = [own.matrices[0] for own in denoised], gram.subjects, gram.k
+    balance = subjects.zeros(1).new_tensor([1.0, alpha][: len(parts)])
+    noise = torch.stack([own.noise for own in denoised])
+    pairs = gram.eigenpairs(noise, balance[None, None], starts=[own.gram for own in denoised])
+    values, vectors = pairs.values[0, 0], pairs.vectors[0, 0]
+
+    def sums_of(rows: Tensor) -> Tensor:
+        return torch.cat([part.sum_over_subjects(rows) for part in parts], dim=1)
+
+    sums = sums_of(vectors) if pairs.sums is None else pairs.sums[0, 0]
+    scale = torch.cat([weight.expand(part.n_cols) for weight, part in zip(balance, parts, strict=True)])
+    is_real = values[:k].abs() > 4 * torch.finfo(vectors.dtype).eps * values[0].abs()
+    weights, bias = torch.where(is_real[:, None], sums * scale / values[:k, None], 0), subjects.zeros(k)
+    is_noise = (values[k - 1] < 1.12 * values[k]) & (values[k - 2] > 1.3 * values[k - 1])
+    is_last_real, is_last_noise = torch.stack([is_real[-1], is_noise]).tolist()
+    if is_last_real and not is_last_noise:
+        return _Eigenspace(values, vectors, sums, weights, bias, pairs.converged)
+
+    # The second identifiable case of Theorem 1: the signal has rank K - 1 and the constant vector lies outside it. That
+    # becomes the K-th vector. With noise it always lies a little outside, so it must lie further out than that.
+    vectors, sums = vectors * is_real[:, None], sums * is_real[:, None]
+    inside = subjects.mean(vectors[:-1]) * subjects.total
+    rest, direction = 1 - inside.to(vectors.dtype) @ vectors[:-1], inside @ weights[:-1]
+    outside = float(subjects.mean(rest.square()))
+    lengths = torch.stack([direction[place].square().sum() for place in spans(parts)])
+    by_noise = float(torch.cat([noise_variance(own) for own in denoised]) @ lengths)
+    if 0 < 4 * by_noise < outside < 0.5 if is_last_real else outside > torch.finfo(vectors.dtype).eps ** 0.5:
+        length = (outside * subjects.total) ** 0.5
+        vectors[-1], weights[-1], bias[-1] = rest / length, -direction / length, 1 / length
+        sums[-1] = sums_of(vectors[-1:])[0]
+    return _Eigenspace(values, vectors, sums, weights, bias, pairs.converged)
+
+
+def noise_variance(denoised: Denoised) -> Tensor:
+    """(F,): that of an entry, by what HeteroPCA took off the diagonal."""
+    return denoised.gram.subjects.mean(denoised.noise) / denoised.matrices[0].n_cols
+
+
+def _noise_edge(denoised: Sequence[Denoised], alpha: float) -> float:
+    """About the largest eigenvalue that noise alone would give."""
+    n = denoised[0].gram.subjects.total
+    variances = torch.cat([weight * noise_variance(own) for weight, own in zip((1.0, alpha), denoised, strict=False)])
+    widths = variances.new_tensor([own.matrices[0].n_cols for own in denoised])
+    uneven = 1.2  # the noisiest column against the average one
+    return float(uneven * n * variances.max() + 2 * (n * widths @ variances.square()).sqrt())

@@ -1,0 +1,131 @@
+"""Predictions from a spectral fit, which allow for the noise in a subject's memberships.
+
+The estimator's own map takes a subject's responses at face value, however few they are. A prediction uses the best
+linear predictor of the memberships instead, under the working model
+
+    π | covariate scores t  ~  (mean + slopesᵀt, covariance)
+    responses | π           ~  (Θπ, diag(variance))
+
+Θ is the fit's. The rest is estimated from the subjects' linear scores, which are unbiased. With no responses the
+prediction is a regression on the covariates, and each further response can only sharpen it.
+"""
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom.encoding.observations import Observations
+from torchgom.estimators import covariate_scores
+from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, views_of
+from torchgom.estimators.estimator import Estimate, Parameters
+from torchgom.estimators.linear_scores import linear_scores, row_scores
+from torchgom.families import Family
+from torchgom.linalg.matrix import outer
+from torchgom.linalg.ppca import FactorModel
+from torchgom.linalg.simplex import project_to_simplex
+from torchgom.linalg.subjects import Subjects
+
+PROFILE_AXES = {"prior_mean": (0,), "prior_slopes": (1,), "prior_covariance": (0, 1)}
+
+
+def learn_predictor(data: Observations, start: Estimate, family: Family, seed: int) -> dict[str, Tensor]:
+    """The state that `best_linear_prediction` and `from_covariates` take. Tall data are sampled."""
+    data = data if start.covariate_scores is None else data.without_covariates()
+    width = data.covariates.matrix.n_cols if data.covariates else 0
+    rows, data = data.sample(max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * width), seed)
+    subjects, items, item_probs = data.subjects, data.responses.groups, start.item_probs
+    k = item_probs.shape[1]
+
+    # The mean memberships are those that give back the columns' means.
+    mean, marginal = family.moments(data.responses)
+    marginal = marginal + marginal.mean().clamp(min=1e-12) / subjects.effective_size()  # no column is certain
+    middle = item_probs.mean(1)
+    centre = 1 / k + torch.linalg.pinv(item_probs - middle[:, None], rtol=1e-4) @ (mean - middle)
+    model = FactorModel(mean, item_probs - middle[:, None], 1 / marginal)
+    scores, information = linear_scores(model, data.responses)
+
+    # The prior starts as a uniform distribution's, and the covariates' scores are learned under it.
+    covariance = (torch.ones_like(centre).diag() - 1 / k) / (k * (k + 1))
+    learned = start.covariate_scores
+    if learned is None:
+        signs = _residuals(scores, information, covariance[None])[0].T.to(start.memberships.dtype)
+        learned, rows = [learn_scores(view, signs) for view in views_of(data.covariates)], None
+    given = CovariateScores.beside([x.scores if rows is None else x.scores.rows(rows) for x in learned], scores)
+    slopes = subjects.zeros(given.values.shape[1], k)
+
+    # Maximum likelihood for the prior, in turn with each column's variance given the memberships.
+    for _ in range(tuning.PREDICTOR_ROUNDS):
+        slopes, covariance, shrinkage = _scoring_step(subjects, scores, information, given, slopes, covariance)
+        explained = ((model.loadings @ (covariance + slopes.T @ slopes)) * model.loadings).sum(1) / marginal
+        shares = items.sum(explained)[items.index] / (items.sizes() - 1).clamp(1, k - 1)
+        variance = marginal * (1 - shares).clamp(min=tuning.LEAST_RESIDUAL)
+        model, before = model._replace(precision=1 / variance), model
+        change = (model.precision / before.precision).log().abs().mean()
+        if float(change * shrinkage) < tuning.PREDICTOR_TOLERANCE:  # the variances matter only as far as scores shrink
+            break
+        scores, information = linear_scores(model, data.responses)
+    slopes, covariance, _ = _scoring_step(subjects, scores, information, given, slopes, covariance)
+    return covariate_scores.as_state([own.map for own in learned]) | {
+        "prior_mean": centre,
+        "prior_slopes": slopes,
+        "prior_covariance": covariance,
+        "response_mean": mean,
+        "response_log_variance": variance.log(),  # half precision cannot hold that of a rare feature
+    }
+
+
+def from_covariates(parameters: Parameters, given: CovariateScores) -> Tensor:
+    """(B, K): the memberships to expect of a subject with no response, before the projection onto the simplex."""
+    return parameters.state["prior_mean"] + given.values @ parameters.state["prior_slopes"]
+
+
+def best_linear_prediction(
+    parameters: Parameters, family: Family, responses: Tensor, given: CovariateScores
+) -> tuple[Tensor, Tensor]:
+    """The memberships (B, K), projected onto the simplex, and the covariance of their error (B, K, K)."""
+    state, item_probs = parameters.state, parameters.item_probs
+    loadings = item_probs - item_probs.mean(1, keepdim=True)
+    model = FactorModel(state["response_mean"], loadings, (-state["response_log_variance"]).exp())
+    scores, information = row_scores(model, responses, family.totals(responses))
+    shift = given.values @ state["prior_slopes"]
+    prior = _prior_covariance(given, state["prior_slopes"], state["prior_covariance"])
+    residuals, weights = _residuals(scores - (information * shift[:, None]).sum(2), information, prior)
+    mean = state["prior_mean"] + shift + (prior * residuals[:, None]).sum(2)
+    return project_to_simplex(mean), prior - prior @ weights @ prior
+
+
+def _prior_covariance(given: CovariateScores, slopes: Tensor, covariance: Tensor) -> Tensor:
+    """(B, K, K): gaps in the covariates leave part of their scores unknown."""
+    return covariance + slopes.T @ slopes - slopes.T @ given.known.to(slopes.dtype) @ slopes
+
+
+def _residuals(scores: Tensor, information: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """C⁻¹û (B, K) and C⁻¹ (B, K, K), where û = I⁻¹s has the covariance C = Σ + I⁻¹. Neither I nor Σ is inverted."""
+    identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
+    inverse = torch.linalg.inv_ex(identity + information @ covariance).inverse
+    return (inverse * scores[:, None]).sum(2), inverse @ information
+
+
+def _scoring_step(
+    subjects: Subjects, scores: Tensor, information: Tensor, given: CovariateScores, slopes: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A step of Fisher scoring for the prior's slopes (T, K) and covariance (K, K), and the scores' mean shrinkage.
+
+    It takes the subjects' C⁻¹ for multiples of their mean, and so is exact where all gave the same responses.
+    """
+    values, k = given.values.double(), len(covariance)
+    is_shared = given.known.stride(0) == 0
+    prior = _prior_covariance(given.rows(slice(1)) if is_shared else given, slopes, covariance)
+    residuals, weights = _residuals(scores - (information * (values @ slopes)[:, None]).sum(2), information, prior)
+    weights = weights.flatten(1).expand(len(scores), -1)
+    usual = subjects.mean(weights.T).view(k, k)
+    inverse = torch.linalg.pinv(usual, rtol=1e-9, hermitian=True)
+    multiples = weights @ inverse.flatten()
+    multiples = multiples / subjects.mean(multiples).clamp(min=1e-300)
+
+    design = subjects.inner(values.T * multiples, values.T) + torch.ones_like(slopes[:, 0]).diag()
+    change = torch.linalg.solve_ex(design, subjects.inner(values.T, residuals.T)).result @ inverse
+    excess = inverse @ (subjects.mean(outer(residuals).T).view(k, k) - usual) @ inverse
+    excess = (excess - change.T @ design @ change / subjects.total) / subjects.mean(multiples.square()).clamp(min=1)
+    variances, axes = torch.linalg.eigh(covariance + excess)
+    return slopes + change, axes * variances.relu() @ axes.T, 1 - (usual @ covariance).trace() / (k - 1)

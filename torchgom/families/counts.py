@@ -1,0 +1,387 @@
+"""Counts of features: a row is multinomial given its total, with the probabilities Θπ."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError, listing
+from torchgom.encoding import count_matrices
+from torchgom.encoding.codebook import Columns, Unseen
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Groups, Part
+from torchgom.encoding.table import Table
+from torchgom.families.categorical import ItemCounts, LevelProbabilities
+from torchgom.families.display import Display
+from torchgom.families.family import Family, Signal
+from torchgom.families.folds import Fold, Hidden
+from torchgom.families.likelihood import (
+    EVERY_COLUMN,
+    LEAST_PROBABILITY,
+    Likelihood,
+    Parameterisation,
+    RowPrior,
+    Schedule,
+    State,
+    toward_zero,
+)
+from torchgom.linalg import hashing
+from torchgom.linalg.kmeans import vertices_among_centres
+from torchgom.linalg.sparse import Compressed, SparseMatrix, product
+from torchgom.linalg.subjects import Subjects, together
+from torchgom.linalg.tiles import Piece
+
+_TABULATED = 256
+"""Counts below this are thinned by the exact binomial distribution, and the rest by its normal approximation."""
+
+
+@dataclass(frozen=True)
+class Multinomial(Likelihood):
+    """y is a feature's count and η its probability. Zeros add nothing, since a profile sums to 1."""
+
+    coefficients: Tensor
+
+    schedule = Schedule(*tuning.COUNTS_SCHEDULE)
+
+    def as_state(self) -> dict[str, Tensor]:
+        return {"log_probs": self.coefficients.log()}  # half precision cannot hold the shares themselves
+
+    def to(self, dtype: torch.dtype) -> "Multinomial":
+        return Multinomial(self.coefficients.to(dtype))
+
+    def with_profiles(self, item_probs: Tensor) -> "Multinomial":
+        return Multinomial(item_probs.clamp(min=LEAST_PROBABILITY))
+
+    def observations(self, values: Tensor) -> Tensor:
+        return values
+
+    def statistics(self, values: Tensor) -> list[Tensor]:
+        return [values]
+
+    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
+        return [eta.clamp(min=LEAST_PROBABILITY).log()]
+
+    def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
+        return -(values + 1).lgamma()
+
+    def log_base_of_row(self, n_observations: Tensor) -> Tensor:
+        return (n_observations + 1).lgamma()
+
+    def derivatives(
+        self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
+    ) -> tuple[Tensor, Tensor]:
+        """Without one of its counts, a subject would expect η / (1 + variance / η²) for that feature."""
+        inverse = eta.reciprocal()
+        gradient = values * inverse
+        curvature = gradient * inverse
+        return gradient if variance is None else torch.addcmul(gradient, curvature, variance * inverse), curvature
+
+    def n_responses(self, responses: Tensor) -> Tensor:
+        return responses.sum()
+
+    def n_parameters(self) -> int:
+        return self.coefficients[1:].numel()
+
+    def by_level(self) -> Likelihood:
+        return self
+
+
+class GammaPrior(RowPrior):
+    """A gamma distribution for each entry of Θ."""
+
+    moves_vertices = False  # real counts are overdispersed, and would push the faces past Θ = 0
+    tolerance = tuning.COUNTS_TOLERANCE
+
+    def __init__(self, shares: Tensor) -> None:
+        self.centre = shares[:, None]
+
+    def divergence(self, item_probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        ratio = item_probs / self.centre
+        return ratio - 1 - ratio.log(), (ratio - 1) / item_probs, item_probs.pow(-2)
+
+    def step(self, item_probs: Tensor, change: Tensor) -> Tensor:
+        moved = toward_zero(item_probs, change).clamp(min=LEAST_PROBABILITY)
+        return moved / moved.sum(0)
+
+    def along_constraint(self, item_probs: Tensor, gradient: Tensor) -> Tensor:
+        return gradient - (item_probs * gradient).sum(0)
+
+
+class CountSignal(Signal):
+    """Each row's shares, over the root of each column's overall share. Both scalings keep sparse counts sparse.
+
+    They leave the noise about equal across columns. It varies by row, with the depth, which is what HeteroPCA removes.
+    """
+
+    def __init__(self, family: Family, responses: Part) -> None:
+        totals, subjects = responses.totals, responses.matrix.subjects
+        assert totals is not None
+        weights = totals / (max(float(subjects.mean(totals)), 1e-300) + totals / tuning.MOST_DEPTH_WEIGHT)
+        by_depth = subjects.times(weights / float(subjects.mean(weights)))
+        assert by_depth.own_weights is not None
+        self.shares = family.moments(responses)[0]
+        self.scale = (self.shares + tuning.RARE_FEATURE / len(self.shares)).rsqrt()
+        self.noise = float(by_depth.mean(by_depth.own_weights / totals.clamp(min=1)))
+        """The variance of a row's share of a feature, over that share, as it enters a weighted regression."""
+        scaled = responses.matrix.rescaled(1 / totals.clamp(min=1), self.scale.to(totals.dtype)).resident()
+        super().__init__(family, Part(scaled.under(by_depth), responses.groups, False, True))
+
+    def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        return vertices_among_centres(vectors, self.subjects)
+
+    def item_probs(self, means: Tensor, eps: float, overlap: Tensor) -> Tensor:
+        """Each feature's departure from its overall share is shrunk as far as it is noise, and kept positive.
+
+        Most features have few counts, and their least-squares estimates would often be negative.
+        """
+        noise = self.noise * torch.linalg.pinv(overlap).diagonal(dim1=-2, dim2=-1)[..., None] / self.shares
+        departure, weights = means / self.scale / self.shares - 1, (1 + noise).pow(-2)
+        variance = (weights * (departure.square() - noise)).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+        kept = 1 / (1 + noise / variance.clamp(min=1e-4))
+        ratio = 1 + kept * departure
+        values = self.shares * ((ratio + (ratio.square() + kept * noise).sqrt()) / 2).clamp(min=max(eps, 1e-9))
+        return values / values.sum(-1, keepdim=True)
+
+    def means(self, item_probs: Tensor) -> Tensor:
+        return item_probs * self.scale[:, None]
+
+    def scoring_state(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Counts have no gaps, so a few sums of a row are all that scoring needs. The state is restated for those."""
+        width = len(self.scale)
+        axes = torch.linalg.qr(torch.cat([state["weights"][:width], state["loadings"][:width]], dim=1)).Q
+        turned = {
+            name: torch.cat([axes.T @ state[name][:width], state[name][width:]])
+            for name in ("weights", "mean", "loadings")
+        }
+        precision = state["precision"][width - axes.shape[1] :]
+        return state | turned | {"precision": precision, "axes": axes * self.scale[:, None]}
+
+
+class ThinnedFold(Fold):
+    """Each single count is held out with probability 1 / `n_folds`, so both parts follow the model with the same Π, Θ.
+
+    How many of an entry's counts are held out is the binomial quantile of a hash of its row and column. Each fold turns
+    that hash by 1 / `n_folds`, so that a lone count is held out in exactly one fold.
+    """
+
+    def __init__(self, part: Part, index: int, n_folds: int, seed: int) -> None:
+        matrix, subjects = part.matrix, part.matrix.subjects
+        self.whole, self.subjects, self.share, self.turn = matrix, subjects, 1 / n_folds, index / n_folds
+        self._rows, self._columns = (
+            hashing.keys(subjects.positions(), seed, 0),
+            hashing.keys(part.groups.index, seed, 1),
+        )
+        n = torch.arange(_TABULATED, dtype=torch.float64, device=subjects.device)
+        drawn = torch.distributions.Binomial(n[:, None], n.new_tensor(self.share), validate_args=False).log_prob(n)
+        cumulative = drawn.exp() @ (n[:, None] <= n).double()
+        self._steps = (torch.where(n < n[:, None], cumulative.clamp(max=1), 1) + n[:, None]).flatten()
+
+        assert part.totals is not None
+        kind = count_matrices.smallest_type(float(part.totals.max()))
+        if isinstance(matrix, SparseMatrix):
+            kind = matrix.by_column.values.dtype
+            matrix = matrix.mapped(lambda counts, row, column: counts - self._held(counts, row, column), kind)
+        else:
+            matrix = count_matrices.packed(matrix.map(self._thinned), kind)
+        self._training = count_matrices.with_totals(matrix, part.groups)
+
+    @property
+    def training(self) -> Part:
+        return self._training
+
+    def hidden(self, batch: int = 1) -> Iterator[Hidden]:
+        whole, kept = self.whole, self.training.matrix
+        if isinstance(whole, SparseMatrix) and isinstance(kept, SparseMatrix):
+            runs = ((at, x.holding(x.values - kept.by_row[at].values).without_zeros()) for at, x in whole.by_row.runs())
+        else:
+            runs = ((at, Compressed.from_dense(block - kept.block(at))) for at, block in whole.blocks())
+        for rows, run in runs:
+            counts = run.values.to(whole.dtype)
+            ones = torch.ones_like(counts)
+            yield Hidden(Piece(rows, slice(None), run.holding(counts)), ones, ones, counts)
+
+    def _thinned(self, block: Tensor, rows: slice) -> Tensor:
+        stored = Compressed.from_dense(block)
+        held = self._held(stored.values, stored.line_numbers() + rows.start, stored.indices)
+        return block - stored.holding(held).dense(block.dtype)
+
+    def _held(self, counts: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        """How many of the `counts` at these places are held out. All three are vectors."""
+        hashed = self._rows.index_select(0, row) * self._columns.index_select(0, column)
+        level, n = hashing.uniform(hashed).add_(self.turn).frac_().clamp_(min=1e-10), counts.double()
+        result = (level > 1 - self.share).double().mul_(n)
+        several = (n > 1).nonzero()[:, 0]
+        level, n = level.index_select(0, several), n.index_select(0, several)
+        drawn = torch.searchsorted(self._steps, n + level) - _TABULATED * n
+        large = (n >= _TABULATED).nonzero()[:, 0]
+        mean, z = n[large] * self.share, torch.special.ndtri(level[large])
+        skew = (1 - 2 * self.share) * (z.square() - 1) / 6
+        drawn[large] = (mean + (mean * (1 - self.share)).sqrt() * z + skew).round().clamp(min=0).minimum(n[large])
+        return result.index_copy_(0, several, drawn).to(counts.dtype)
+
+
+class CountDisplay(Display):
+    """Features differ too much in size for one scale."""
+
+    def contrast(self, profiles: np.ndarray) -> np.ndarray:
+        """A feature's term in the Poisson deviance from the likeliest other profile, if it is commoner here.
+
+        So a feature must be both common and enriched.
+        """
+        probs = profiles.astype(float).clip(min=LEAST_PROBABILITY)
+        second, first = np.partition(probs, -2, axis=1)[:, -2:].T
+        rival = np.where(probs == first[:, None], second[:, None], first[:, None])
+        rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
+        return (probs > rival) * (probs * np.log(probs / rival) - probs + rival)
+
+    def telling_rows(self, profiles: np.ndarray, count: int) -> np.ndarray:
+        """Each profile's most distinctive features in turn."""
+        best = np.argsort(-self.contrast(profiles), axis=0, kind="stable")[:count]
+        return np.array(list(dict.fromkeys(best.flatten().tolist()))[:count])
+
+    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
+        return profiles / profiles.sum(1, keepdims=True), 0.0, 1.0
+
+    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+        return {"xscale": "log", "xlim": (profiles.max(1).min() / 30, 1.3 * upper.max())}
+
+    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
+        worst = float(widths.sum(0).max()) / 2
+        return worst, f"In the least certain profile, the {level:.0%} intervals leave {worst:.0%} of the counts open."
+
+
+class Counts(Family):
+    """Every feature is a column, the empty ones too, and each profile is a distribution over the features."""
+
+    name, keeps_sparse, has_absolute_error = "counts", True, False
+    display = CountDisplay(
+        noun="feature",
+        unit="count",
+        model="Each subject's counts were multinomial given their total.",
+        entry="Share of the counts",
+        shading="Each profile's most distinctive features. The darker the cell, the more that feature belongs to that "
+        "profile.",
+        loss="log loss",
+        axis="Share of the counts",
+        shade_label="The profile's part of the row",
+        number_format=".3%",
+        n_marks=10,
+        least_contrast=0.0,
+        has_many_rows=True,
+        can_have_gaps=False,
+    )
+
+    def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+        if columns.missing:
+            raise InputError(
+                f"missing_values names {listing(map(columns.name, columns.missing))}, but counts cannot have gaps. "
+                "Leave out the features that were not measured on every subject."
+            )
+        columns.missing_everywhere = []  # those codes are the covariates': 99 is a count like any other
+        encoder = Encoder(columns, subjects.device)
+        table = together(lambda: count_matrices.numbers_only(given, columns), subjects.sharded)
+        part = self.read_again(table, encoder, subjects, dtype, {})
+        assert part.totals is not None
+        if not float(subjects.mean(part.totals)):
+            raise InputError("Every count is zero, so there is nothing to fit. Check the columns or the layer chosen.")
+        return part, encoder
+
+    def read_again(
+        self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
+    ) -> Part:
+        return count_matrices.count_part(table, subjects, dtype, encoder.groups)
+
+    def encode(
+        self,
+        encoder: Encoder,
+        raw: Tensor,
+        dtype: torch.dtype,
+        unseen: Unseen | None = None,
+        alarms: list[Tensor] | None = None,
+    ) -> Tensor:
+        values = raw if raw.layout == torch.strided else raw.values()
+        if alarms is not None:
+            plain = values.detach().to(dtype)
+            alarms.append((~((plain - plain.round().clamp(min=0)).abs() <= tuning.SLACK)).sum())
+        if unseen is not None:
+            count_matrices.refuse_other_than_counts(values, tuning.SLACK)
+        return raw.to(dtype)
+
+    def recognise(self, values: np.ndarray) -> str | None:
+        numbers, times = np.unique(values[np.isfinite(values)], return_counts=True)
+        if len(numbers) < 4 or numbers[0] or (numbers % 1).any():
+            return None
+        is_skewed = len(numbers) > tuning.MOST_CODES and numbers @ times < numbers[-1] * times.sum() / 4
+        falls_off = values.shape[1] >= tuning.MOST_QUESTIONS and times[0] > times[1] > times[2] > times[3]
+        if not (is_skewed or falls_off):
+            return None
+        return (
+            f"The responses look like counts: whole numbers from 0 to {numbers[-1]:,.0f}, most of them small. Each "
+            'number is being read as a category of its own. If they are counts, stop and use family="counts".'
+        )
+
+    def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
+        return Multinomial(state["log_probs"].exp() if "log_probs" in state else item_probs)
+
+    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+        """The features are the levels of one item."""
+        features = torch.arange(len(totals), device=totals.device)[None]
+        return LevelProbabilities(ItemCounts(features, totals, likelihood.coefficients.shape[1]), 0.0, Multinomial)
+
+    def row_prior(self, responses: Part, eps: float) -> RowPrior:
+        return GammaPrior(self.moments(responses)[0])
+
+    def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
+        means = means.clamp(min=LEAST_PROBABILITY)
+        return means / means.sum(-1, keepdim=True)
+
+    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
+        """The shift is added to the logs."""
+        mass = item_probs * shift.exp()
+        return mass / mass.sum(0)
+
+    def variance(self, mean: Tensor, items: Groups) -> Tensor:
+        return mean
+
+    def moments(self, responses: Part) -> tuple[Tensor, Tensor]:
+        """Each feature's share of all the counts, with half a count added so that none is zero."""
+        sums = responses.matrix.column_means() * responses.matrix.subjects.total + 0.5
+        return sums / sums.sum(), sums / sums.sum()
+
+    def totals(self, responses: Tensor) -> Tensor:
+        ones = torch.ones(responses.shape[1], 1, dtype=responses.dtype, device=responses.device)
+        return product(responses, ones)[:, 0]
+
+    def deviations(self, responses: Tensor, item_probs: Tensor) -> Tensor:
+        """Pearson residuals of the row's shares, as if it had a count a feature."""
+        responses = responses.to_dense()
+        totals, even = responses.sum(-1, keepdim=True), item_probs.mean(1)
+        scale = (len(even) / (even + 1 / len(even))).sqrt()
+        return (responses - totals * even) / totals.clamp(min=1) * scale
+
+    def signal(self, responses: Part) -> Signal:
+        return CountSignal(self, responses)
+
+    def signal_rows(self, responses: Tensor, state: Mapping[str, Tensor]) -> Tensor:
+        """A row without counts comes out as all gaps."""
+        sums = product(responses, pad(state["axes"], (0, 1), value=1.0))
+        counted = sums[:, -1:] > 0
+        return torch.where(counted, sums[:, :-1] / torch.where(counted, sums[:, -1:], 1), torch.nan)
+
+    def fold(self, responses: Part, index: int, n_folds: int, seed: int) -> Fold:
+        return ThinnedFold(responses, index, n_folds, seed)
+
+    @staticmethod
+    def loss(values: Tensor, mean: Tensor) -> Tensor:
+        """The negative log likelihood of a held-out count, in nats."""
+        return -Multinomial(mean).log_density(values, mean)
+
+    @staticmethod
+    def absolute_error(values: Tensor, mean: Tensor) -> Tensor:
+        """It has no use for counts, which have their log loss in its place."""
+        return Counts.loss(values, mean)

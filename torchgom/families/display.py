@@ -1,0 +1,60 @@
+"""How a family's profiles are named and shown in the plots and the report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Display:
+    """The methods take Θ (D, K) in the units of the fit. As they stand here, they suit probabilities."""
+
+    noun: str
+    """What a column of the responses is called."""
+    unit: str
+    """What one observation is called."""
+    model: str
+    """For a methods section: how the responses follow from the memberships."""
+    entry: str
+    """What an entry of Θ is, as the heading of a table."""
+    shading: str
+    """How to read the heat map of Θ."""
+    loss: str = "Brier score"
+    axis: str = "Probability"
+    shade_label: str = "Probability"
+    number_format: str | None = ".0%"
+    """For an entry of Θ in its own units. With None, the digits follow the size of the differences."""
+    n_marks: int = 5
+    least_contrast: float = 0.05
+    """A profile's card shows up to `n_marks` rows whose `contrast` is above this."""
+    has_many_rows: bool = False
+    """Whether the rows usually come in thousands, so that a heat map shows only a few for each profile."""
+    can_have_gaps: bool = True
+
+    def contrast(self, profiles: np.ndarray) -> np.ndarray:
+        """(D, K): how far each entry sets its profile apart."""
+        return contrast_with_others(profiles)
+
+    def telling_rows(self, profiles: np.ndarray, count: int) -> np.ndarray:
+        """The `count` rows to show, of more."""
+        return np.sort(np.argsort(-np.ptp(profiles, axis=1), kind="stable")[:count])
+
+    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """What the heat map shows of these rows, and the values of its lightest and darkest shades."""
+        return profiles, 0.0, 1.0
+
+    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+        """Settings of an x axis for these rows, whose intervals end at `upper`."""
+        return {"xlim": (-0.02, 1.02)}
+
+    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
+        """One number from the widths of Θ's intervals, on a scale from 0 to about 1, and a sentence that says it."""
+        worst = float(np.quantile(widths, 0.9))
+        return worst, f"Nine in ten of the probabilities have a {level:.0%} interval under {worst:.2f} wide."
+
+
+def contrast_with_others(values: np.ndarray) -> np.ndarray:
+    """(n, K): each entry less the mean of the other profiles'."""
+    k = values.shape[1]
+    return (values - values.mean(1, keepdims=True)) * k / (k - 1)

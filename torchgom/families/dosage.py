@@ -1,0 +1,200 @@
+"""Genotypes: 0, 1 or 2 copies of an allele, binomial with two draws and the probability θ·π."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError
+from torchgom.encoding.codebook import Columns, Unseen
+from torchgom.encoding.count_matrices import numbers_only
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Groups, Part
+from torchgom.encoding.table import Table
+from torchgom.families.categorical import Categorical, CategoricalLikelihood, ItemCounts, LevelProbabilities, Levels
+from torchgom.families.display import Display
+from torchgom.families.likelihood import (
+    EVERY_COLUMN,
+    LEAST_PROBABILITY,
+    Likelihood,
+    Parameterisation,
+    RowPrior,
+    Schedule,
+    State,
+    toward_zero,
+)
+from torchgom.linalg.matrix import DataMatrix, observed
+from torchgom.linalg.subjects import Subjects, together
+from torchgom.linalg.tiles import TiledMatrix, pieces
+
+_NO_CALL = -127
+"""How `bed-reader` marks a gap in an array of int8."""
+
+
+@dataclass(frozen=True)
+class Binomial(Likelihood):
+    """y is half the copies, and η the allele's frequency. Unlike a binary item, a marker has no second column."""
+
+    markers: Groups
+    coefficients: Tensor
+
+    schedule, uses_variance = Schedule(*tuning.DOSAGE_SCHEDULE), False
+
+    def as_state(self) -> dict[str, Tensor]:
+        return {"log_probs": self.coefficients.log()}  # half precision would round a frequency to 1
+
+    def to(self, dtype: torch.dtype) -> "Binomial":
+        return Binomial(self.markers, self.coefficients.to(dtype))
+
+    def with_profiles(self, item_probs: Tensor) -> "Binomial":
+        return Binomial(self.markers, item_probs.clamp(1e-6, 1 - 1e-6))
+
+    def observations(self, values: Tensor) -> Tensor:
+        return observed(values).mul_(2)
+
+    def statistics(self, values: Tensor) -> list[Tensor]:
+        """The copies of the allele, and of the other."""
+        return [(2 * values).nan_to_num(0), (2 - 2 * values).nan_to_num(0)]
+
+    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
+        return [probs.clamp(min=LEAST_PROBABILITY).log() for probs in (eta, 1 - eta)]
+
+    def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
+        return _log_orderings(values)
+
+    def derivatives(
+        self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
+    ) -> tuple[Tensor, Tensor]:
+        """The curvature is Fisher's."""
+        curvature = self.observations(values) / torch.addcmul(eta, eta, eta, value=-1)
+        return (values.nan_to_num(0) - eta) * curvature, curvature
+
+    def by_level(self) -> Likelihood:
+        levels = Levels(self.markers)
+        probs = levels.complete(self.coefficients.T).T
+        return CategoricalLikelihood(levels, probs, torch.full_like(probs[:, 0], 2))
+
+
+class BaldingNicholsPrior(RowPrior):
+    """A beta distribution for each entry of Θ, about the marker's overall frequency."""
+
+    moves_vertices, tolerance = True, tuning.DOSAGE_TOLERANCE
+
+    def __init__(self, genotypes: DataMatrix, eps: float) -> None:
+        subjects, self.least = genotypes.subjects, max(eps, 1e-6)
+        sums = subjects.zeros(2, genotypes.n_cols)
+        for piece in pieces(genotypes):
+            weights = subjects.row_weights(genotypes.dtype, piece.rows)
+            sums[0, piece.columns] += weights @ piece.values.nan_to_num(0)
+            sums[1, piece.columns] += weights @ observed(piece.values)
+        halves, seen = subjects.all_sum(sums)
+        self.centre = ((halves + 0.25) / (seen + 0.5))[:, None]
+
+    def divergence(self, item_probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        centre = self.centre
+        one, other = centre / item_probs, (1 - centre) / (1 - item_probs)
+        value = centre * one.log() + (1 - centre) * other.log()
+        return value, other - one, one / item_probs + other / (1 - item_probs)
+
+    def step(self, item_probs: Tensor, change: Tensor) -> Tensor:
+        moved = torch.where(change < 0, toward_zero(item_probs, change), 1 - toward_zero(1 - item_probs, -change))
+        return moved.clamp(self.least, 1 - self.least)
+
+
+class Dosage(Categorical):
+    """Every marker is one column, which holds half the copies. Imputed dosages may lie anywhere from 0 to 2."""
+
+    name = "dosage"
+    display = Display(
+        noun="marker",
+        unit="genotype",
+        model="Each genotype was binomial with two draws.",
+        entry="Allele frequency",
+        shading="The darker the cell, the commoner the counted allele is in that profile.",
+        has_many_rows=True,
+    )
+
+    def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+        encoder = Encoder(columns, subjects.device)
+        table = together(lambda: numbers_only(given, columns), subjects.sharded)
+        return self.read_again(table, encoder, subjects, dtype, {}), encoder
+
+    def encode(
+        self,
+        encoder: Encoder,
+        raw: Tensor,
+        dtype: torch.dtype,
+        unseen: Unseen | None = None,
+        alarms: list[Tensor] | None = None,
+    ) -> Tensor:
+        copies = raw.to(dtype) if encoder.changes_nothing else encoder(raw, dtype, check=False)
+        if raw.dtype == torch.int8:
+            copies = torch.where(raw == _NO_CALL, torch.nan, copies)
+        if alarms is not None:
+            alarms.append(((copies.detach() - 1).abs() > 1 + tuning.SLACK).sum())
+        if unseen is not None and copies.numel():
+            _refuse_other_than_copies(copies.detach().reshape(-1, copies.shape[-1]), encoder.columns)
+        return copies / 2
+
+    def read_again(
+        self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
+    ) -> Part:
+        def halves(rows: slice, checked: Unseen | None = None) -> Tensor:
+            return self.encode(encoder, table.block(rows, subjects.device), dtype, checked)
+
+        def gaps() -> Tensor:
+            sums = [halves(rows, unseen).sum() for rows in subjects.chunks(table.width, least=1)]
+            return torch.stack(sums).isnan().sum()
+
+        def tile(rows: slice, columns: slice) -> Tensor:
+            raw = table.values[rows, columns].to(subjects.device)
+            return self.encode(encoder, raw, dtype) if has_gaps else raw.to(dtype, copy=True).mul_(0.5)
+
+        has_gaps = bool(subjects.all_sum(together(gaps, subjects.sharded)))
+        matrix = DataMatrix(subjects, table.width, dtype, halves)
+        if isinstance(table.values, Tensor) and encoder.changes_nothing:
+            matrix = TiledMatrix(subjects, table.width, dtype, tile)
+        return Part(matrix.resident(), encoder.groups, has_gaps, True)
+
+    def recognise(self, values: np.ndarray) -> str | None:
+        width = values.shape[1]
+        if width < 10 * tuning.MOST_QUESTIONS or np.unique(values[np.isfinite(values)]).tolist() != [0, 1, 2]:
+            return None
+        return f'The {width:,} columns of 0, 1 and 2 look like genotypes. If they are, use family="dosage".'
+
+    def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
+        return Binomial(items, state["log_probs"].exp() if "log_probs" in state else item_probs)
+
+    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+        assert isinstance(likelihood, Binomial)
+        markers, k = likelihood.markers, likelihood.coefficients.shape[1]
+        items = ItemCounts(Levels(markers).members(), totals, k)
+        return LevelProbabilities(items, eps, lambda probs: Binomial(markers, probs[: markers.count]))
+
+    def row_prior(self, responses: Part, eps: float) -> RowPrior:
+        return BaldingNicholsPrior(responses.matrix, eps)
+
+    def variance(self, mean: Tensor, items: Groups) -> Tensor:
+        return mean * (1 - mean) / 2
+
+    def log_orderings(self, values: Tensor) -> Tensor:
+        return _log_orderings(values)
+
+
+def _log_orderings(halves: Tensor) -> Tensor:
+    """The log of the binomial coefficient: log 2 for one copy, 0 for none or two, and a parabola between."""
+    return 4 * math.log(2) * halves.nan_to_num(0) * (1 - halves.nan_to_num(0))
+
+
+def _refuse_other_than_copies(copies: Tensor, columns: Columns) -> None:
+    least, largest = torch.stack(torch.aminmax(copies.nan_to_num(1, torch.inf, -torch.inf))).tolist()
+    if least < -tuning.SLACK or largest > 2 + tuning.SLACK:
+        row, column = ((copies - 1).abs() > 1 + tuning.SLACK).nonzero()[0].tolist()
+        value = float(copies[row, column])
+        raise InputError(
+            f'family="dosage" takes 0, 1 or 2 copies of an allele, and {columns.name(column)!r} holds {value:g}. '
+            f"If that marks a gap, declare it with missing_values=[{value:g}], or write NaN."
+        )

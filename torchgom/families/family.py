@@ -1,0 +1,183 @@
+"""What the package asks of a response family: to read it, to hold some of it out, and to give its likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom.encoding.codebook import Columns, Unseen
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Groups, Part
+from torchgom.encoding.scanning import through_codebook
+from torchgom.encoding.table import Table
+from torchgom.families.display import Display
+from torchgom.families.folds import EntryFold, Fold
+from torchgom.families.likelihood import Likelihood, Parameterisation, RowPrior, State
+from torchgom.linalg.simplex import find_vertices
+from torchgom.linalg.subjects import Subjects
+
+
+class Signal:
+    """The responses as the spectral estimator sees them, with a mean that is linear in the memberships.
+
+    This class leaves them as they are. A family that rescales them overrides the way there and the way back.
+    """
+
+    def __init__(self, family: "Family", responses: Part) -> None:
+        self.family, self.responses, self.subjects = family, responses, responses.matrix.subjects
+
+    def beside(self, covariates: Part) -> Part:
+        """Covariates of the same subjects, under the weights that the signal gives them."""
+        if covariates.matrix.subjects is self.subjects:
+            return covariates
+        return replace(covariates, matrix=covariates.matrix.under(self.subjects))
+
+    def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K)."""
+        return find_vertices(vectors, self.subjects, vectors.shape[1])
+
+    def item_probs(self, means: Tensor, eps: float, overlap: Tensor) -> Tensor:
+        """Θᵀ (..., K, D) from the profiles' means of the signal's columns. `overlap` is ΠᵀΠ."""
+        return self.family.into_range(means, self.responses.groups, eps)
+
+    def means(self, item_probs: Tensor) -> Tensor:
+        """From Θ (D, K) to the profiles' means of the signal's columns."""
+        return item_probs
+
+    def scoring_state(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A state that scores rows of this signal, made into one that scores the family's `signal_rows`."""
+        return state
+
+
+class Family(ABC):
+    """What kind of thing a response is. A fit holds them in D columns, whose mean is Θπ under the identity link."""
+
+    name: ClassVar[str]
+    link: ClassVar[str] = "identity"
+    methods: ClassVar[tuple[str, ...]] = ("spectral", "bayes")
+    """Those that can fit it, the most accurate last."""
+    display: ClassVar[Display]
+    valid_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    """Of an entry of Θ."""
+    keeps_sparse: ClassVar[bool] = False
+    """Whether zeros add nothing to the likelihood, so that sparse rows are scored in torch's CSR layout."""
+    has_absolute_error: ClassVar[bool] = True
+    """Whether `absolute_error` is another loss than `loss`."""
+    is_linear: ClassVar[bool] = True
+    """Whether the mean is Θπ."""
+
+    # Reading
+
+    @abstractmethod
+    def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+        """Check the responses, complete their codebook `columns`, and turn them into the columns of the fit."""
+
+    def read_again(
+        self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
+    ) -> Part:
+        """As `read`, for numbers in the order of a codebook that is complete."""
+        return through_codebook(table, encoder, subjects, dtype, unseen)
+
+    def encode(
+        self,
+        encoder: Encoder,
+        raw: Tensor,
+        dtype: torch.dtype,
+        unseen: Unseen | None = None,
+        alarms: list[Tensor] | None = None,
+    ) -> Tensor:
+        """New subjects' raw values (..., J) as the columns of the fit. `unseen` and `alarms` are the encoder's."""
+        return encoder(raw, dtype, unseen=unseen, alarms=alarms)
+
+    def recognise(self, values: np.ndarray) -> str | None:
+        """Advice, if these rows, which are about to be read as category codes, look like this family's."""
+        return None
+
+    # The likelihood
+
+    @abstractmethod
+    def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
+        """That of a fit. Its `state` has the tensors of `Likelihood.as_state`, unless Θ (D, K) is all that was fitted.
+
+        A spectral fit also has "response_log_variance" (D,), that of each column given the memberships.
+        """
+
+    def initial_likelihood(self, responses: Part, item_probs: Tensor, memberships: Tensor) -> Likelihood:
+        """Where `bayes` starts, given Θ (D, K) and memberships (N, K). Its mean is Θπ, whatever the link."""
+        return self.likelihood(responses.groups, item_probs, {})
+
+    @abstractmethod
+    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+        """For L-BFGS, of likelihoods like this one. `totals` are the sums of its statistics, end to end."""
+
+    def row_prior(self, responses: Part, eps: float) -> RowPrior | None:
+        """For Newton steps by row of Θ, if the family's columns can be too many for L-BFGS."""
+        return None
+
+    def starting_columns(self, responses: Part, k: int) -> Part | None:
+        """Other columns to make the spectral start of `bayes` from, if the family's own would mislead it."""
+        return None
+
+    # The mean and the variance
+
+    @abstractmethod
+    def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
+        """Make estimates of Θᵀ, (..., K, D), valid."""
+
+    @abstractmethod
+    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
+        """Θ moved by any real `shift`, both (D, K), on a scale on which it stays valid. Differentiable."""
+
+    @abstractmethod
+    def variance(self, mean: Tensor, items: Groups) -> Tensor:
+        """(D,): the variance function, of one trial where rows have totals. Least squares weighs by its inverse."""
+
+    def moments(self, responses: Part) -> tuple[Tensor, Tensor]:
+        """(D,) twice: the mean and the `variance` of a model with one profile."""
+        matrix, items = responses.matrix, responses.groups
+        if not (responses.gaps or responses.fractional):
+            mean = matrix.column_means()
+            return mean, self.variance(mean, items)
+        _, mean, variance = matrix.moments(responses.gaps)
+        return mean, torch.where(items.sizes() == 1, variance, self.variance(mean, items))
+
+    def totals(self, responses: Tensor) -> Tensor | None:
+        """(B,): each row's number of trials, if its mean is that many times Θπ. See `Part.totals`."""
+        return None
+
+    def deviations(self, responses: Tensor, item_probs: Tensor) -> Tensor:
+        """Responses (..., D) less those of an even blend of the profiles, at about unit scale, with NaN for gaps."""
+        return responses - item_probs.mean(1)
+
+    # The spectral estimator
+
+    def signal(self, responses: Part) -> Signal:
+        return Signal(self, responses)
+
+    def signal_rows(self, responses: Tensor, state: Mapping[str, Tensor]) -> Tensor:
+        """New subjects' responses (B, D), as the spectral estimator's `state` takes them."""
+        return responses
+
+    # Holding out
+
+    def fold(self, responses: Part, index: int, n_folds: int, seed: int) -> Fold:
+        """One of `n_folds` parts of the responses."""
+        return EntryFold(responses, index, n_folds, seed)
+
+    @staticmethod
+    def loss(values: Tensor, mean: Tensor) -> Tensor:
+        """The proper loss, entry by entry, that `display.loss` names."""
+        return (mean - values).square_()
+
+    @staticmethod
+    def absolute_error(values: Tensor, mean: Tensor) -> Tensor:
+        """The loss of the paper's Algorithm 3, entry by entry."""
+        return (mean - values).abs_()
+
+    def log_orderings(self, values: Tensor) -> Tensor | float:
+        """What a held-out entry's log probability has beside `Likelihood.log_predictive`. No model changes it."""
+        return 0.0

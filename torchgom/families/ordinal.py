@@ -1,0 +1,295 @@
+"""Ordered answers under the logit link: P(answer ≤ c) = sigmoid(threshold_c - slopes·π).
+
+An item whose order is not known keeps the identity link. A level that is off the scale, such as Refused, has the same
+probability for everybody.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchgom import _tuning as tuning
+from torchgom._messages import listing, warn
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Groups, Part, plain_part
+from torchgom.encoding.table import Table
+from torchgom.families.categorical import (
+    FAR,
+    Categorical,
+    CategoricalLikelihood,
+    ItemCounts,
+    LevelProbabilities,
+    Levels,
+    by_item,
+    by_level,
+)
+from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Parameterisation, PenaltyTerms, Preconditioner, State
+from torchgom.linalg.matrix import outer
+from torchgom.linalg.simplex import contrasts
+from torchgom.linalg.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class OrdinalLikelihood(CategoricalLikelihood):
+    """An ordered level's probability is scale · sigmoid(upper - η) · sigmoid(η - lower), with η = slopes·π.
+
+    That is the difference of two cumulative probabilities, in a form that loses no digits. For a nominal level η is the
+    probability, and the thresholds are infinite.
+    """
+
+    scale: Tensor
+    upper: Tensor
+    lower: Tensor
+    is_nominal: Tensor
+    """(L,) each. The last is 1 or 0."""
+
+    def with_profiles(self, item_probs: Tensor) -> "OrdinalLikelihood":
+        """The cumulative log odds of an item are taken for parallel, by weighted least squares."""
+        levels, members = self.levels, self.levels.members()
+        probs = by_item(levels.complete(item_probs.T).T, members)
+        on_scale = by_item(levels.steps() >= 0, members)
+        slopes, thresholds = _proportional_odds(probs * on_scale[..., None])
+        ordered = _item_response_functions(probs.mean(2), on_scale, thresholds, slopes)
+        is_ordered = by_item(self.is_nominal, members)[:, 0] == 0
+        tables = (
+            torch.where(is_ordered.view(-1, *[1] * (own.ndim - 1)), own, other)
+            for own, other in zip(ordered, _nominal_functions(probs), strict=True)
+        )
+        coefficients, *rest = (by_level(table, members, levels.count) for table in tables)
+        return OrdinalLikelihood(levels, coefficients, self.trials, *rest)
+
+    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
+        (log_scale,) = super().natural_parameters(self._factor(eta, at))
+        return [log_scale + logsigmoid(self.upper[at] - eta) + logsigmoid(eta - self.lower[at])]
+
+    def derivatives(
+        self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
+    ) -> tuple[Tensor, Tensor]:
+        above, below, curvature = self._tails(eta, variance, at)
+        gradient, curvature = values * (below - above), values * curvature
+        if self.levels.items.all_ordered:
+            return gradient, curvature
+        nominal = super().derivatives(values * self.is_nominal[at], self._factor(eta, at), variance)
+        return gradient + nominal[0], curvature + nominal[1]
+
+    def nuisance_gradients(self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice) -> dict[str, Tensor]:
+        above, below, _ = self._tails(eta, variance, at)
+        by_scale = values * ((1 - self.is_nominal[at]) / self.scale[at].clamp(min=1e-30))
+        return {"scale": by_scale, "upper": values * above, "lower": -values * below}
+
+    def mean(self, memberships: Tensor, covariance: Tensor | None = None) -> Tensor:
+        """E sigmoid(x) is nearly sigmoid(E x / √(1 + π Var x / 8)) for a Gaussian x."""
+        eta, gap = memberships @ self.coefficients.T, (self.lower - self.upper).clamp(max=-1e-6)
+        variance = 0 * eta if covariance is None else covariance.flatten(1) @ outer(self.coefficients).T
+        flatter = (1 + torch.pi / 8 * variance).rsqrt()
+        between = ((self.upper - eta) * flatter).sigmoid() * ((eta - self.lower) * flatter).sigmoid()
+        probs = self._factor(eta, EVERY_COLUMN) * between * (gap * flatter).expm1() / gap.expm1()
+        return (probs / self.item_totals(probs.T).T)[:, : self.levels.n_columns]
+
+    def blend(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
+        """Each cumulative log odds is blended on its own, so the profiles need not be parallel."""
+        levels, members = self.levels, self.levels.members()
+        probs, on_scale = by_item(levels.complete(item_probs.T).T, members), by_item(levels.steps() >= 0, members)
+        log_odds = _cumulative_log_odds(probs * on_scale[..., None])
+        below, plain = (torch.einsum("...k,jck->...jc", memberships, part) for part in (log_odds, probs))
+        steps = below.sigmoid().diff(prepend=torch.zeros_like(below[..., :1])).relu()
+        ordered = steps * (plain * on_scale).sum(-1, keepdim=True)
+        blended = torch.where(on_scale & (by_item(self.is_nominal, members) == 0), ordered, plain)
+        return by_level(blended.movedim((-2, -1), (0, 1)), members, levels.n_columns).movedim(0, -1)
+
+    def n_parameters(self) -> int:
+        """An ordered item has its thresholds and K - 1 slopes."""
+        k, is_nominal = self.coefficients.shape[1], by_item(self.is_nominal, self.levels.members())
+        free = by_item(torch.ones_like(self.is_nominal), self.levels.members()).sum(1) - 1
+        return int(torch.where(is_nominal[:, 0] > 0, k * free, free + k - 1).sum())
+
+    def _factor(self, eta: Tensor, at: slice) -> Tensor:
+        """What stands before the two sigmoids."""
+        return torch.where(self.is_nominal[at] > 0, eta, self.scale[at])
+
+    def _tails(self, eta: Tensor, variance: Tensor | None, at: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """The expected chances of an answer above and below each level, and the curvature of the level's log.
+
+        All come from one rule, a standard deviation either side of the mean, and so are derivatives of one function.
+        """
+        variance = torch.zeros_like(eta) if variance is None else variance
+        sd = variance.clamp(min=tuning.LEAST_LOGIT_VARIANCE).sqrt()
+        over, under = eta - self.upper[at], self.lower[at] - eta
+        (above, more_above), (below, more_below) = (((x - sd).sigmoid(), (x + sd).sigmoid()) for x in (over, under))
+        curvature = (more_above - above + (more_below - below)) / (2 * sd)
+        return above.lerp(more_above, 0.5), below.lerp(more_below, 0.5), curvature
+
+
+class CumulativeLogits(Parameterisation):
+    """The items' slopes share a Gaussian prior, whose mean and covariance are learned.
+
+    The vector holds the log probabilities (J, C) of the ordered items' levels at the simplex's centre, their slopes
+    (J, K - 1), the prior's mean, a triangular root of its covariance, and the log of the slopes' usual size. After
+    those come the nominal items' `LevelProbabilities`.
+    """
+
+    is_reparametrised = True
+
+    def __init__(self, like: CategoricalLikelihood, totals: Tensor, eps: float) -> None:
+        levels, k = like.levels, like.coefficients.shape[1]
+        is_ordered, members = levels.items.ordered, levels.members()
+        assert is_ordered is not None
+        self.like, self.items = like, ItemCounts(members[is_ordered], totals, k)
+        self.nominal = None
+        if not levels.items.all_ordered:
+            self.nominal = LevelProbabilities(ItemCounts(members[~is_ordered], totals, k), eps, like.with_profiles)
+        self.on_scale = by_item(levels.steps() >= 0, self.items.members)
+        self.plane, n_items = contrasts(k, totals.device), len(self.on_scale)
+        self.sizes = [self.on_scale.numel(), n_items * (k - 1), k - 1, (k - 1) ** 2, 1]
+        self.sizes.append(self.nominal.size if self.nominal else 0)
+        self.size = sum(self.sizes)
+        self.order = torch.cat([x.members.flatten() for x in self._tables()]).argsort(stable=True)[: levels.count]
+        shares = self.items.frequencies * self.on_scale
+        self.information = self.items.n_answers * (1 - ((shares / shares.sum(1, keepdim=True)) ** 3).sum(1)) / 3
+        """(J,): an ordered logit's information on a shift."""
+
+    def _tables(self) -> list[ItemCounts]:
+        return [self.items, self.nominal.items] if self.nominal else [self.items]
+
+    def initial(self, likelihood: Likelihood) -> Tensor:
+        items = self.items
+        probs = items.smoothed(likelihood.coefficients) * items.is_real[..., None]
+        slopes = _proportional_odds(probs * self.on_scale[..., None])[0] @ self.plane
+        logs = torch.where(items.is_real, probs.mean(2), 1).log()
+        usual = slopes.new_full((1,), math.log(tuning.USUAL_SLOPE))
+        parts = [logs, slopes, slopes.mean(0), usual * items.identity[1:, 1:], usual]
+        parts += [self.nominal.initial(likelihood)] if self.nominal else []
+        return torch.cat([part.flatten() for part in parts])
+
+    def likelihood(self, vector: Tensor, transform: Tensor) -> Likelihood:
+        logs, slopes, *_, nominal = vector.split(self.sizes)
+        probs = torch.where(self.items.is_real, logs.view(self.on_scale.shape), -FAR).softmax(1)
+        thresholds = _cumulative_log_odds(probs * self.on_scale)
+        slopes = slopes.view(len(probs), -1) @ (self.plane.T @ transform)
+        tables = [_item_response_functions(probs, self.on_scale, thresholds, slopes)]
+        tables += [_nominal_functions(self.nominal.probabilities(nominal))] if self.nominal else []
+        by_field = zip(*tables, strict=True)
+        coefficients, *rest = (torch.cat([table.flatten(0, 1) for table in parts])[self.order] for parts in by_field)
+        return OrdinalLikelihood(self.like.levels, coefficients, self.like.trials, *rest)
+
+    def penalty(self, vector: Tensor, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
+        logs, slopes, mean, root, usual, nominal = vector.split(self.sizes)
+        items, size, prior_items = self.items, self.items.k - 1, tuning.SLOPE_PRIOR_ITEMS
+        slopes, root, identity = slopes.view(-1, size), root.view(size, size), items.identity[1:, 1:]
+        log_diagonal = root.diagonal()
+        root = (identity + root.tril(-1)) * log_diagonal.exp()
+        whitening = torch.linalg.solve_triangular(root, identity, upper=False)
+        onto_plane, centre = self.plane.T @ terms.transform, terms.moments.sum(1)
+        covariance = onto_plane @ (terms.moments - centre.outer(centre)) @ onto_plane.T
+        information = self.information[:, None, None] * covariance
+        log_probs = torch.where(items.is_real, logs.view(items.is_real.shape), -FAR).log_softmax(1)
+        excess = ((slopes @ onto_plane).var(1).mean().sqrt() / tuning.STEEPEST).clamp(min=1).log()
+        cost_of_excess = tuning.STEEPNESS_COST + terms.concentration.log().relu().square().mean()
+        value = (
+            ((slopes - mean) @ whitening.T).square().sum() / 2  # the slopes' prior
+            + (identity + root.T @ information @ root).slogdet().logabsdet.sum() / 2  # Laplace's term
+            + prior_items * (log_diagonal.sum() - size * usual[0] + (whitening * usual.exp()).square().sum() / 2)
+            + (mean / usual.exp()).square().sum() / 2
+            + (usual[0] - math.log(tuning.USUAL_SLOPE)) ** 2 / 2
+            - (log_probs * items.is_real).sum() / 2  # half an answer at each level
+            + terms.n_subjects * excess**2 * cost_of_excess
+        )
+        of_nominal = self.nominal.penalty(nominal, terms) if self.nominal else None
+
+        def precondition(gradient: Tensor, direction: Tensor) -> Tensor:
+            by_log, by_slope, by_mean, by_root, by_usual, by_nominal = direction.split(self.sizes)
+            gradients, count = gradient.split(self.sizes), len(slopes) + prior_items
+            steps = [
+                by_log / (items.counts.flatten() + 0.5 + gradients[0].abs()),
+                torch.linalg.solve_ex(information + whitening.T @ whitening, by_slope.view(-1, size)).result.flatten(),
+                root @ root.T @ by_mean / count,
+                by_root / (2 * count),
+                by_usual / (2 * prior_items * size),
+            ]
+            return torch.cat([*steps, of_nominal[1](gradients[-1], by_nominal)] if of_nominal else steps)
+
+        return value + of_nominal[0] if of_nominal else value, precondition
+
+
+class Ordinal(Categorical):
+    link, methods, is_linear = "logit", ("bayes",), False
+    display = replace(
+        Categorical.display, model="For ordered items, the profiles were blended on the scale of cumulative log odds."
+    )
+
+    def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
+        responses, encoder = super().read(given, columns, subjects, dtype)
+        if nominal := [columns.name(column) for column in columns.used() if not columns.is_ordered(column)]:
+            warn(
+                f'The order of the levels is not known for {listing(nominal)}, so link="logit" treats them as nominal. '
+                "If they form a scale, give them as numeric codes or as an ordered Categorical."
+            )
+        return responses, encoder
+
+    def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
+        if "level_upper" not in state:  # the start, or no item is ordered
+            return super().likelihood(items, item_probs, state)
+        names = ("coefficients", "trials", "scale", "upper", "lower", "is_nominal")
+        return OrdinalLikelihood(Levels(items), *(state[f"level_{name}"] for name in names))
+
+    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+        assert isinstance(likelihood, CategoricalLikelihood)
+        if not likelihood.levels.items.n_ordered:
+            return super().parameterisation(likelihood, totals, eps)
+        return CumulativeLogits(likelihood, totals, eps)
+
+    def starting_columns(self, responses: Part, k: int) -> Part | None:
+        """The answers' places on their scales, unless there are too few scales for K profiles.
+
+        A fit to the levels' indicators may spend a profile on giving the middle answer, which no blend of log odds
+        expresses. One with covariates may spend a profile on a dummy. From either, L-BFGS would begin on a saddle.
+        """
+        items, matrix, levels = responses.groups, responses.matrix, Levels(responses.groups)
+        assert items.steps is not None
+        assert items.ordered is not None
+        is_ordered = items.ordered[items.index]
+        is_new = (items.index.diff(prepend=items.index[:1] - 1) > 0) | ~is_ordered
+        column, count = is_new.cumsum(0) - 1, int(is_new.sum())
+        if count <= k:
+            return None
+        top = by_item(levels.steps(), levels.members()).amax(1).clamp(min=1)[items.index]
+        places = torch.where(is_ordered, torch.where(items.steps < 0, 0.5, items.steps / top), 1).to(matrix.dtype)
+        columns = Groups(column, count)
+        coded = matrix.map(lambda block, _: columns.sum(block * places), count).resident()
+        return replace(plain_part(coded, responses.gaps), fractional=True)
+
+
+def _cumulative_log_odds(probs: Tensor) -> Tensor:
+    """(J, C, ...): of an answer at or below each level."""
+    at_most = torch.ones(2 * probs.shape[1:2], device=probs.device, dtype=probs.dtype).tril()
+    below, above = (torch.einsum("cd,jd...->jc...", table, probs) for table in (at_most, 1 - at_most))
+    least = torch.finfo(probs.dtype).tiny ** 0.5
+    return below.clamp(min=least).log() - above.clamp(min=least).log()
+
+
+def _proportional_odds(probs: Tensor) -> tuple[Tensor, Tensor]:
+    """Slopes (J, K) and thresholds (J, C) nearest to the pure subjects' probabilities (J, C, K) of a scale's levels."""
+    log_odds = _cumulative_log_odds(probs)
+    is_finite = (probs.cumsum(1) > 0) & (probs.flip(1).cumsum(1).flip(1) > probs)
+    weights = (log_odds.sigmoid() * (-log_odds).sigmoid()).mean(2, keepdim=True) * is_finite.all(2, keepdim=True)
+    slopes = -(log_odds * weights).sum(1) / weights.sum(1).clamp(min=1e-300)
+    slopes = slopes - slopes.mean(1, keepdim=True)
+    return slopes, log_odds.mean(2)
+
+
+def _item_response_functions(probs: Tensor, on_scale: Tensor, thresholds: Tensor, slopes: Tensor) -> list[Tensor]:
+    """The fields of `OrdinalLikelihood` as (J, C, ...) tables. `probs` (J, C) give the shares on and off the scale."""
+    lower = torch.cat([torch.full_like(thresholds[:, :1], -FAR), thresholds[:, :-1]], dim=1)
+    scale = torch.where(on_scale, (probs * on_scale).sum(1, keepdim=True) * -(lower - thresholds).expm1(), probs)
+    ends = [torch.where(on_scale, thresholds, FAR), torch.where(on_scale, lower, -FAR)]
+    return [slopes[:, None] * on_scale[..., None], scale, *ends, torch.zeros_like(scale)]
+
+
+def _nominal_functions(probs: Tensor) -> list[Tensor]:
+    """As `_item_response_functions`, from the probabilities (J, C, K) of nominal items."""
+    ones = torch.ones_like(probs[..., 0])
+    return [probs, ones, FAR * ones, -FAR * ones, ones]

@@ -1,0 +1,66 @@
+"""What a fit notes, arranged for a reader."""
+
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any
+
+from torchgom.fitted.fit import Fit
+
+_SETTLED = 1e-3
+"""A last HeteroPCA step below this share of the K-th eigenvalue no longer moves the estimate."""
+
+
+def summary(fit: Fit) -> dict[str, Any]:
+    """The dictionary that `GoM.diagnostics` returns; docs/diagnostics.md explains each entry."""
+    spectrum, plain = fit.diagnostics.spectrum, asdict(fit.diagnostics)
+    refinement = {name: value for name, value in plain["convergence"].items() if value is not None}
+    return {
+        **{name: value for name, value in plain["identification"].items() if name != "shares"},
+        "eigenvalues": list(spectrum.eigenvalues),
+        "eigen_gaps": [above - under for above, under in pairwise(spectrum.eigenvalues)],
+        "incoherence": spectrum.incoherence,
+        "converged": refinement.pop("converged") and spectrum.eigensolver_converged,
+        "convergence": {
+            "eigensolver": spectrum.eigensolver_converged,
+            "heteropca_steps": list(spectrum.heteropca_steps),
+            "heteropca_settled": all(change < _SETTLED for change in spectrum.heteropca_change),
+            **refinement,
+        },
+        "held_out": fit.diagnostics.held_out and fit.diagnostics.held_out.scores(),
+        **(plain["information"] or dict.fromkeys(("log_likelihood", "n_parameters", "bic"))),
+        "item_fit": item_fit(fit),
+        **{name: plain[name] for name in ("alpha_at_edge", "parallel_analysis", "screenot", "error_by_k")},
+        "warnings": fit.notes + advice(fit),
+    }
+
+
+def item_fit(fit: Fit) -> list[dict[str, Any]] | None:
+    """A row for each item that had answers held out."""
+    errors, columns = fit.diagnostics.held_out, fit.items.columns
+    if errors is None or errors.by_item is None:
+        return None
+    return [
+        {"item": columns.name(column), "n_held_out": count, "brier": brier, "item_mean_brier": plain}
+        for column, (count, brier, plain) in zip(columns.used(), errors.by_item, strict=True)
+        if count
+    ]
+
+
+def advice(fit: Fit) -> list[str]:
+    """What a reader should know of a fit that raised no warning for it."""
+    notes, diagnostics, errors = [], fit.diagnostics, fit.diagnostics.held_out
+    words, remedy = fit.family.display, fit.estimator.words.remedy
+    if errors and errors.brier > errors.item_means_brier:
+        notes.append(
+            f"The model predicts held-out {words.unit}s worse than plain {words.noun} means do ({words.loss} "
+            f"{errors.brier:.4f} against {errors.item_means_brier:.4f}), so each subject's memberships are mostly "
+            f"noise. {remedy}"
+        )
+    if diagnostics.alpha_at_edge:
+        notes.append("The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid.")
+    if diagnostics.alpha_capped:
+        notes.append(
+            "At no alpha did the spectral fit predict better than plain item means, so the lowest error is no sign "
+            "that the covariates help. A smaller alpha was used, which weighs a covariate no more than an item."
+        )
+    return notes

@@ -1,0 +1,224 @@
+"""Probabilistic PCA (Tipping and Bishop), which fills every gap in this package.
+
+A row is mean + loadings·z + noise, with z standard normal. A gap gets its expected value given the rest of its row.
+Unlike zero-filling, that is right however unevenly the entries are missing; unlike unregularised low-rank imputation,
+it shrinks a subject with few values toward the average.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgom import _tuning as tuning
+from torchgom._messages import warn
+from torchgom._progress import progress
+from torchgom.linalg.eigen import Components, randomized_svd
+from torchgom.linalg.matrix import DataMatrix, observed, outer, spans, symmetric_inverse
+
+
+class FactorModel(NamedTuple):
+    """Of D columns, with r factors."""
+
+    mean: Tensor
+    loadings: Tensor
+    """(D, r)"""
+    precision: Tensor
+    """(D,): one over the noise variance."""
+
+    def to(self, dtype: torch.dtype) -> "FactorModel":
+        return FactorModel(*(part.to(dtype) for part in self))
+
+    def columns(self, place: slice | Tensor) -> "FactorModel":
+        return FactorModel(*(part[place] for part in self))
+
+    def beside(self, other: "FactorModel") -> "FactorModel":
+        """With further columns, which share the factors."""
+        return FactorModel(*map(torch.cat, zip(self, other, strict=True)))
+
+    def evidence(self, values: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The natural mean (B, r) and precision (B, r, r) that rows add to the factors' prior.
+
+        `values` (B, D) have zeros in their gaps, and `seen` is 1 elsewhere. One row of `seen` may stand for all.
+        """
+        rank, weighted = self.loadings.shape[1], self.loadings * self.precision[:, None]
+        sums = seen @ torch.cat([weighted * self.mean[:, None], outer(self.loadings) * self.precision[:, None]], dim=1)
+        return values @ weighted - sums[:, :rank], sums[:, rank:].unflatten(1, (rank, rank))
+
+    def posterior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (B, r) and covariance (B, r, r) of the factors, given rows with NaN for gaps."""
+        return factor_posterior(*self.evidence(rows.nan_to_num(0), observed(rows)))
+
+    def fill(self, rows: Tensor) -> Tensor:
+        return torch.where(rows.isnan(), self.mean + self.posterior(rows)[0] @ self.loadings.T, rows)
+
+
+def factor_posterior(natural_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """From `FactorModel.evidence` to `FactorModel.posterior`."""
+    prior = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
+    covariance = symmetric_inverse(precision + prior)
+    return (covariance * natural_mean[:, None]).sum(2), covariance
+
+
+def factor_scores(model: FactorModel, parts: Sequence[DataMatrix], gaps: Sequence[bool]) -> Tensor:
+    """(N, r): the factors' posterior means, given the `parts` side by side. A part with no gaps may stay sparse."""
+    subjects, dtype, rank = parts[0].subjects, parts[0].dtype, model.loadings.shape[1]
+    scores, shared = subjects.zeros(subjects.n, rank, dtype=dtype), subjects.zeros(1, rank, rank, dtype=dtype)
+    incomplete = []
+    for part, has_gaps, place in zip(parts, gaps, spans(parts), strict=True):
+        own = model.columns(place).to(dtype)
+        if has_gaps:
+            incomplete.append((part, own))
+        else:
+            weighted = own.loadings.T * own.precision
+            scores += part.times(weighted).T - weighted @ own.mean
+            shared += weighted @ own.loadings
+    for rows in subjects.chunks(sum(part.n_cols for part, _ in incomplete) + rank * rank):
+        natural_mean, precision = scores[rows], shared
+        for part, own in incomplete:
+            block = part.block(rows)
+            added_mean, added_precision = own.evidence(block.nan_to_num(0), observed(block))
+            natural_mean, precision = natural_mean + added_mean, precision + added_precision
+        scores[rows] = factor_posterior(natural_mean, precision)[0]
+    return scores
+
+
+def filled(matrix: DataMatrix, model: FactorModel, scores: Tensor) -> DataMatrix:
+    """`matrix` with what the `model` of its columns expects in its gaps, given `factor_scores`."""
+    mean, loadings, _ = model.to(matrix.dtype)
+
+    def fill(block: Tensor, rows: slice) -> Tensor:
+        return block.nan_to_num(0).addcmul_(1 - observed(block), torch.addmm(mean, scores[rows], loadings.T))
+
+    return matrix.map(fill).resident()
+
+
+def from_components(components: Components, rank: int) -> tuple[Tensor, Tensor]:
+    """The maximum-likelihood loadings (D, rank) and noise variance, for complete data with these components."""
+    variances, axes, total = components
+    width = len(axes)
+    noise = ((total - variances[:rank].sum()) / max(width - rank, 1)).maximum(1e-3 * total / width).clamp(min=1e-30)
+    return axes[:, :rank] * (variances[:rank] - noise).relu().sqrt(), noise
+
+
+def fit_factors(
+    matrix: DataMatrix, gaps: bool, rank: int, tol: float = 0.0, start: FactorModel | None = None
+) -> FactorModel:
+    """Probabilistic PCA of columns of about unit scale: in closed form if they are complete, and otherwise by EM."""
+    subjects = matrix.subjects
+    rank = max(1, min(rank, matrix.n_cols - 1, subjects.n_total - 1))
+    if not gaps:
+        mean = matrix.column_means()
+        loadings, noise = from_components(randomized_svd(matrix, rank, mean), rank)
+        return FactorModel(mean, loadings, (1 / noise).expand_as(mean))
+
+    def split() -> Iterable[tuple[slice, Tensor, Tensor]]:
+        return ((rows, block.nan_to_num(0), observed(block)) for rows, block in matrix.blocks())
+
+    kept = list(split()) if matrix.is_small else None
+    sums = subjects.zeros(3, matrix.n_cols)
+    for rows, values, seen in kept or split():
+        weights = subjects.row_weights(matrix.dtype, rows)
+        sums += torch.stack([weights @ seen, weights @ values, weights @ values.square()])
+    count, total, squares = subjects.all_sum(sums)
+    model = start or _initial_model(matrix, rank, count, total / count.clamp(min=1e-300))
+    for _ in progress(range(tuning.FILLING_ITERATIONS), "Filling gaps"):
+        model, old = _em_step(matrix, kept or split(), model, squares), model
+        if _change(old, model) < (tol or tuning.FILLING_TOLERANCE):
+            return model
+    warn("The model that fills the gaps did not converge, so the result is approximate. Try a smaller n_profiles.")
+    return model
+
+
+def regress_on_factors(matrix: DataMatrix, gaps: bool, scores: Tensor) -> FactorModel:
+    """A model of further columns, which had no part in the factors, from their regression on `factor_scores`.
+
+    Since they had no part in the scores, adding the scores' uncertainty would bias the slopes.
+    """
+    subjects, size = matrix.subjects, scores.shape[1] + 1
+    _, mean, variance = matrix.moments(gaps)
+    design, products = subjects.zeros(size * size, matrix.n_cols), subjects.zeros(size, matrix.n_cols)
+    for rows, block in matrix.blocks():
+        first = pad(scores[rows], (1, 0), value=1.0)
+        design += subjects.weigh(outer(first).T, rows) @ (observed(block) if gaps else first[:, :1])
+        products += subjects.weigh(first.T, rows) @ (block - mean.to(block.dtype)).nan_to_num_(0)
+    design = subjects.all_sum(design).T.unflatten(1, (size, size))
+    fitted = _intercepts_and_loadings(design, subjects.all_sum(products).T, tuning.COVARIATE_LOADING_PENALTY)
+    explained = fitted[:, 1:].square().sum(1)
+    shrink = ((1 - tuning.LEAST_RESIDUAL) * variance / explained.clamp(min=1e-300)).clamp(max=1)
+    loadings = fitted[:, 1:] * shrink.sqrt()[:, None]
+    return FactorModel(mean + fitted[:, 0], loadings, 1 / residual_variance(variance, explained))
+
+
+def residual_variance(variance: Tensor, explained: Tensor) -> Tensor:
+    """What the factors leave of each column's variance. It is never quite zero."""
+    return torch.where(variance > 0, (variance - explained).maximum(tuning.LEAST_RESIDUAL * variance), 1)
+
+
+def fill_covariance(known: Tensor, unknown: Tensor, filled: Tensor, axes: Tensor, momentum: float) -> Tensor:
+    """The fixed point of S = known + unknown ∘ ΛΛᵀ, where ΛΛᵀ is the part of S along its r leading `axes` (D, r).
+
+    This fills gaps from second moments alone: `known` holds products of columns with zeros in their gaps, and
+    `unknown` the share of each product that is lacking. `filled` is the start.
+    """
+    before = filled
+    for _ in range(tuning.FILLING_ITERATIONS // 15):
+        for _ in range(3):
+            ahead = torch.lerp(filled, before, -momentum)
+            axes = torch.linalg.qr(ahead @ axes).Q
+            before, filled = filled, torch.addcmul(known, unknown, axes @ (axes.T @ ahead @ axes) @ axes.T)
+        if (filled - before).norm() <= tuning.ROUGH_FILLING_TOLERANCE * filled.norm():
+            break
+    return filled
+
+
+def _initial_model(matrix: DataMatrix, rank: int, count: Tensor, mean: Tensor) -> FactorModel:
+    """From the principal components of the data with each gap at its column's mean."""
+    centre, share = mean.to(matrix.dtype), (count + 1) / (matrix.subjects.total + 1)
+    components = randomized_svd(matrix.map(lambda block, _: (block - centre).nan_to_num_(0)).resident(), rank)
+    loadings, noise = from_components(components, rank)
+    floor = 0.1 * noise.sqrt() * components.axes  # EM cannot bring a factor back from zero
+    loadings = torch.where(loadings.abs() > floor.abs(), loadings, floor)
+    return FactorModel(mean, loadings / (share * share.mean()).sqrt()[:, None], (share.mean() / noise).expand_as(mean))
+
+
+def _em_step(
+    matrix: DataMatrix, blocks: Iterable[tuple[slice, Tensor, Tensor]], model: FactorModel, squares: Tensor
+) -> FactorModel:
+    """Regress each column on f = (1, z) over its observed entries. `squares` (D,) are their sums of squares."""
+    subjects, size, own = matrix.subjects, model.loadings.shape[1] + 1, model.to(matrix.dtype)
+    design, products = subjects.zeros(size * size, matrix.n_cols), subjects.zeros(size, matrix.n_cols)
+    overall = subjects.zeros(size * size)
+    for rows, values, seen in blocks:
+        scores, covariance = factor_posterior(*own.evidence(values, seen))
+        first = pad(scores, (1, 0), value=1.0)
+        second = subjects.weigh((outer(first) + pad(covariance, (1, 0, 1, 0)).flatten(1)).T, rows)
+        design += second @ seen
+        products += subjects.weigh(first.T, rows) @ values
+        overall += second.sum(1)
+    design, products = subjects.all_sum(design).T.unflatten(1, (size, size)), subjects.all_sum(products).T
+    overall = subjects.all_sum(overall).view(size, size)
+
+    fitted = _intercepts_and_loadings(design, products, 1 / (model.precision[0] * tuning.LOADING_VARIANCE))
+    errors = squares - 2 * (fitted * products).sum(1) + (design * fitted[:, None] * fitted[..., None]).sum((1, 2))
+    precision = (design[:, 0, 0].sum() / errors.sum()).abs().clamp(max=1e4).expand(len(fitted))
+    # Parameter expansion: rescaling the factors to mean 0 and covariance I saves most of EM's slow drift.
+    centre = overall[0, 1:] / overall[0, 0]
+    root = torch.linalg.cholesky_ex(overall[1:, 1:] / overall[0, 0] - centre.outer(centre)).L
+    return FactorModel(fitted[:, 0] + fitted[:, 1:] @ centre, fitted[:, 1:] @ root, precision)
+
+
+def _intercepts_and_loadings(design: Tensor, products: Tensor, prior_precision: Tensor | float) -> Tensor:
+    """(D, 1 + r), from each column's Σ ffᵀ and Σ y f. The loadings have a Gaussian prior."""
+    penalty = torch.ones_like(products[0]) * prior_precision
+    penalty[0] = 1e-9
+    return (symmetric_inverse(design + penalty.diag()) * products[:, None]).sum(2)
+
+
+def _change(old: FactorModel, new: FactorModel) -> float:
+    """The root mean square move of the fitted values, whatever the rotation of the factors."""
+    turn = torch.linalg.svdvals(old.loadings.T @ new.loadings).sum()
+    moved = old.loadings.square().sum() + new.loadings.square().sum() - 2 * turn + (old.mean - new.mean).square().sum()
+    return float(moved.clamp(min=0) / len(new.mean)) ** 0.5
