@@ -14,7 +14,7 @@ def masks(responses, covariates, n_folds=5, seed=0):
     data = encoded(responses, covariates).data
     return [
         [
-            EntryFold(part, index, n_folds, seed, 1 + at).kept(slice(None)).numpy() == 0
+            EntryFold.several(part, [index], n_folds, seed, 1 + at)[0].kept(slice(None)).numpy() == 0
             for at, part in enumerate(data.parts)
         ]
         for index in range(n_folds)

@@ -1,6 +1,7 @@
 import base64
 import html
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,7 +11,9 @@ import torch
 from scipy import sparse
 
 import torchgom
-from torchgom import GoM
+from torchgom import GoM, fitting
+from torchgom.estimators.settings import Settings
+from torchgom.fitted.fit import Fit
 from torchgom.report import cards, verdicts
 from torchgom.report.data_summary import missing_shares, telling_covariates
 from torchgom.report.page import figures, write_report
@@ -29,6 +32,15 @@ def page_of(folder, model, description="made up", **options):
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
+def as_the_driver_fits(model, covariates):
+    """With all the held-out figures."""
+    settings = Settings.of(model)
+    plan = fitting.begin(fitting.encode(DATA.responses, covariates, settings, torch.device("cpu")), settings)
+    for step in range(plan.n_steps):
+        plan.search.step(step)
+    return model.adopt(Fit.of(fitting.finish(plan, always_hold_out=True), []))
+
+
 def words_of(page):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
 
@@ -39,7 +51,7 @@ def drawn_words(page):
 
 
 def test_the_page_stands_alone_and_explains_an_automatic_fit(tmp_path):
-    model = GoM("auto").fit(DATA.responses, DATA.covariates)
+    model = as_the_driver_fits(GoM("auto"), DATA.covariates)
     page = page_of(tmp_path, model, responses=DATA.responses, covariates=DATA.covariates)
     drawn = figures(model, Study(covariates=DATA.covariates))
     assert page.count("<img") == len(drawn) == 9
@@ -89,23 +101,26 @@ def test_a_model_saved_without_its_subjects_has_a_page(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("gains", "verdict"),
+    ("gain", "verdict"),
     [
-        ([0.02, 0.02, 0.03, 0.02, 0.02], "Helped"),
-        ([0.04, 0.01, -0.03, 0.02, 0.02], "Probably helped"),
-        ([0.002, -0.002, 0.001, 0.0, 0.001], "No clear gain"),
+        ([0.02, 0.005], "Helped"),
+        ([0.02, 0.015], "No clear gain"),
+        ([-0.01, 0.002], "Did not help"),
+        (None, "Not tested"),
     ],
 )
-def test_the_verdict_on_the_covariates_follows_the_folds(gains, verdict):
-    model = GoM(3, [0, 1]).fit(DATA.responses, DATA.covariates)
-    model.cv_.mae[:, 1] = model.cv_.mae[:, 0] - torch.tensor(gains)
+def test_the_verdict_on_the_covariates_follows_their_held_out_gain(gain, verdict):
+    model = GoM(3, 1).fit(DATA.responses, DATA.covariates)
+    fit = model.fitted
+    held_out = replace(fit.diagnostics.held_out, covariate_gain=gain)
+    model.adopt(replace(fit, diagnostics=replace(fit.diagnostics, held_out=held_out)))
     assert verdicts.covariates_helped(model)[0] == verdict
 
 
-@pytest.mark.parametrize(("grid", "verdict"), [([0, 1000], "Did not help"), ([1, 1000], "Not tested")])
-def test_useless_covariates_are_not_said_to_help(grid, verdict):
+@pytest.mark.parametrize("grid", [[0, 1000], [1, 1000]])
+def test_useless_covariates_are_not_said_to_help(grid):
     noise = torch.randn(200, 8, generator=torch.Generator().manual_seed(0))
-    assert verdicts.covariates_helped(GoM(2, grid).fit(DATA.responses, noise))[0] == verdict
+    assert verdicts.covariates_helped(as_the_driver_fits(GoM(2, grid), noise))[0] == "Did not help"
 
 
 def test_a_profile_is_marked_by_the_items_it_differs_in():

@@ -33,8 +33,8 @@ MOST_QUESTIONS = 500
 
 # Eigenvectors
 
-LARGEST_GRAM = 2048
-"""The order of the largest AᵀA or AAᵀ that is formed."""
+FEW_COLUMNS, LARGEST_GRAM = 256, 2048
+"""The order of an AᵀA that is always worth forming, and that of the largest AᵀA or AAᵀ that is formed."""
 GUARD_VECTORS = 3
 """Carried beyond those wanted, so that convergence does not hang on the gap just behind the last one."""
 DAVIDSON_STEPS = 1500
@@ -48,6 +48,10 @@ OVERSAMPLING, POWER_ITERATIONS = 5, 2
 """Of the randomized SVD, whose components are only a start or a basis for a regression."""
 MOST_COMPONENTS = 512
 """A view too wide for its Gram matrix is known by this many principal components."""
+UNEVEN_NOISE = 1.2
+"""The noisiest column's variance over the average, for the edge of the noise's eigenvalues."""
+PLATEAU, CLIFF = 1.12, 1.3
+"""The K-th eigenvalue may be noise if it is within the first ratio of the next, and the second below the last."""
 
 # Vertices among k-means centres, for counts
 
@@ -79,7 +83,7 @@ LEAST_RESIDUAL = 0.02
 # Covariate scores
 
 LOG_BAYES_FACTOR = 4.0
-"""A view is used if its regression's is above this, which noise reaches about one time in 200."""
+"""A view is used if its regression's is above this, which noise seldom reaches. Weaker ones gain next to nothing."""
 CLIPPED_SDS = 6.0
 """A value is clipped this many standard deviations from its mean."""
 LEAST_COLUMN_NOISE = 0.05
@@ -107,6 +111,8 @@ start, which the covariates must not dominate.
 """
 FOLD_TOLERANCE, ROUGH_FOLD_TOLERANCE = 3e-3, 3e-2
 """Eigenvectors this exact move a fold's error by far less than the folds differ. The second is for a start."""
+MAE_TOLERANCE = 6e-5
+"""The same where the values of α are given, so that the MAE is the paper's to many digits."""
 FOLD_STEPS = 12
 """Of Davidson in a fold's HeteroPCA. What has not converged by then lies in the noise."""
 LEAST_FOR_LOESS = 8
@@ -121,7 +127,7 @@ LEAST_REFIT_ENTRIES, MOST_REFIT_ENTRIES = 1 << 17, 1 << 28
 """Of the sample on which held-out error is measured. The first leaves it a standard error of about 1%."""
 MOST_ITEM_SCORES = 5000
 """With more items, nobody reads their held-out errors one by one."""
-PREDICTOR_ROUNDS, PREDICTOR_TOLERANCE = 4, 0.01
+PREDICTOR_ROUNDS, PREDICTOR_TOLERANCE = 5, 0.01
 """Of the spectral predictor's variances. Once they move its shrinkage by a hundredth, predictions have settled."""
 
 # Choosing K

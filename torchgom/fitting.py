@@ -134,9 +134,7 @@ def _assess(
             data, choice.n_profiles, weighting, estimator, encoded.items, requested=always_hold_out
         )
         if alpha and estimator.settings.alpha != "auto" and estimator.warns_of_harmful_alpha():
-            warn_if_covariates_hurt(
-                data, choice.n_profiles, estimator, weighting, plan.pilot.distilled if plan.pilot else []
-            )
+            warn_if_covariates_hurt(data, choice.n_profiles, estimator, weighting, plan.pilot)
 
     grid = estimator.settings.alpha if curve and isinstance(estimator.settings.alpha, list) else []
     return Diagnostics(

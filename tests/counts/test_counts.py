@@ -128,7 +128,7 @@ def test_other_mistakes_are_named():
 @pytest.mark.parametrize("count", [1, 2, 7, 255, 5000])
 def test_thinning_is_binomial(count):
     data = observations(np.full((200, 100), count))
-    folds = [Counts().fold(data, index, 5, 0) for index in range(5)]
+    folds = Counts().folds(data, range(5), 5, 0)
     held = count - torch.stack([fold.training.matrix.block(slice(0, 200)) for fold in folds])
     assert float(held[0].mean()) == pytest.approx(0.2 * count, abs=0.012 * count**0.5)
     assert float(held[0].var()) == pytest.approx(0.16 * count, rel=0.05)
@@ -138,7 +138,7 @@ def test_thinning_is_binomial(count):
 @pytest.mark.parametrize("share", [0.0, 1.1])
 def test_the_held_out_loss_is_the_log_likelihood_of_what_was_thinned_away(share, monkeypatch):
     monkeypatch.setattr(tuning, "DENSE_SHARE", share)
-    fold = Counts().fold(observations(SAMPLE.responses), 1, 4, 0)
+    (fold,) = Counts().folds(observations(SAMPLE.responses), [1], 4, 0)
     held = SAMPLE.responses - fold.training.matrix.block(slice(0, 200)).numpy()
     wanted = -(held * np.log(SAMPLE.memberships @ SAMPLE.item_probs.T)).sum() / held.sum()
     memberships, probs = (torch.tensor(x.T)[None] for x in (SAMPLE.memberships, SAMPLE.item_probs))

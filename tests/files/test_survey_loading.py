@@ -43,7 +43,7 @@ def test_columns_with_no_other_role_are_the_responses():
     assert (survey.ids.name, survey.covariates.index.tolist()) == ("Student", ["007", "012", "103"])
     assert survey.weights.tolist() == [1.5, 0.5, 1]
     assert (survey.nominal, survey.missing_values) == (["region"], {"q1": [9], "Q2": [9], "q3": [9]})
-    assert survey.description == "a.csv: 3 subjects, 3 items, 2 covariates, weighted by w"
+    assert survey.description("item") == "a.csv: 3 subjects, 3 items, 2 covariates, weighted by w"
 
 
 @pytest.mark.parametrize("codes", [[9, -99], "9, -99"])

@@ -30,7 +30,7 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
 
 
 def cv_table(model: GoM) -> pd.DataFrame:
-    """Held-out MAE and then the score, with a row for each alpha tried: none if alpha was not cross-validated."""
+    """Algorithm 3's MAE and then its score, with a row for each alpha tried: none if alpha was given."""
     mae, score = cv_curves(model).values()
     return pd.concat([mae, score.add_prefix("score_")], axis=1)
 

@@ -164,7 +164,8 @@ class Columns:
     def refuse_repeated(self, names: list[str]) -> None:
         """Refuse a name that is repeated among `names`, if it is that of a column in use."""
         uses = Counter(names)
-        if repeated := [name for name in dict.fromkeys(map(self.name, self.used())) if uses[name] > 1]:
+        in_use = dict.fromkeys(map(self.name, self.used())) if len(uses) < len(names) else {}
+        if repeated := [name for name in in_use if uses[name] > 1]:
             raise InputError(f"{self.role} repeats the column names {listing(repeated)}. Rename them.")
 
     def refuse_many_levels(self, column: int, n_levels: int, mostly_rare: bool) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError, listing, warn
@@ -32,10 +31,10 @@ class Encoder(nn.Module):
         super().__init__()
         self.columns, self.width = columns, columns.width
         self.bounded = columns.kind == "item" or bool(columns.levels or columns.ranks)
-        sizes = torch.ones(columns.width, dtype=torch.long, device="cpu")
-        sizes[list(columns.levels)] = sizes.new_tensor([len(columns.indicated(column)) for column in columns.levels])
+        sizes = np.ones(columns.width, np.int64)
+        sizes[list(columns.levels)] = [len(columns.indicated(column)) for column in columns.levels]
         sizes[list(columns.set_aside)] = 0
-        source, starts = torch.repeat_interleave(sizes), (sizes.cumsum(0) - sizes).tolist()
+        source, starts = np.arange(len(sizes)).repeat(sizes), (sizes.cumsum(0) - sizes).tolist()
         self.n_cols, self.n_variables = len(source), columns.width - len(columns.set_aside)
         edges = [*starts, self.n_cols]
         ranges = {view.name: (view.start, view.stop) for view in columns.views} or {columns.role: (0, self.width)}
@@ -44,39 +43,40 @@ class Encoder(nn.Module):
 
         # A value is known if it lies within `radius` of `code`, or is the `other` level of a binary variable.
         unit_range = (0.5, 0.5 + tuning.SLACK) if columns.kind == "item" else (0.0, math.inf)
-        numbers = torch.tensor([*unit_range, math.nan, 0, 1], dtype=torch.float64, device="cpu")
-        code, radius, other, centre, scale = numbers = numbers[:, None].repeat(1, self.n_cols)
-        is_indicator = torch.zeros_like(source, dtype=torch.bool)
-        steps, ordered = torch.ones_like(source), torch.ones_like(sizes, dtype=torch.bool)
+        numbers = np.array([*unit_range, math.nan, 0, 1])[:, None].repeat(self.n_cols, 1)
+        code, radius, other, centre, scale = numbers
+        is_indicator = np.zeros(self.n_cols, bool)
+        steps, ordered = np.ones_like(source), np.ones(self.width, bool)
         for column, levels in columns.levels.items():
             codes, place = codes_of(levels), slice(starts[column], starts[column] + len(columns.indicated(column)))
-            steps[place], ordered[column] = steps.new_tensor(columns.steps(column)), columns.is_ordered(column)
+            steps[place], ordered[column] = columns.steps(column), columns.is_ordered(column)
             if codes == [0, 1]:
                 code[place], radius[place] = 0.5, 0.5 + tuning.SLACK
             else:
-                code[place] = code.new_tensor(codes[1:] if len(codes) == 2 else codes)
+                code[place] = codes[1:] if len(codes) == 2 else codes
                 radius[place], other[place], is_indicator[place] = tuning.SLACK, codes[0], True
         for column, levels in columns.ranks.items():
             low, high = min(codes_of(levels)), max(codes_of(levels))
             code[starts[column]], radius[starts[column]] = (low + high) / 2, (high - low) / 2 + tuning.SLACK
         self.scaled = columns.scales is not None
         if self.scaled:
-            centre[:], scale[:] = centre.new_tensor(columns.centres), scale.new_tensor(columns.scales)
+            centre[:], scale[:] = columns.centres, columns.scales
 
         missing = _missing_codes(columns)[:, source]
         self.has_indicators, self.n_missing = bool(is_indicator.any()), len(missing)
-        self._counts = int((sizes == 1).sum()), int(pad(sizes, (0, 1)).max()), int(ordered[sizes > 0].sum())
+        self._counts = int((sizes == 1).sum()), int(sizes.max(initial=0)), int(ordered[sizes > 0].sum())
         self.selects = self.n_cols != self.width or bool(columns.set_aside)
+        exact = torch.from_numpy(np.ascontiguousarray(np.concatenate([numbers, missing])))
         for name, value in [
             ("source", source),
-            ("group", torch.repeat_interleave(sizes[sizes > 0])),
+            ("group", np.arange(self.n_variables).repeat(sizes[sizes > 0])),
             ("steps", steps),
             ("ordered", ordered[sizes > 0]),
             ("is_indicator", is_indicator),
-            ("single", torch.cat([numbers, missing]).float()),
+            ("single", exact.float()),
         ]:
-            self.register_buffer(name, value.to(device), persistent=False)
-        self.exact = torch.cat([numbers, missing]).to("cpu" if device.type == "mps" else device)
+            self.register_buffer(name, torch.as_tensor(value, device=device), persistent=False)
+        self.exact = exact.to("cpu" if device.type == "mps" else device)
         """`single` in float64, which MPS lacks."""
 
     def on(self, device: torch.device) -> "Encoder":
@@ -183,21 +183,22 @@ class Encoder(nn.Module):
             unseen.setdefault(self.columns.name(int(self.source[place])), set()).update(labels)
 
 
-def _missing_codes(columns: Columns) -> Tensor:
+def _missing_codes(columns: Columns) -> np.ndarray:
     """(M, width), padded with NaN. Labelled columns have none: their missing answers never become numbers."""
 
     def numbers(labels: list) -> list[float]:
         exact = [number for number in map(key, labels) if isinstance(number, float)]
-        rounded = torch.tensor(exact, dtype=torch.float32, device="cpu").tolist()  # as a float32 column holds them
+        with np.errstate(over="ignore"):
+            rounded = np.array(exact).astype(np.float32).tolist()  # as a float32 column holds them
         return list(dict.fromkeys(exact + rounded))
 
     shared = numbers(columns.missing_everywhere)
     own = {at: numbers(columns.own_missing_codes(at)) for at in columns.missing.keys() | columns.codes.keys()}
     shape = (len(shared) + max(map(len, own.values()), default=0), columns.width)
-    table = torch.full(shape, math.nan, dtype=torch.float64, device="cpu")
-    table[: len(shared)] = table.new_tensor(shared)[:, None]
+    table = np.full(shape, math.nan)
+    table[: len(shared)] = np.array(shared)[:, None]
     for column, codes in own.items():
-        table[len(shared) : len(shared) + len(codes), column] = table.new_tensor(codes)
+        table[len(shared) : len(shared) + len(codes), column] = codes
     table[:, [at for at, levels in (columns.levels | columns.ranks).items() if codes_of(levels) != levels]] = math.nan
     return table
 

@@ -163,7 +163,8 @@ def read_measurements(
         return None, encoder, None
 
     gaps, size = bool(found.gaps[encoder.source].any()), torch.maximum(-found.low, found.high)[encoder.source]
-    precise = torch.float64 if float(size.max()) > 1e12 or float(size.min()) < 1e-12 else numbers.dtype
+    smallest, largest = torch.stack(torch.aminmax(size)).tolist()
+    precise = torch.float64 if largest > 1e12 or smallest < 1e-12 else numbers.dtype
     count, mean, variance = scanning.encoded(table, encoder, subjects, precise).moments(gaps)
     _warn_of_wild_values(encoder, found, count, mean, variance)
     if standardize:
@@ -172,16 +173,12 @@ def read_measurements(
         scale = torch.where(scale > 0, scale, 1)
         columns.centres, columns.scales = mean.tolist(), scale.tolist()
         encoder, mean, variance = Encoder(columns, subjects.device), 0 * mean, variance / scale.square()
-    elif float(size.max()) > torch.finfo(dtype).max ** 0.2:
-        raise InputError(
-            f"Covariates as large as {float(size.max()):.1e} overflow. Rescale them or set standardize=True."
-        )
+    elif largest > torch.finfo(dtype).max ** 0.2:
+        raise InputError(f"Covariates as large as {largest:.1e} overflow. Rescale them or set standardize=True.")
     matrix = scanning.encoded(table, encoder, subjects, dtype).resident()
-    return (
-        Part(matrix, encoder.groups, gaps, True, views=tuple(encoder.views.values())),
-        encoder,
-        torch.stack([mean, variance]),
-    )
+    matrix.known_moments = count, mean, variance
+    part = Part(matrix, encoder.groups, gaps, True, views=tuple(encoder.views.values()))
+    return part, encoder, torch.stack([mean, variance])
 
 
 def _warn_of_wild_values(

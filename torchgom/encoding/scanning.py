@@ -40,7 +40,8 @@ def encoded(
         raw = table.block(rows, subjects.device)
         return raw.to(dtype) if unchanged else encoder.forward(raw, dtype, check, unseen)
 
-    return DataMatrix(subjects, encoder.n_cols, dtype, block)
+    indexed = isinstance(table.values, Tensor) and table.values.device == subjects.device
+    return DataMatrix(subjects, encoder.n_cols, dtype, block, indexed)
 
 
 def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
@@ -144,7 +145,7 @@ def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges
         for at, levels in (columns.levels | columns.ranks).items()
     }
     if columns.kind != "item":
-        ends = zip(found.low.tolist(), found.high.tolist(), strict=True)
+        ends = torch.stack([found.low, found.high], dim=1).tolist()
         for column, (low, high) in enumerate(ends):
             labelled = column in columns.levels or column in columns.ranks or column in columns.set_aside
             if not labelled and (is_missing_code(low) or is_missing_code(high)):
@@ -198,8 +199,9 @@ def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subject
 
 
 def set_aside(columns: Columns, found: Ranges, constant: Tensor) -> None:
-    for reason, marked in [("empty", found.low > found.high), ("constant", constant)]:
-        for column in marked.nonzero()[:, 0].tolist():
+    marks = torch.stack([found.low > found.high, constant]).cpu().numpy()
+    for reason, marked in zip(("empty", "constant"), marks, strict=True):
+        for column in marked.nonzero()[0].tolist():
             columns.set_aside.setdefault(column, reason)
         if names := [columns.name(at) for at in sorted(columns.set_aside) if columns.set_aside[at] == reason]:
             warn(f"These {columns.kind}s are {reason}, and are set aside: {listing(names)}.")

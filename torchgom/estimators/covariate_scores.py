@@ -28,12 +28,13 @@ class CovariateScores(NamedTuple):
     values: Tensor
     """(B, T): E[t | the covariates that were seen]. Complete rows have about unit covariance."""
     known: Tensor
-    """(B, T, T): I - Var[t | the covariates that were seen]."""
+    """(B, T, T): I - Var[t | the covariates that were seen]. Without gaps, one row stands for all."""
     noise_ratio: Tensor
     """(B, T): the subject's noise variance in that view, over the usual."""
 
     def rows(self, rows: slice | Tensor) -> "CovariateScores":
-        return CovariateScores(*(part[rows] for part in self))
+        known = self.known if len(self.known) == 1 else self.known[rows]
+        return CovariateScores(self.values[rows], known, self.noise_ratio[rows])
 
     @staticmethod
     def beside(views: Sequence["CovariateScores"], like: Tensor) -> "CovariateScores":
@@ -45,7 +46,7 @@ class CovariateScores(NamedTuple):
             known, start = known + pad(view.known, (start, after, start, after)), width - after
         values = torch.cat([like.new_zeros(n, 0), *(view.values for view in views)], dim=1)
         noise_ratio = torch.cat([like.new_zeros(n, 0), *(view.noise_ratio for view in views)], dim=1)
-        return CovariateScores(values, known.expand(n, -1, -1), noise_ratio)
+        return CovariateScores(values, known, noise_ratio)
 
 
 class ScoreMap(NamedTuple):
@@ -73,10 +74,14 @@ class ScoreMap(NamedTuple):
         """(B, W) to their scores."""
         return self.scores(self.filled(covariates, gaps))
 
+    def in_noise_units(self, covariates: Tensor, gaps: bool) -> Tensor:
+        """With each gap at the mean."""
+        z = (covariates - self.centre).div_(self.sd * self.noise)
+        return (z.nan_to_num(0) if gaps else z).clamp(-self.limit / self.noise, self.limit / self.noise)
+
     def filled(self, covariates: Tensor, gaps: bool) -> "_Filled":
         seen = observed(covariates) if gaps else torch.ones_like(self.centre)[None]
-        z = (covariates - self.centre) / self.sd
-        z = (z.nan_to_num(0) if gaps else z).clamp(-self.limit, self.limit) / self.noise
+        z = self.in_noise_units(covariates, gaps)
         if not self.loadings.shape[1]:
             return _Filled(z, seen, z.new_zeros(1, 0, 0), torch.linalg.vector_norm(z, dim=1).square())
         model = FactorModel(torch.zeros_like(self.centre), self.loadings, torch.ones_like(self.centre))
@@ -94,7 +99,7 @@ class ScoreMap(NamedTuple):
         identity = torch.eye(size, device=unknown.device, dtype=unknown.dtype)
         noise_ratio = (self.dof + rows.squares) / (self.dof + rows.residual_dof)
         known = (identity - unknown) * rows.seen.amax(1)[:, None, None]
-        return CovariateScores(rows.z @ self.projection, known, noise_ratio[:, None].expand(-1, size))
+        return CovariateScores((self.projection.T @ rows.z.T).T, known, noise_ratio[:, None].expand(-1, size))
 
 
 class _Filled(NamedTuple):
@@ -223,42 +228,47 @@ def learn_scores(view: View, signs: Tensor, *, required: bool = False, for_likel
 
     # Each round but the last finds the columns' noise, and how to fill gaps. They are steps of EM.
     score_map, z, components = view.unscaled, view.standardised, view.components
-    for remaining in reversed(range(2 + round(tuning.GAP_ROUNDS * float(view.unseen.mean())))):
-        ridge = fit_ridge(z, components, targets)
+    unseen = float(view.unseen.mean()) if view.gaps else 0.0
+    covariance, n = z.sum_over_subjects(targets).T / subjects.total, subjects.effective_size()
+    for remaining in reversed(range(2 + round(tuning.GAP_ROUNDS * unseen))):
+        ridge = fit_ridge(components, covariance, n)
         if not ridge.log_bayes_factor > (-torch.inf if required and ridge.slopes.any() else tuning.LOG_BAYES_FACTOR):
             nothing = CovariateScores.beside([], signs.T)
             return TrainingScores(view.unscaled, nothing, view.unscaled.projection, ridge.log_bayes_factor, 0.0)
-        loadings, unit = _strong_factors(components, subjects.effective_size(), k)
+        loadings, unit = _strong_factors(components, n, k)
         if remaining:
             score_map = _with_noise(score_map, ridge, loadings, unit)
-            z = _rescaled(view, score_map)
+            z = _in_noise_units(view.columns, view.gaps, score_map) if unseen else _rescaled(z, 1 / score_map.noise)
+            covariance = (
+                z.sum_over_subjects(targets).T / subjects.total if unseen else covariance / score_map.noise[:, None]
+            )
             components = principal_components(z, view.unseen)
 
     coefficients = ridge.coefficients * unit
     onto_scores = whitening(coefficients.T @ coefficients + (coefficients.T @ loadings) @ (loadings.T @ coefficients))
     ridge = ridge._replace(slopes=ridge.slopes @ onto_scores)
-    if not (for_likelihood or bool(view.unseen.any())):  # the factors would only slow the scoring
+    if not (for_likelihood or unseen):  # the factors would only slow the scoring
         loadings = loadings[:, :0]
     score_map = score_map._replace(
         noise=score_map.noise * unit, loadings=loadings, projection=coefficients @ onto_scores
     )
 
     own = subjects.own_weights if for_likelihood else subjects.weights
-    targets, left_out, unit = targets.T @ onto_scores.to(dtype), LeaveOneOut(ridge, z), unit.to(dtype)
+    targets, left_out = targets.T @ onto_scores.to(dtype), LeaveOneOut(ridge, z, unit)
     blocks, in_dtype = [], score_map.to(dtype)
     for rows, block in view.columns.blocks():
         filled = in_dtype.filled(block, view.gaps)
         values, known, _ = in_dtype.scores(filled)
         weights = (1 if own is None else own[rows]) * view.present[rows]
-        values = values - left_out.correction(filled.z * unit, targets[rows] - values, weights)
+        values = values - left_out.correction(filled.z, targets[rows] - values, weights)
         blocks.append((values, known, filled.squares, filled.residual_dof.expand_as(filled.squares)))
     values, known, squares, residual_dof = map(torch.cat, zip(*blocks, strict=True))
-    dof = _noise_dof(view, squares, residual_dof)
+    dof = _noise_dof(view, squares, residual_dof) if for_likelihood else score_map.dof
     noise_ratio = ((dof + squares) / (dof + residual_dof)).to(dtype)[:, None].expand_as(values)
     covariance = (score_map.sd * score_map.noise / unit)[:, None] * (components.axes * components.variances.sqrt())
     return TrainingScores(
         score_map._replace(dof=dof),
-        CovariateScores(values, known if view.gaps else known[:1].expand(len(values), -1, -1), noise_ratio),
+        CovariateScores(values, known if view.gaps else known[:1], noise_ratio),
         covariance @ ridge.slopes,
         ridge.log_bayes_factor,
         float(ridge.shrinkage.sum()) * values.shape[1],
@@ -267,16 +277,15 @@ def learn_scores(view: View, signs: Tensor, *, required: bool = False, for_likel
 
 def _in_noise_units(columns: DataMatrix, gaps: bool, score_map: ScoreMap) -> DataMatrix:
     in_dtype = score_map.to(columns.dtype)
+    if not score_map.loadings.shape[1]:
+        return columns.map(lambda block, _: in_dtype.in_noise_units(block, gaps)).resident()
     return columns.map(lambda block, _: in_dtype.filled(block, gaps).z).resident()
 
 
-def _rescaled(view: View, score_map: ScoreMap) -> DataMatrix:
-    """The view in the noise units of `score_map`. With no gap to fill anew, its Gram matrix takes no further pass."""
-    if bool(view.unseen.any()):
-        return _in_noise_units(view.columns, view.gaps, score_map)
-    scale, gram = 1 / score_map.noise, view.standardised.known_gram
-    matrix = view.standardised.map(lambda block, _: block * scale.to(block.dtype))
-    matrix.known_gram = None if gram is None else gram * scale.outer(scale)
+def _rescaled(columns: DataMatrix, scale: Tensor) -> DataMatrix:
+    """Its Gram matrix takes no further pass."""
+    matrix = columns.map(lambda block, _: block * scale.to(block.dtype))
+    matrix.known_gram = None if columns.known_gram is None else columns.known_gram * scale.outer(scale)
     return matrix
 
 

@@ -1,6 +1,6 @@
 """Counts of features: a row is multinomial given its total, with the probabilities Θπ."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -373,8 +373,8 @@ class Counts(Family):
         counted = sums[:, -1:] > 0
         return torch.where(counted, sums[:, :-1] / torch.where(counted, sums[:, -1:], 1), torch.nan)
 
-    def fold(self, responses: Part, index: int, n_folds: int, seed: int) -> Fold:
-        return ThinnedFold(responses, index, n_folds, seed)
+    def folds(self, responses: Part, indices: Sequence[int], n_folds: int, seed: int) -> Sequence[Fold]:
+        return [ThinnedFold(responses, index, n_folds, seed) for index in indices]
 
     @staticmethod
     def loss(values: Tensor, mean: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Genotypes: 0, 1 or 2 copies of an allele, binomial with two draws and the probability θ·π."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -40,6 +40,8 @@ class Binomial(Likelihood):
 
     markers: Groups
     coefficients: Tensor
+    gaps: bool = True
+    """False spares the work of looking for them."""
 
     schedule, uses_variance = Schedule(*tuning.DOSAGE_SCHEDULE), False
 
@@ -47,10 +49,10 @@ class Binomial(Likelihood):
         return {"log_probs": self.coefficients.log()}  # half precision would round a frequency to 1
 
     def to(self, dtype: torch.dtype) -> "Binomial":
-        return Binomial(self.markers, self.coefficients.to(dtype))
+        return replace(self, coefficients=self.coefficients.to(dtype))
 
     def with_profiles(self, item_probs: Tensor) -> "Binomial":
-        return Binomial(self.markers, item_probs.clamp(1e-6, 1 - 1e-6))
+        return replace(self, coefficients=item_probs.clamp(1e-6, 1 - 1e-6))
 
     def observations(self, values: Tensor) -> Tensor:
         return observed(values).mul_(2)
@@ -69,8 +71,8 @@ class Binomial(Likelihood):
         self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
     ) -> tuple[Tensor, Tensor]:
         """The curvature is Fisher's."""
-        curvature = self.observations(values) / torch.addcmul(eta, eta, eta, value=-1)
-        return (values.nan_to_num(0) - eta) * curvature, curvature
+        curvature = (self.observations(values) if self.gaps else 2) / torch.addcmul(eta, eta, eta, value=-1)
+        return ((values.nan_to_num(0) if self.gaps else values) - eta) * curvature, curvature
 
     def by_level(self) -> Likelihood:
         levels = Levels(self.markers)
@@ -168,6 +170,9 @@ class Dosage(Categorical):
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
         return Binomial(items, state["log_probs"].exp() if "log_probs" in state else item_probs)
 
+    def initial_likelihood(self, responses: Part, item_probs: Tensor, memberships: Tensor) -> Likelihood:
+        return Binomial(responses.groups, item_probs, responses.gaps)
+
     def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
         assert isinstance(likelihood, Binomial)
         markers, k = likelihood.markers, likelihood.coefficients.shape[1]
@@ -186,7 +191,8 @@ class Dosage(Categorical):
 
 def _log_orderings(halves: Tensor) -> Tensor:
     """The log of the binomial coefficient: log 2 for one copy, 0 for none or two, and a parabola between."""
-    return 4 * math.log(2) * halves.nan_to_num(0) * (1 - halves.nan_to_num(0))
+    halves = halves.nan_to_num(0)
+    return torch.addcmul(halves, halves, halves, value=-1).mul_(4 * math.log(2))
 
 
 def _refuse_other_than_copies(copies: Tensor, columns: Columns) -> None:

@@ -1,7 +1,7 @@
 """What the package asks of a response family: to read it, to hold some of it out, and to give its likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -164,9 +164,9 @@ class Family(ABC):
 
     # Holding out
 
-    def fold(self, responses: Part, index: int, n_folds: int, seed: int) -> Fold:
-        """One of `n_folds` parts of the responses."""
-        return EntryFold(responses, index, n_folds, seed)
+    def folds(self, responses: Part, indices: Sequence[int], n_folds: int, seed: int) -> Sequence[Fold]:
+        """Some of `n_folds` parts of the responses."""
+        return EntryFold.several(responses, indices, n_folds, seed)
 
     @staticmethod
     def loss(values: Tensor, mean: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Holding out part of the responses. Which fold a value falls in does not depend on chunks, shards or devices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -53,13 +53,17 @@ class EntryFold(Fold):
     So no mask is stored, and an answer's indicators stay together. Folds of another `stream` are independent.
     """
 
-    def __init__(self, part: Part, index: int, n_folds: int, seed: int, stream: int = 1) -> None:
+    def __init__(self, part: Part, index: int, n_folds: int, row_keys: Tensor, column_keys: Tensor) -> None:
         self.part, self.subjects, self.kept_share = part, part.matrix.subjects, 1 - 1 / n_folds
-        self._rows = hashing.keys(part.matrix.subjects.positions(), seed, 0)
-        self._columns = hashing.keys(part.groups.index, seed, stream)
+        self._rows, self._columns = row_keys, column_keys
         first, after = ((edge << 32) // n_folds for edge in (index, index + 1))
         # Adding the shift, with wrap-around, moves this fold's hashes to the bottom of the int32 range.
         self._shift, self._limit = (-first + 2**31) % 2**32 - 2**31, after - first - 2**31
+
+    @staticmethod
+    def several(part: Part, indices: Sequence[int], n_folds: int, seed: int, stream: int = 1) -> "list[EntryFold]":
+        keys = hashing.keys(part.matrix.subjects.positions(), seed, 0), hashing.keys(part.groups.index, seed, stream)
+        return [EntryFold(part, index, n_folds, *keys) for index in indices]
 
     @cached_property
     def training(self) -> Part:
@@ -74,15 +78,12 @@ class EntryFold(Fold):
 
     def hidden(self, batch: int = 1) -> Iterator[Hidden]:
         matrix = self.part.matrix
-        sizes = self.part.groups.sizes().to(matrix.dtype)
-        halves, shares = 1 / sizes.clamp(max=2), 1 / sizes
-        for rows in matrix.subjects.chunks(batch * matrix.n_cols // 2, least=4):
+        sizes = None if self.part.groups.all_single else self.part.groups.sizes().to(matrix.dtype)
+        for rows in matrix.subjects.chunks(batch * matrix.n_cols, least=4):
             block, is_held = matrix.block(rows), self.kept(rows).eq_(0)
             if self.part.gaps:
                 block, is_held = block.nan_to_num(0), is_held.mul_(observed(block))
-            weights, counts = (
-                (is_held, is_held) if self.part.groups.all_single else (is_held * halves, is_held * shares)
-            )
+            weights, counts = (is_held, is_held) if sizes is None else (is_held / sizes.clamp(max=2), is_held / sizes)
             yield Hidden(Piece(rows, slice(None), block), is_held, weights, counts)
 
     def zero_filled(self) -> Part:

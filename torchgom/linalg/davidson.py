@@ -29,11 +29,12 @@ class Davidson:
         self.subjects, self.dtype = subjects, dtype = parts[0][0].subjects, parts[0][0].dtype
         self.size = k + tuning.GUARD_VECTORS
         self.step_size = self.size if n_weights == 1 else 2 * k + 2
-        start = self._random_start() if start is None else start
+        if start is None or start.shape[1] < self.size:
+            start = self._random_start() if start is None else torch.cat([start, self._random_start()], dim=1)
         # With several sets of weights there is no restart, and the basis grows until it is full.
         capacity = 6 * self.size if n_weights == 1 else start.shape[1] + tuning.SHARED_BASIS_STEPS * self.step_size
         self._basis = subjects.empty(len(start), capacity, subjects.n, dtype=dtype)
-        self._images = subjects.empty(len(parts), len(start), capacity, subjects.n, dtype=dtype)
+        self._images = [torch.empty_like(self._basis) for _ in parts]
         self._is_real = subjects.zeros(len(start), capacity)
         self.count = 0
         self._extend(start, start.shape[1])
@@ -63,9 +64,9 @@ class Davidson:
             leading = rotation[:, :, :width].to(self.dtype)
             vectors = self._combined(leading, self.basis)
             residuals = vectors * -(diagonal + values[..., :width, None].to(self.dtype))
-            for p, images in enumerate(self._images[:, :, : self.count]):
+            for p, images in enumerate(self._images):
                 weighted = watched[..., p, None, None].to(self.dtype) * leading
-                residuals.flatten(1, 2).baddbmm_(weighted.flatten(1, 2), images)
+                residuals.flatten(1, 2).baddbmm_(weighted.flatten(1, 2), images[:, : self.count])
             residuals = self._outside(self.subjects.only_counted(residuals.flatten(1, 2)))
             gram = self.subjects.inner(residuals, residuals)
             lengths = gram.diagonal(dim1=1, dim2=2).sqrt().unflatten(1, (-1, width))
@@ -91,7 +92,8 @@ class Davidson:
     def _projected(self, diagonals: Tensor, first: int) -> Tensor:
         """(P, F, m - first, m): each part's operator in the basis, from this row on."""
         rows = slice(first, self.count)
-        images = torch.addcmul(self._images[:, :, rows], diagonals[:, :, None], self._basis[:, rows], value=-1)
+        images = torch.stack([own[:, rows] for own in self._images])
+        images.addcmul_(diagonals[:, :, None], self._basis[:, rows], value=-1)
         return self.subjects.inner(images, self.basis)
 
     def _rayleigh_ritz(self, projected: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,8 +107,8 @@ class Davidson:
     def _restart(self, projected: Tensor, kept: Tensor) -> Tensor:
         """Shrink the basis to the vectors with the coordinates `kept` (F, b, m), and return the operators in it."""
         count, rotation = kept.shape[1], kept.to(self.dtype)
-        self._basis[:, :count] = rotation @ self.basis
-        self._images[:, :, :count] = rotation @ self._images[:, :, : self.count]
+        for vectors in (self._basis, *self._images):
+            vectors[:, :count] = rotation @ vectors[:, : self.count]
         self._is_real[:, :count] = (kept.square() @ self._is_real[:, : self.count, None])[..., 0].round()
         self.count = count
         return kept @ projected @ kept.mT
@@ -127,9 +129,10 @@ class Davidson:
         vectors = self._outside((scale[..., None] * axes * inverse[:, None]).mT.to(self.dtype) @ vectors)
         # A second pass removes what rounding left. A vector that was all rounding becomes zero.
         gram = subjects.inner(vectors, vectors)
-        squares, axes = torch.linalg.eigh(gram)
-        is_real = squares > 0.1
-        vectors = (axes * torch.where(is_real, squares.rsqrt(), 0)[:, None]).mT.to(self.dtype) @ vectors
+        is_real = (gram.diagonal(dim1=1, dim2=2) > 0.5).to(gram.dtype)
+        root = torch.linalg.cholesky_ex(gram * is_real[:, None] * is_real[..., None] + (1 - is_real).diag_embed()).L
+        whitening = torch.linalg.solve_triangular(root, is_real.diag_embed(), upper=False)
+        vectors = whitening.nan_to_num(0, 0, 0).to(self.dtype) @ vectors
         new = slice(self.count, self.count + vectors.shape[1])
         self._basis[:, new], self._is_real[:, new], self.count = vectors, is_real, new.stop
         for matrices, images in zip(self.parts, self._images, strict=True):
@@ -151,10 +154,10 @@ class Davidson:
 
     def _random_start(self) -> Tensor:
         """Random combinations of the columns; for wide data, of the columns of AAᵀ, which take no pass."""
+        width = max(self.subjects.n if matrices[0].is_wide else matrices[0].n_cols for matrices in self.parts)
+        random = hashing.matrix(self.size, width, self.subjects.device)
 
-        def combinations(matrix: DataMatrix) -> Tensor:
-            if matrix.is_wide:
-                return matrix.gram_times(hashing.matrix(self.size, self.subjects.n, self.subjects.device))
-            return matrix.times(hashing.matrix(self.size, matrix.n_cols, self.subjects.device))
+        def combinations(x: DataMatrix) -> Tensor:
+            return x.gram_times(random[:, : self.subjects.n]) if x.is_wide else x.times(random[:, : x.n_cols])
 
         return torch.cat([torch.stack([combinations(matrix) for matrix in matrices]) for matrices in self.parts], dim=1)

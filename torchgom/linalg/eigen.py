@@ -62,16 +62,28 @@ class Gram:
         if small is None:
             return False
         scale = torch.where(small.diagonal() > 0, small.diagonal().rsqrt(), 0)
-        values = torch.linalg.eigvalsh(scale[:, None] * small * scale).flip(0)
-        return bool((values[rank:] <= 10 * torch.finfo(self.dtype).eps * values[0]).all())
+        small, rounding = scale[:, None] * small * scale, 10 * torch.finfo(self.dtype).eps
+        # By interlacing, a corner of a large matrix is enough to show a further direction.
+        corner = slice(2 * rank + 8)
+        if len(small) > 20 * rank and torch.linalg.eigvalsh(small[corner, corner])[-rank - 1] > rounding * len(small):
+            return False
+        values = torch.linalg.eigvalsh(small).flip(0)
+        return bool((values[rank:] <= rounding * values[0]).all())
 
     def eigenpairs(
-        self, diagonals: Tensor, weights: Tensor | None = None, *, tol: float = 0.0, starts: "Sequence[Gram]" = ()
+        self,
+        diagonals: Tensor,
+        weights: Tensor | None = None,
+        *,
+        tol: float = 0.0,
+        starts: "Sequence[Gram]" = (),
+        lenient: bool = False,
     ) -> Eigenpairs:
         """The k algebraically largest eigenpairs, for `diagonals` (P, F, N) and `weights` (F, A, P).
 
         The weights are 1 by default, and must be the same in every call. `starts` are other operators over the same
-        subjects, whose eigenvectors make a first guess.
+        subjects, whose eigenvectors make a first guess. If `lenient`, the last pair may have the residual of the one
+        before it: a centred matrix has rank k - 1, so its last pair lies in the noise and is slow to converge.
         """
         k, eps, tol = self.k, torch.finfo(self.dtype).eps, max(tol, rounding_tolerance(self.dtype))
         if weights is None:
@@ -79,6 +91,7 @@ class Gram:
 
         def allowed(values: Tensor) -> Tensor:
             sizes = values[..., :k].abs()
+            sizes = sizes.maximum(sizes[..., -2:-1]) if lenient else sizes
             return tol * sizes + 4 * eps * sizes[..., :1] + 1e-300
 
         def first_values(values: Tensor) -> Tensor:
@@ -106,7 +119,7 @@ def _is_tall(parts: Sequence[DataMatrix]) -> bool:
     is_sparse = any(isinstance(part, SparseMatrix) for part in parts)
     if subjects.n_total <= width and not (is_sparse or subjects.sharded):
         return False
-    return width <= 256 or (width <= min(tuning.LARGEST_GRAM, subjects.n_total // 20) and not is_sparse)
+    return width <= tuning.FEW_COLUMNS or (width <= min(tuning.LARGEST_GRAM, subjects.n_total // 20) and not is_sparse)
 
 
 class Components(NamedTuple):
@@ -146,13 +159,23 @@ def randomized_svd(matrix: DataMatrix, count: int, mean: Tensor | None = None) -
     return Components(variances[:count], span.double().T @ rotation[:, :count], total)
 
 
+def leading_components(matrix: DataMatrix, count: int, mean: Tensor | None = None) -> Components:
+    """As `randomized_svd`, but exact for few columns, where that is as quick."""
+    if matrix.n_cols > tuning.FEW_COLUMNS:
+        return randomized_svd(matrix, count, mean)
+    covariance = column_gram([matrix]) / matrix.subjects.total
+    covariance = covariance if mean is None else covariance - mean.outer(mean)
+    variances, axes = (part[..., :count].double() for part in descending_eigh(covariance.to(matrix.dtype)))
+    return Components(variances, axes, covariance.trace())
+
+
 def principal_components(matrix: DataMatrix, extra_variance: Tensor) -> Components:
     """Those of centred columns, each with `extra_variance` (D,) of its own, that have more than rounding's variance.
 
     A very wide matrix is known by its leading components alone.
     """
     subjects = matrix.subjects
-    if matrix.n_cols <= min(tuning.LARGEST_GRAM, max(256, 1.5 * subjects.n_total)):
+    if matrix.n_cols <= min(tuning.LARGEST_GRAM, max(tuning.FEW_COLUMNS, 1.5 * subjects.n_total)):
         covariance = column_gram([matrix]) / subjects.total + extra_variance.diag()
         variances, axes = (part.double() for part in descending_eigh(covariance.to(matrix.dtype)))
         total = covariance.trace()

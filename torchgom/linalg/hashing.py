@@ -31,5 +31,5 @@ def uniform(hashed: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
 
 def matrix(n_rows: int, n_cols: int, device: torch.device) -> Tensor:
     """A fixed matrix of numbers that are uniform on (-1/2, 1/2), to start an iteration from."""
-    rows, columns = (keys(torch.arange(n, device=device), seed) for seed, n in enumerate((n_rows, n_cols)))
+    rows, columns = keys(torch.arange(n_rows + n_cols, device=device), 0).split([n_rows, n_cols])
     return uniform(rows[:, None] * columns, torch.float32) - 0.5

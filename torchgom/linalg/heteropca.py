@@ -10,6 +10,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError, warn
 from torchgom._progress import progress
 from torchgom._runtime import full_precision
@@ -46,12 +47,13 @@ def algorithm_1(gram: Gram, steps: int | None, tol: float = 0.0) -> Denoised:
     # The eigenvectors reach the result only through the diagonal, which scales their error by a row's leverage.
     tol = max(tol, rounding_tolerance(gram.dtype))
     loose = min(0.02, tol * min(1e4, max(1.0, subjects.n_total / (10 * rank))))
+    lenient = tol >= tuning.FOLD_TOLERANCE and rank > 1
 
     # Line 1: set the diagonal to zero.
     noise, taken, change, converged = own * diagonal, 0, 0.0, True
     for _ in progress(range(steps), "HeteroPCA"):
         # Line 3: the best approximation of this rank.
-        pairs = gram.eigenpairs(noise[None], tol=loose)
+        pairs = gram.eigenpairs(noise[None], tol=loose, lenient=lenient)
         values, squares = pairs.values[:, 0], pairs.vectors[:, 0].square()
         # Line 4: take its diagonal.
         imputed = (values[:, None, :rank].to(gram.dtype) @ squares)[:, 0]
@@ -61,6 +63,7 @@ def algorithm_1(gram: Gram, steps: int | None, tol: float = 0.0) -> Denoised:
         move, leverage = subjects.largest((noise - previous).abs_()), subjects.largest(own * squares.sum(1))
         last, gap = values[:, -2].abs().clamp(min=1e-300), (values[:, -2] - values[:, -1]).clamp(min=1e-300)
         amplification = (10 * leverage * last / gap).clamp(max=1)
+        last = last.maximum(values[:, -3]) if lenient else last
         change, following = torch.stack([move / last, move / last * amplification]).amax(1).tolist()
         if following <= tol:
             break

@@ -49,10 +49,11 @@ def _lloyd(points: Tensor, subjects: Subjects, old: Tensor, with_scatter: bool) 
 def vertices_among_centres(points: Tensor, subjects: Subjects) -> tuple[Tensor, Tensor]:
     """As `find_vertices`, for noisy points (B, K, N): the vertices are centres, each named by its nearest subject."""
     k, positions, corners = points.shape[1], [], []
-    count = int(min(tuning.CENTRES_A_VERTEX * k, max(2 * k, subjects.total / tuning.SUBJECTS_A_CENTRE)))
+    n = round(subjects.total)  # a sum of weights, whose last digits depend on the sharding
+    count = min(tuning.CENTRES_A_VERTEX * k, max(2 * k, n // tuning.SUBJECTS_A_CENTRE))
     for own in points:
         centres, mass = kmeans(own, subjects, count)
-        if int((heavy := mass >= min(tuning.LEAST_CLUSTER, subjects.total / count / 2)).sum()) >= k:
+        if int((heavy := mass >= min(tuning.LEAST_CLUSTER, n / count / 2)).sum()) >= k:
             centres = centres[heavy]
         corners.append(find_vertices(centres.T[None], Subjects(len(centres), own.device), k)[1][0])
         distances = torch.stack([(own - corner[:, None].to(own.dtype)).square_().sum(0) for corner in corners[-1]])

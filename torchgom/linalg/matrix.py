@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.subjects import Subjects, cells_at_once
 
 _PANEL = 128
 """AᵀA is symmetric, so only its lower triangle is formed, this many rows at a time."""
@@ -23,14 +23,22 @@ class DataMatrix:
     Blocks may be views of the user's data and are never written to. Products assume that no entry is NaN.
     """
 
-    def __init__(self, subjects: Subjects, n_cols: int, dtype: torch.dtype, block: Callable[[slice], Tensor]) -> None:
+    def __init__(
+        self, subjects: Subjects, n_cols: int, dtype: torch.dtype, block: Callable[[Any], Tensor], indexed: bool = False
+    ) -> None:
         self.subjects, self.n_cols, self.dtype, self.block = subjects, n_cols, dtype, block
+        self.indexed = indexed
+        """Whether `block` takes a tensor of row numbers too, and not only a slice."""
         self.known_gram: Tensor | None = None
-        """AᵀA, once `column_gram` has formed it."""
+        self.known_moments: tuple[Tensor, Tensor, Tensor] | None = None
+        """The results of `column_gram` and of `moments`, where they are at hand."""
 
     @staticmethod
     def of(tensor: Tensor, subjects: Subjects) -> "DataMatrix":
-        return DataMatrix(subjects, tensor.shape[1], tensor.dtype, lambda rows: tensor[rows])
+        def block(rows: slice | Tensor) -> Tensor:
+            return tensor if isinstance(rows, slice) and rows == slice(0, len(tensor)) else tensor[rows]
+
+        return DataMatrix(subjects, tensor.shape[1], tensor.dtype, block, indexed=True)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, self.block(rows)) for rows in self.subjects.chunks(self.n_cols))
@@ -55,10 +63,12 @@ class DataMatrix:
 
     def under(self, subjects: Subjects) -> "DataMatrix":
         """The same entries with other weights."""
-        return DataMatrix(subjects, self.n_cols, self.dtype, self.block)
+        return DataMatrix(subjects, self.n_cols, self.dtype, self.block, self.indexed)
 
     def take(self, rows: Tensor, subjects: Subjects) -> "DataMatrix":
         """The matrix of these `rows`, in ascending order, which are the `subjects`."""
+        if self.indexed:
+            return DataMatrix(subjects, self.n_cols, self.dtype, lambda wanted: self.block(rows[wanted])).resident()
         chunks = list(self.subjects.chunks(self.n_cols))
         ends = torch.searchsorted(rows, rows.new_tensor([chunk.stop for chunk in chunks])).tolist()
 
@@ -82,19 +92,25 @@ class DataMatrix:
         """Whether a dense copy is worth keeping."""
         return self.subjects.n * self.n_cols * self.dtype.itemsize <= tuning.RESIDENT_BYTES
 
+    @property
+    def _is_one_block(self) -> bool:
+        return self.subjects.n * self.n_cols <= cells_at_once(self.subjects.device)
+
     def resident(self) -> "DataMatrix":
         """The same matrix, held in memory if it is small."""
         if not self.is_small:
             return self
+        if self._is_one_block:
+            return DataMatrix.of(self.block(slice(0, self.subjects.n)).contiguous(), self.subjects)
         whole = self.subjects.empty(self.subjects.n, self.n_cols, dtype=self.dtype)
         for rows, block in self.blocks():
             whole[rows] = block
         return DataMatrix.of(whole, self.subjects)
 
-    def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
+    def times(self, vectors: Tensor) -> Tensor:
         """V Aᵀ: (b, D) to (b, N)."""
         vectors = vectors.to(self.dtype)
-        result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype) if out is None else out
+        result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype)
         for rows, block in self.blocks():
             result[:, rows] = vectors @ block.T
         return result
@@ -112,6 +128,8 @@ class DataMatrix:
 
     def moments(self, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's total weight, mean and variance (n - 1 divisor), over its observed values."""
+        if self.known_moments is not None:
+            return self.known_moments
         subjects = self.subjects
         rows, block = next(self.blocks())
         if subjects.weights is not None:
@@ -141,6 +159,9 @@ class DataMatrix:
         """V AAᵀ in the subjects' inner product: (b, N) to (b, N)."""
         if self.is_wide:
             return (self.subjects.weigh(vectors).double() @ self.row_gram).to(self.dtype)
+        if type(self) is DataMatrix and self._is_one_block:
+            block = self.block(slice(0, self.subjects.n))
+            return self.subjects.all_sum(self.subjects.weigh(vectors) @ block) @ block.T
         return self.times(self.sum_over_subjects(vectors))
 
     @cached_property
@@ -221,7 +242,7 @@ def symmetric_inverse(matrices: Tensor) -> Tensor:
     """
     size = matrices.shape[-1]
     tracked = torch.compiler.is_compiling() or torch.is_grad_enabled()
-    if tracked or not matrices.is_cpu or not 0 < size <= tuning.ELIMINATION_ORDER or len(matrices) < 32 * size:
+    if tracked or not matrices.is_cpu or not 0 < size <= tuning.ELIMINATION_ORDER or len(matrices) < 512:
         return torch.linalg.inv_ex(matrices).inverse.mT  # symmetric, and contiguous this way round
     table = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
     for at in range(size):
@@ -231,6 +252,13 @@ def symmetric_inverse(matrices: Tensor) -> Tensor:
         table.addcmul_(column[:, None], row, value=-1)
         table[at] = row
     return table.permute(2, 0, 1).contiguous()
+
+
+def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(B, m, n) and (B, n) to (B, m). One matrix may stand for all."""
+    if not torch.compiler.is_compiling() and len(matrices) == 1:
+        return vectors @ matrices[0].T
+    return (matrices * vectors[:, None]).sum(2)
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:

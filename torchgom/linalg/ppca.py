@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 from torchgom import _tuning as tuning
 from torchgom._messages import warn
 from torchgom._progress import progress
-from torchgom.linalg.eigen import Components, randomized_svd
-from torchgom.linalg.matrix import DataMatrix, observed, outer, spans, symmetric_inverse
+from torchgom.linalg.eigen import Components, leading_components
+from torchgom.linalg.matrix import DataMatrix, matrix_vector, observed, outer, spans, symmetric_inverse
 
 
 class FactorModel(NamedTuple):
@@ -59,7 +59,7 @@ def factor_posterior(natural_mean: Tensor, precision: Tensor) -> tuple[Tensor, T
     """From `FactorModel.evidence` to `FactorModel.posterior`."""
     prior = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
     covariance = symmetric_inverse(precision + prior)
-    return (covariance * natural_mean[:, None]).sum(2), covariance
+    return matrix_vector(covariance, natural_mean), covariance
 
 
 def factor_scores(model: FactorModel, parts: Sequence[DataMatrix], gaps: Sequence[bool]) -> Tensor:
@@ -111,7 +111,7 @@ def fit_factors(
     rank = max(1, min(rank, matrix.n_cols - 1, subjects.n_total - 1))
     if not gaps:
         mean = matrix.column_means()
-        loadings, noise = from_components(randomized_svd(matrix, rank, mean), rank)
+        loadings, noise = from_components(leading_components(matrix, rank, mean), rank)
         return FactorModel(mean, loadings, (1 / noise).expand_as(mean))
 
     def split() -> Iterable[tuple[slice, Tensor, Tensor]]:
@@ -177,7 +177,7 @@ def fill_covariance(known: Tensor, unknown: Tensor, filled: Tensor, axes: Tensor
 def _initial_model(matrix: DataMatrix, rank: int, count: Tensor, mean: Tensor) -> FactorModel:
     """From the principal components of the data with each gap at its column's mean."""
     centre, share = mean.to(matrix.dtype), (count + 1) / (matrix.subjects.total + 1)
-    components = randomized_svd(matrix.map(lambda block, _: (block - centre).nan_to_num_(0)).resident(), rank)
+    components = leading_components(matrix.map(lambda block, _: (block - centre).nan_to_num_(0)).resident(), rank)
     loadings, noise = from_components(components, rank)
     floor = 0.1 * noise.sqrt() * components.axes  # EM cannot bring a factor back from zero
     loadings = torch.where(loadings.abs() > floor.abs(), loadings, floor)
@@ -214,7 +214,7 @@ def _intercepts_and_loadings(design: Tensor, products: Tensor, prior_precision: 
     """(D, 1 + r), from each column's Σ ffᵀ and Σ y f. The loadings have a Gaussian prior."""
     penalty = torch.ones_like(products[0]) * prior_precision
     penalty[0] = 1e-9
-    return (symmetric_inverse(design + penalty.diag()) * products[:, None]).sum(2)
+    return matrix_vector(symmetric_inverse(design + penalty.diag()), products)
 
 
 def _change(old: FactorModel, new: FactorModel) -> float:

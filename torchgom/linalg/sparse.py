@@ -228,13 +228,13 @@ class SparseMatrix(DataMatrix):
     def resident(self) -> DataMatrix:
         return self
 
-    def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
+    def times(self, vectors: Tensor) -> Tensor:
         vectors = vectors.to(self.dtype)
         if self.scales is None:
             product = self.by_row.times(vectors.T).T
         else:
             product = self.by_row.times((vectors * self.scales[1]).T).T * self.scales[0]
-        return product.contiguous() if out is None else out.copy_(product)
+        return product.contiguous()
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
         vectors = self.subjects.weigh(vectors.to(self.dtype))

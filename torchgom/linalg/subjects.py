@@ -146,6 +146,8 @@ class Subjects:
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """(..., a, N) and (..., b, N) to (..., a, b), accumulated in float64."""
+        if 16 * self.n <= cells_at_once(self.device):
+            return self.all_sum((self.weigh(left) @ right.mT).double())
         total = self.zeros(*left.shape[:-1], right.shape[-2])
         for rows in self.chunks(16):
             total += self.weigh(left[..., rows], rows) @ right[..., rows].mT

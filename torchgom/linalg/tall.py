@@ -107,7 +107,8 @@ class TallSolver:
 
 def _rayleigh_ritz(projected: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor]:
     """Descending solutions of projected·y = θ overlap·y, with the vectors y as rows."""
-    lengths, axes = torch.linalg.eigh(overlap)
-    whiten = axes / lengths.maximum(1e-14 * lengths[-1]).sqrt()
+    identity = torch.ones_like(overlap[0]).diag()
+    root = torch.linalg.cholesky_ex(overlap + 1e-14 * overlap.trace() * identity).L
+    whiten = torch.linalg.solve_triangular(root, identity, upper=False).T.nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh(whiten.T @ projected @ whiten)
     return values.flip(0), (whiten @ vectors).flip(1).T

@@ -51,11 +51,11 @@ class TiledMatrix(DataMatrix):
 
         return TiledMatrix(self.subjects, self.n_cols, self.dtype, tile)
 
-    def times(self, vectors: Tensor, out: Tensor | None = None) -> Tensor:
+    def times(self, vectors: Tensor) -> Tensor:
         total, table = self.subjects.zeros(self.subjects.n, len(vectors)), vectors.T.to(self.dtype).contiguous()
         for rows, columns, tile in self.tiles():
             total[rows] += tile @ table[columns]
-        return total.T.to(self.dtype).contiguous() if out is None else out.copy_(total.T)
+        return total.T.to(self.dtype).contiguous()
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
         total, vectors = self.subjects.zeros(len(vectors), self.n_cols), self.subjects.weigh(vectors.to(self.dtype))

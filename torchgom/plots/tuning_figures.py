@@ -12,7 +12,7 @@ _HEIGHT = 3.6
 
 
 def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
-    """Held-out error against α: each fold, their mean, the LOESS line and the chosen value.
+    """The error of Algorithm 3 against α: each fold, their mean, the LOESS line and the chosen value.
 
     A grid that spans orders of magnitude gets a log axis. The error at α = 0 is a horizontal line.
     """
@@ -36,7 +36,7 @@ def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
         ax.xaxis.set_minor_formatter(NullFormatter() if positive.max() > 100 * positive.min() else LogFormatter())
     family = model.fitted.family
     measure = "mean absolute error" if family.has_absolute_error else family.display.loss
-    ax.set(xlabel="α, the weight of the covariates", ylabel=f"Held-out {measure}")
+    ax.set(xlabel="α, the weight of the covariates", ylabel=f"Cross-validated {measure}")
     style.side_legend(ax)
     return ax
 
@@ -66,10 +66,8 @@ def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
     """The held-out error of a factor model at each K, with the standard error of its difference from the best."""
     if not (errors := model.diagnostics()["error_by_k"]):
         raise InputError('This model has no errors by K. Fit it with n_profiles="auto", "screenot" or "cv".')
-    ax, (ks, losses, ses) = (
-        style.canvas(ax, _HEIGHT),
-        ([row[x] or 0 for row in errors] for x in ("n_profiles", "brier", "se")),
-    )
+    ks, losses, ses = ([row[name] or 0 for row in errors] for name in ("n_profiles", "brier", "se"))
+    ax = style.canvas(ax, _HEIGHT)
     ax.plot(ks, losses, "o-", color=style.SLATE, markersize=4)
     if any(ses):
         ax.errorbar(ks, losses, ses, fmt="none", color=style.INK, capsize=4, linewidth=1, label="± 1 standard error")

@@ -13,11 +13,8 @@ _LEAST_GAIN = 0.001
 
 
 def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
-    k, rule, analysis = (
-        model.n_profiles_,
-        model.fitted.settings.n_profiles,
-        diagnostics["parallel_analysis"] or diagnostics["screenot"],
-    )
+    k, rule = model.n_profiles_, model.fitted.settings.n_profiles
+    analysis = diagnostics["parallel_analysis"] or diagnostics["screenot"]
     if not isinstance(rule, str):
         return f'K = {k} was set by you. With n_profiles="cv" the data choose it.'
     if not analysis:
@@ -29,10 +26,8 @@ def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
         text += " The count includes patterns that show only when the responses and covariates are taken together."
     elif analysis["eigenvalues"][0] <= analysis["thresholds"][0]:
         text += " Here no pattern stood above chance, so the profiles may describe only noise."
-    if (
-        diagnostics["error_by_k"]
-        and (best := min(diagnostics["error_by_k"], key=lambda row: row["brier"])["n_profiles"]) != k
-    ):
+    best = min(diagnostics["error_by_k"] or [], key=lambda row: row["brier"], default={"n_profiles": k})["n_profiles"]
+    if best != k:
         text += f" A factor model predicted hidden data best with K = {best}, which is worth a look too."
     return text
 
@@ -70,13 +65,9 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
 
 def rule_for_k(fit: Fit) -> str:
     """For a fit whose K a rule chose."""
-    return (
-        "parallel analysis"
-        if fit.diagnostics.parallel_analysis
-        else "ScreeNOT"
-        if fit.diagnostics.screenot
-        else "cross-validation"
-    )
+    if fit.diagnostics.parallel_analysis:
+        return "parallel analysis"
+    return "ScreeNOT" if fit.diagnostics.screenot else "cross-validation"
 
 
 def methods_paragraph(fit: Fit, study: Study) -> str:

@@ -1,12 +1,11 @@
-"""Algorithm 3 of Xu and Gu: the held-out error of Algorithm 2, for each fold and each α.
+"""Algorithm 3 of Xu and Gu: the error of Algorithm 2 on held-out entries, for each fold and each α.
 
-`algorithm_3` is the paper's. `alpha_scores` is the criterion of alpha="auto", which differs in three ways: held-out
-responses are gaps rather than zeros, predictions allow for the memberships' noise, and the loss is a proper one.
-Neither learns anything from a fold's own responses. A batch of folds, at all values of α, is solved at once.
+Each fit is judged twice: by the paper's MAE, and by the score that alpha="auto" goes by. Both only rank values of α.
+They are of fits to zero-filled data, and the model's own error is in `held_out`. No fit learns anything from its own
+fold. A batch of folds, at all values of α, is solved at once.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -16,15 +15,14 @@ from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations, Part
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.algorithm_2 import find_simplex, noise_variance
+from torchgom.families import Family
 from torchgom.families.family import Signal
-from torchgom.families.folds import EntryFold, Fold
+from torchgom.families.folds import EntryFold, Fold, Hidden
 from torchgom.linalg import ppca
 from torchgom.linalg.eigen import Gram
 from torchgom.linalg.heteropca import Denoised, algorithm_1
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.ppca import FactorModel
-from torchgom.linalg.sparse import SparseMatrix
-from torchgom.selection.held_out import Loss, Losses, blends, per_answer, summed_losses
+from torchgom.selection.held_out import blends, per_answer, summed_losses
 
 
 class Candidate(NamedTuple):
@@ -32,82 +30,50 @@ class Candidate(NamedTuple):
 
     covariates: Part
     alphas: Sequence[float]
-    is_distilled: bool
+    distilled_on: Denoised | None
+    """If they are distilled: Algorithm 1's result for all the responses."""
 
 
-@dataclass(frozen=True)
-class Split:
-    """One fold of the responses, and what the rest of them say of any gaps."""
+class Errors(NamedTuple):
+    """One fold's, at A values of α."""
 
-    index: int
-    fold: Fold
-    factors: FactorModel | None
-    scores: Tensor | None
-    """Probabilistic PCA of the fold's training responses, and the subjects' factor scores under it."""
-
-    def filled(self, responses: Part) -> DataMatrix:
-        if not responses.gaps:
-            return responses.matrix
-        assert self.factors is not None
-        assert self.scores is not None
-        return ppca.filled(responses.matrix, self.factors, self.scores)
-
-    def covariates_filled(self, covariates: Part, masked: Part) -> DataMatrix:
-        """`masked`, which is `covariates` or its training matrix, with the true gaps filled."""
-        if not covariates.gaps:
-            return masked.matrix
-        assert self.scores is not None
-        return ppca.filled(masked.matrix, ppca.regress_on_factors(covariates.matrix, True, self.scores), self.scores)
-
-
-def split(data: Observations, k: int, settings: Settings, index: int) -> Split:
-    """Line 1. Sparse responses are never filled: their means are near zero, so a zero stands for a gap."""
-    family = settings.response_family
-    fold = family.fold(data.responses, index, settings.n_folds, settings.seed)
-    training = family.signal(_training(data, fold)).responses if _needs_factors(data, fold) else None
-    if training is None:
-        return Split(index, fold, None, None)
-    factors = ppca.fit_factors(training.matrix, training.gaps, k - 1, tuning.FOLD_FILLING_TOLERANCE)
-    return Split(index, fold, factors, ppca.factor_scores(factors, [training.matrix], [training.gaps]))
+    mae: Tensor
+    score: Tensor
+    """(A,) each."""
+    by_subject: Tensor
+    """(A, N): each subject's sum of the score's losses."""
 
 
 def algorithm_3(
-    splits: Sequence[Split], candidates: Sequence[Candidate], k: int, settings: Settings, tol: float
-) -> Tensor:
-    """MAE (folds, values of α), with the candidates end to end. The eigenvectors are exact to `tol`."""
-    family, errors = settings.response_family, []
-    # Line 5: zero the fold's entries of R and of X, and rescale the rest. Distilled covariates stay whole.
-    signals = [family.signal(own.fold.zero_filled()) for own in splits]
-    responses = _denoised([own.filled(x.responses) for own, x in zip(splits, signals, strict=True)], k, settings, tol)
-    for covariates, alphas, is_distilled in candidates:
-        whole = signals[0].beside(covariates)
-        folds = (EntryFold(whole, own.index, settings.n_folds, settings.seed, stream=2) for own in splits)
-        masked = [whole] * len(splits) if is_distilled else [fold.zero_filled() for fold in folds]
-        matrices = [own.covariates_filled(whole, part) for own, part in zip(splits, masked, strict=True)]
-        # Line 6: Algorithm 2, and the prediction ΠΘᵀ.
-        fits = _fits(responses, _denoised(matrices, k, settings, tol), alphas, signals[0], settings, tol, shrink=False)
-        # Line 7: its mean absolute error on the fold.
-        losses = _losses(splits, fits, per_answer(family.absolute_error))
-        errors.append(torch.stack([own.means(x.fold.subjects)[0] for own, x in zip(losses, splits, strict=True)]))
-    return torch.cat(errors, dim=1)
+    data: Observations, indices: range, candidates: Sequence[Candidate], k: int, settings: Settings, tol: float
+) -> list[list[Errors]]:
+    """For each candidate, the errors on the folds with these `indices`. The eigenvectors are exact to `tol`."""
+    family, n_folds, seed, errors = settings.response_family, settings.n_folds, settings.seed, []
 
+    # Lines 1 and 5: split the entries of R into folds. Zero a fold's entries, and rescale the rest.
+    folds = family.folds(data.responses, indices, n_folds, seed)
+    training, fillings = [fold.zero_filled() for fold in folds], [_Filling(data, fold, family, k) for fold in folds]
+    signals, means = [family.signal(part) for part in training], [family.moments(part)[0] for part in training]
+    matrices = [filling.responses(signal.responses) for filling, signal in zip(fillings, signals, strict=True)]
+    responses = _denoised(matrices, k, settings, tol)
 
-def alpha_scores(
-    data: Observations, splits: Sequence[Split], candidates: Sequence[Candidate], k: int, settings: Settings, tol: float
-) -> list[list[Losses]]:
-    """For each candidate and each fold, the family's proper loss at each α.
+    for covariates, alphas, distilled_on in candidates:
+        # The same for X. Distilled covariates are too few to lose any, so they stay whole. Zeros make R noisier, so α
+        # is then raised by as much, and stands for the same balance as in a fit to all the data.
+        whole, weights = signals[0].beside(covariates), data.subjects.zeros(1).new_tensor([alphas] * len(folds))
+        if distilled_on is None:
+            masked = [fold.zero_filled() for fold in EntryFold.several(whole, indices, n_folds, seed, stream=2)]
+        else:
+            noisier = noise_variance(responses) / noise_variance(distilled_on)
+            masked, weights = [whole] * len(folds), weights * noisier.nan_to_num(1, 1, 1).clamp(min=1)[:, None]
+        matrices = [filling.covariates(whole, part) for filling, part in zip(fillings, masked, strict=True)]
 
-    Spectral memberships are not shrunk, so a fit that predicted ΠΘᵀ would gain by washing them out with noise.
-    """
-    family, results = settings.response_family, []
-    signals = [family.signal(_training(data, own.fold)) for own in splits]
-    responses = _denoised([own.filled(x.responses) for own, x in zip(splits, signals, strict=True)], k, settings, tol)
-    for covariates, alphas, _ in candidates:
-        whole = signals[0].beside(covariates)
-        matrices = [own.covariates_filled(whole, whole) for own in splits]
-        fits = _fits(responses, _denoised(matrices, k, settings, tol), alphas, signals[0], settings, tol, shrink=True)
-        results.append(_losses(splits, fits, per_answer(family.loss)))
-    return results
+        # Line 6: Algorithm 2, at every α.
+        fits = _fits(responses, _denoised(matrices, k, settings, tol), weights, signals[0], settings, tol)
+
+        # Line 7: the error of ΠΘᵀ on the fold.
+        errors.append([_errors(family, *own) for own in zip(folds, means, *fits, strict=True)])
+    return errors
 
 
 def folds_at_once(data: Observations, k: int) -> int:
@@ -117,17 +83,26 @@ def folds_at_once(data: Observations, k: int) -> int:
     return max(1, room // (subjects.largest_shard * (width + 40 * k))) if data.responses.totals is None else 1
 
 
-def _training(data: Observations, fold: Fold) -> Part:
-    return fold.zero_filled() if isinstance(data.responses.matrix, SparseMatrix) else fold.training
+class _Filling:
+    """Fills the true gaps, by probabilistic PCA of the responses without one fold."""
 
+    def __init__(self, data: Observations, fold: Fold, family: Family, k: int) -> None:
+        if any(part.gaps for part in data.parts):
+            training = family.signal(fold.training if data.responses.gaps else fold.zero_filled()).responses
+            self.factors = ppca.fit_factors(training.matrix, training.gaps, k - 1, tuning.FOLD_FILLING_TOLERANCE)
+            self.scores = ppca.factor_scores(self.factors, [training.matrix], [training.gaps])
 
-def _needs_factors(data: Observations, fold: Fold) -> bool:
-    is_filled = not isinstance(data.responses.matrix, SparseMatrix) and fold.training.gaps
-    return is_filled or any(part.gaps for part in data.parts)
+    def responses(self, masked: Part) -> DataMatrix:
+        return ppca.filled(masked.matrix, self.factors, self.scores) if masked.gaps else masked.matrix
+
+    def covariates(self, whole: Part, masked: Part) -> DataMatrix:
+        if not whole.gaps:
+            return masked.matrix
+        return ppca.filled(masked.matrix, ppca.regress_on_factors(whole.matrix, True, self.scores), self.scores)
 
 
 def _denoised(matrices: Sequence[DataMatrix], k: int, settings: Settings, tol: float) -> Denoised:
-    """Algorithm 1, once for each matrix that differs, and then a solve that leaves the eigenvectors as a start."""
+    """Algorithm 1, once for each matrix that differs. It leaves its eigenvectors as a start for the next solve."""
     is_shared = all(matrix is matrices[0] for matrix in matrices)
     max_steps = tuning.FOLD_STEPS * (1 if tol >= tuning.FOLD_TOLERANCE else 10)
     denoised = algorithm_1(Gram([matrices[:1] if is_shared else matrices], k, max_steps), settings.steps, tol)
@@ -137,35 +112,50 @@ def _denoised(matrices: Sequence[DataMatrix], k: int, settings: Settings, tol: f
 
 
 def _fits(
-    responses: Denoised,
-    covariates: Denoised,
-    alphas: Sequence[float],
-    signal: Signal,
-    settings: Settings,
-    tol: float,
-    *,
-    shrink: bool,
+    responses: Denoised, covariates: Denoised, alphas: Tensor, signal: Signal, settings: Settings, tol: float
 ) -> tuple[Tensor, Tensor]:
-    """Lines 2 to 13 of Algorithm 2 for F folds and A values of α: Π (F, A, K, N) and Θᵀ (F, A, K, D)."""
-    subjects, k, n_folds = signal.subjects, responses.gram.k, len(responses.matrices)
+    """Lines 2 to 13 of Algorithm 2, for F folds and `alphas` (F, A): Π (F, A, K, N) and Θᵀ (F, A, K, D)."""
+    shape, n_folds = alphas.shape, len(alphas)
     parts = [responses.matrices, (covariates.matrices * n_folds)[:n_folds]]
     noise = torch.stack([responses.noise, covariates.noise.expand(n_folds, -1)])
-    weights = subjects.zeros(1).new_tensor([[1.0, alpha] for alpha in alphas]).expand(n_folds, -1, -1)
-    gram = Gram(parts, k, responses.gram.max_steps)
-    pairs = gram.eigenpairs(noise, weights, tol=tol, starts=[responses.gram, covariates.gram])
-    shape, simplex = pairs.vectors.shape[:3], find_simplex(pairs.vectors.flatten(0, 1), signal)
-    sums = [x.sum_over_subjects(own.flatten(0, 1)) for x, own in zip(responses.matrices, pairs.vectors, strict=True)]
-    means = torch.stack(sums).unflatten(1, shape[1:])
-    if shrink:  # of the eigenvalue λ, Nσ² is each response's product with its own noise, which no held-out one shares
-        own_noise = subjects.total * noise_variance(responses)[:, None, None]
-        means = means * (1 - own_noise / pairs.values[..., :k].clamp(min=1e-300)).clamp(0, 1)[..., None]
-    item_probs = signal.item_probs(simplex.readout @ means.flatten(0, 1), settings.eps, simplex.overlap)
-    return simplex.memberships.unflatten(0, shape[:2]), item_probs.unflatten(0, shape[:2]).to(gram.dtype)
+    weights, gram = (
+        torch.stack([torch.ones_like(alphas), alphas], 2),
+        Gram(parts, responses.gram.k, responses.gram.max_steps),
+    )
+    vectors = gram.eigenpairs(noise, weights, tol=tol, starts=[responses.gram, covariates.gram]).vectors
+    simplex = find_simplex(vectors.flatten(0, 1), signal)
+    sums = torch.cat([x.sum_over_subjects(own.flatten(0, 1)) for x, own in zip(parts[0], vectors, strict=True)])
+    item_probs = signal.item_probs(simplex.readout @ sums.unflatten(0, (-1, gram.k)), settings.eps, simplex.overlap)
+    return simplex.memberships.unflatten(0, shape), item_probs.unflatten(0, shape).to(gram.dtype)
 
 
-def _losses(splits: Sequence[Split], fits: tuple[Tensor, Tensor], loss: Loss) -> list[Losses]:
-    def of_fold(fold: Fold, memberships: Tensor, item_probs: Tensor) -> Losses:
-        pieces = fold.hidden(len(memberships))
-        return summed_losses(pieces, lambda hidden: blends(hidden, memberships, item_probs), [loss], fold.subjects)
+def _errors(family: Family, fold: Fold, means: Tensor, memberships: Tensor, item_probs: Tensor) -> Errors:
+    """The score is the Brier score after calibration: that of m + c (ΠΘᵀ - m), with item means m and the best slope c.
 
-    return [of_fold(own.fold, *fit) for own, *fit in zip(splits, *fits, strict=True)]
+    Spectral memberships are not shrunk, so at c = 1 a fit would gain by washing them out with noise. With the errors
+    e = ΠΘᵀ - r and the deviations d = r - m, the score is the mean of (c e - (1 - c) d)².
+    A family without an absolute error has its own loss for both.
+    """
+    subjects, size, pieces = fold.subjects, len(memberships), fold.hidden(len(memberships))
+    if not family.has_absolute_error:
+        losses = summed_losses(
+            pieces, lambda x: blends(x, memberships, item_probs), [per_answer(family.loss)], subjects
+        )
+        return Errors(losses.means(subjects)[0], losses.means(subjects)[0], losses.by_subject[0])
+
+    def sums(hidden: Hidden) -> Tensor:
+        values, own, root = hidden.piece.values, memberships[..., hidden.piece.lines], hidden.weights.sqrt()
+        deviations = (values - means.to(values.dtype)).mul_(root)
+        weighted = deviations * root
+        products = ((item_probs.flatten(0, 1) @ weighted.T).view_as(own) * own).sum(1) - (weighted * values).sum(1)
+        errors = (own.mT @ item_probs).sub_(values).mul_(root)
+        squares = torch.linalg.vector_norm(errors, dim=2).square()
+        absolute = (errors if hidden.weights is hidden.is_held else errors.mul_(root)).abs_().sum(2)
+        of_subjects = (x.sum(1).expand(size, -1) for x in (deviations.square_(), hidden.counts))
+        return torch.stack([squares, products, *of_subjects, absolute])
+
+    by_subject = torch.cat([sums(hidden) for hidden in pieces], dim=2)
+    ee, ed, dd, count, absolute = totals = subjects.mean(by_subject)
+    c = ((dd + ed) / (ee + 2 * ed + dd).clamp(min=1e-300)).clamp(0, 1)
+    terms = torch.stack([c * c, 2 * c * (c - 1), (1 - c).square()])
+    return Errors(absolute / count, (terms * totals[:3]).sum(0) / count, (terms[..., None] * by_subject[:3]).sum(0))

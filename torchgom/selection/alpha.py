@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError, recording, warn
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.covariate_scores import View
 from torchgom.estimators.estimator import Estimator
-from torchgom.estimators.spectral.start import Distilled, Pilot, Weighting, covariates_as_used, sample_size
+from torchgom.estimators.spectral.start import Pilot, Weighting, covariates_as_used, sample_size
 from torchgom.linalg import hashing
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.selection.algorithm_3 import Candidate, Split, algorithm_3, alpha_scores, folds_at_once, split
+from torchgom.selection.algorithm_3 import Candidate, algorithm_3, folds_at_once
 from torchgom.selection.held_out import relative_gain
 
 
@@ -26,10 +25,9 @@ class Curve:
 
     alphas: list[float]
     mae: list[list[float]]
-    """Algorithm 3's, with a row for each fold."""
     smoothed: list[float]
     score: list[list[float]]
-    """That of `alpha_scores`."""
+    """These two are the `Errors` of Algorithm 3, with a row for each fold."""
     smoothed_score: list[float]
 
 
@@ -44,15 +42,16 @@ class Trial:
 @dataclass(frozen=True)
 class _Result:
     trial: Trial
-    errors: np.ndarray
-    """(folds, A), by the measure that decides."""
+    mae: np.ndarray
+    score: np.ndarray
+    """(folds, A) each."""
     best: float
 
     @property
-    def errors_at_best(self) -> np.ndarray:
+    def scores_at_best(self) -> np.ndarray:
         """Each fold's, moved so that their mean lies on the smoothed curve."""
         at = self.trial.alphas.index(self.best)
-        return self.errors[:, at] - self.errors[:, at].mean() + smooth(self.trial.alphas, self.errors)[at]
+        return self.score[:, at] - self.score[:, at].mean() + smooth(self.trial.alphas, self.score)[at]
 
 
 class AlphaSearch:
@@ -66,7 +65,7 @@ class AlphaSearch:
         self.k, self.estimator, self.settings = k, estimator, estimator.settings
         self.given = self.settings.alpha if isinstance(self.settings.alpha, list) else None
         self.by_mae = self.given is not None and self.settings.distill is not True
-        self.tol = estimator.alpha_tolerance if self.given is None else tuning.FOLD_TOLERANCE
+        self.tol = estimator.alpha_tolerance if self.given is None else tuning.MAE_TOLERANCE
         self.n_views, self.n_folds = len(pilot.views), self.settings.n_folds
         self.n_steps = self.n_folds * min(self.n_views, 2)
         self.finished: list[list[float]] = []
@@ -74,11 +73,8 @@ class AlphaSearch:
         noise = _response_noise(pilot, k)
         self.relevant = [True if self.given else _is_relevant(pilot, at, k) for at in range(self.n_views)]
         self.singles = self._single_views(pilot, noise)
-        self.sample, self.distilled = _sample(
-            data, pilot.distilled, _sample_size(data, pilot, noise, k), self.settings.seed
-        )
+        self.sample = _Sample(data, pilot, _sample_size(data, pilot, noise, k), self.settings.seed)
         self._scored: dict[int, list[float]] = {}
-        self._splits: dict[int, Split] = {}
 
     def step(self, step: int) -> None:
         if step >= len(self.finished):
@@ -90,19 +86,11 @@ class AlphaSearch:
         if not any(self.relevant):
             results = [replace(result, best=0.0) for result in results]
         result, rival = results[0], results[-1]
-        gains = result.errors_at_best - rival.errors_at_best
+        gains = result.scores_at_best - rival.scores_at_best
         if rival.best and (not result.best or gains.mean() > 2 * gains.std(ddof=1) / len(gains) ** 0.5):
             result = rival
-
-        # The measure that did not decide is wanted only for the winner.
-        other, alphas = result.errors, result.trial.alphas
-        if self.estimator.family.has_absolute_error:
-            batches = (self._errors(indices, [result.trial], not self.by_mae) for indices in self._batches())
-            other = torch.cat(list(batches)).cpu().numpy()
-        mae, score = (result.errors, other) if self.by_mae else (other, result.errors)
-        curve = Curve(
-            alphas, mae.tolist(), smooth(alphas, mae).tolist(), score.tolist(), smooth(alphas, score).tolist()
-        )
+        alphas = result.trial.alphas
+        curve = Curve(alphas, *(x.tolist() for own in (result.mae, result.score) for x in (own, smooth(alphas, own))))
         return result.trial.weighting.at(result.best) if result.best else Weighting((0.0,) * self.n_views), curve
 
     def _single_views(self, pilot: Pilot, response_noise: float) -> list[Trial]:
@@ -144,46 +132,52 @@ class AlphaSearch:
         """Those of the pass that `step` is in."""
         first, trials = step - step % self.n_folds, self._trials(step)
         ends = np.cumsum([len(trial.alphas) for trial in trials])[:-1]
-        by_trial = np.split(np.array(self.finished[first : first + self.n_folds]), ends, axis=1)
-        return [_Result(x, errors, best_alpha(x.alphas, errors)) for x, errors in zip(trials, by_trial, strict=True)]
-
-    def _batches(self) -> list[range]:
-        size = folds_at_once(self.sample, self.k)
-        return [range(first, min(first + size, self.n_folds)) for first in range(0, self.n_folds, size)]
+        errors = np.array(self.finished[first : first + self.n_folds]).reshape(self.n_folds, 2, -1).swapaxes(0, 1)
+        return [
+            _Result(trial, mae, score, best_alpha(trial.alphas, mae if self.by_mae else score))
+            for trial, (mae, score) in zip(trials, np.split(errors, ends, axis=2), strict=True)
+        ]
 
     def _score(self, step: int) -> list[float]:
+        """The MAE of the trials end to end, and then their scores. The rest of the fold's batch is kept."""
         if step not in self._scored:
-            indices = next(batch for batch in self._batches() if step % self.n_folds in batch)
-            rows = self._errors(indices, self._trials(step), self.by_mae).tolist()
+            index, size = step % self.n_folds, folds_at_once(self.sample.data, self.k)
+            indices = range(self.n_folds)[index - index % size :][:size]
+            candidates = [self.sample.candidate(trial.weighting, trial.alphas) for trial in self._trials(step)]
+            with recording([], quiet=True):  # warnings about a trial fit would mislead
+                errors = algorithm_3(self.sample.data, indices, candidates, self.k, self.settings, self.tol)
+            by_fold = ([x.mae for x in own] + [x.score for x in own] for own in zip(*errors, strict=True))
+            rows = torch.stack([torch.cat(own) for own in by_fold]).tolist()
             if not np.isfinite(rows).all():
                 raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")
-            self._scored = {step - step % self.n_folds + at: row for at, row in zip(indices, rows, strict=True)}
+            self._scored = {step - index + at: row for at, row in zip(indices, rows, strict=True)}
         return self._scored[step]
 
-    def _errors(self, indices: range, trials: Sequence[Trial], mae: bool) -> Tensor:
-        """(folds, values of α), with the trials end to end."""
-        sample, k, settings = self.sample, self.k, self.settings
-        candidates = [_candidate(sample, trial.weighting, self.distilled, trial.alphas) for trial in trials]
-        with recording([], quiet=True):  # warnings about a trial fit would mislead
-            self._splits = {at: self._splits.get(at) or split(sample, k, settings, at) for at in indices}
-            splits = list(self._splits.values())
-            if mae:  # where it decides, it is the paper's to many digits
-                return algorithm_3(splits, candidates, k, settings, self.tol / 50 if self.by_mae else self.tol)
-            losses = alpha_scores(sample, splits, candidates, k, settings, self.tol)
-        return torch.cat([torch.stack([fold.means(sample.subjects)[0] for fold in own]) for own in losses], dim=1)
+
+class _Sample:
+    """The subjects that stand in for tall data. The distillation stays that of all the subjects."""
+
+    def __init__(self, data: Observations, pilot: Pilot | None, size: int, seed: int) -> None:
+        (rows, self.data), self.responses = data.sample(size, seed), pilot.solution.responses if pilot else None
+        distilled = pilot.distilled if pilot else []
+        self.distilled = distilled if rows is None else [replace(x, columns=x.columns[rows]) for x in distilled]
+
+    def candidate(self, weighting: Weighting, alphas: list[float]) -> Candidate:
+        covariates = covariates_as_used(self.data, weighting, self.distilled)
+        assert covariates is not None
+        return Candidate(covariates, alphas, self.responses if weighting.distilled else None)
 
 
 def warn_if_covariates_hurt(
-    data: Observations, k: int, estimator: Estimator, weighting: Weighting, distilled: Sequence[Distilled]
+    data: Observations, k: int, estimator: Estimator, weighting: Weighting, pilot: Pilot | None
 ) -> None:
     """At a given α. They must do so by three standard errors, and by more than the vertices' luck explains."""
     settings = estimator.settings
-    sample, distilled = _sample(data, distilled, sample_size(data), settings.seed)
-    candidate = _candidate(sample, weighting, distilled, [0.0, weighting.alpha])
+    sample = _Sample(data, pilot, sample_size(data), settings.seed)
+    candidates = [sample.candidate(weighting, [0.0, weighting.alpha])]
     with recording([], quiet=True):
-        splits = [split(sample, k, settings, 0)]
-        ((losses,),) = alpha_scores(sample, splits, [candidate], k, settings, tuning.ROUGH_FOLD_TOLERANCE)
-    gain, error = relative_gain(sample.subjects, losses.by_subject[0, 1], losses.by_subject[0, 0])
+        ((errors,),) = algorithm_3(sample.data, range(1), candidates, k, settings, tuning.ROUGH_FOLD_TOLERANCE)
+    gain, error = relative_gain(sample.data.subjects, errors.by_subject[1], errors.by_subject[0])
     if -gain > max(3 * error, tuning.HARM):
         warn(
             f"The covariates hurt: at alpha = {weighting.alpha:.3g}, the memberships say less of held-out responses "
@@ -224,22 +218,6 @@ def smooth(alphas: Sequence[float], errors: np.ndarray) -> np.ndarray:
 def _unevenness(x: np.ndarray) -> float:
     steps = np.diff(np.sort(x))
     return float(steps.std() / steps.mean())
-
-
-def _candidate(
-    data: Observations, weighting: Weighting, distilled: Sequence[Distilled], alphas: list[float]
-) -> Candidate:
-    covariates = covariates_as_used(data, weighting, distilled)
-    assert covariates is not None
-    return Candidate(covariates, alphas, weighting.distilled)
-
-
-def _sample(
-    data: Observations, distilled: Sequence[Distilled], size: int, seed: int
-) -> tuple[Observations, Sequence[Distilled]]:
-    """The distillation stays that of all the subjects."""
-    rows, sample = data.sample(size, seed)
-    return sample, distilled if rows is None else [replace(view, columns=view.columns[rows]) for view in distilled]
 
 
 def _response_noise(pilot: Pilot, k: int) -> float:

@@ -109,11 +109,8 @@ def held_out_errors(
     """
     settings, family = estimator.settings, estimator.family
     data = data.sample(_sample_size(data, family.keeps_sparse, requested), settings.seed)[1]
-    fold, subjects, items = (
-        family.fold(data.responses, 0, settings.n_folds, settings.seed),
-        data.subjects,
-        data.responses.groups,
-    )
+    (fold,) = family.folds(data.responses, range(1), settings.n_folds, settings.seed)
+    subjects, items = data.subjects, data.responses.groups
     with recording([], quiet=True):  # warnings about a trial fit would mislead
         training, _ = answering(replace(data, responses=fold.training))
         parameters = estimator.refine(training, fit_start(training, k, settings, weighting)).parameters
@@ -157,7 +154,7 @@ def log_score(data: Observations, estimator: Estimator, parameters: Parameters, 
     scales = codebook.scales(subjects.ones(1, dtype=data.responses.matrix.dtype))
 
     def of_fold(index: int) -> Tensor:
-        fold = family.fold(data.responses, index, settings.n_folds, settings.seed)
+        (fold,) = family.folds(data.responses, [index], settings.n_folds, settings.seed)
         prediction = _Prediction(estimator, parameters, Observations(fold.training, data.covariates))
 
         def log_probability(hidden: Hidden, predicted: Tensor) -> Tensor:

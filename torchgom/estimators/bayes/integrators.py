@@ -37,8 +37,9 @@ class Batch(NamedTuple):
             torch.addmm(start, self.entries, table) if self.sparse is None else self.sparse[0].times(table).add_(start)
         )
 
-    def transposed_product(self, table: Tensor) -> Tensor:
-        return self.entries.T @ table if self.sparse is None else self.sparse[1].times(table)
+    def accumulate(self, total: Tensor, table: Tensor) -> Tensor:
+        """Add statisticsᵀ @ table to `total`."""
+        return total.addmm_(self.entries.T, table) if self.sparse is None else total.add_(self.sparse[1].times(table))
 
 
 class Batches:
@@ -140,7 +141,7 @@ class Quadrature(Integrator):
             # The penalty depends on the mean, which a point's log mass moves by its mass times its distance from it.
             tilt = batch.n_observations * mean @ correction
             masses *= (1 - tilt + (tilt * mean).sum(1, keepdim=True)) * (batch.weights / sums) @ across
-            gradients[0] += batch.transposed_product(masses)
+            batch.accumulate(gradients[0], masses)
             if discount:
                 alone, sums, logs_alone = _unnormalised(prior)
                 masses.addcmul_(alone, batch.weights / sums, value=-discount)

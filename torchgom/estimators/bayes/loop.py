@@ -123,6 +123,7 @@ def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -
     else:
         blocks = (read_scores(state, block, memberships[rows]) for rows, block in data.covariates.matrix.blocks())
         scores = CovariateScores(*map(torch.cat, zip(*blocks, strict=True)))
+        scores = scores if scores.values.shape[1] else scores._replace(known=scores.known[:1])
     return InitialValues(
         model.likelihood, memberships, covariate_scores.maps_of(state), scores, model.covariates, earlier
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom.families.family import Signal
 from torchgom.linalg.eigen import Gram
 from torchgom.linalg.heteropca import Denoised, algorithm_1, warn_unless_converged
@@ -65,8 +66,7 @@ def algorithm_2(
 
     M holds the means of the columns of `described`, which take no part in the fit, or else those of X.
     """
-    subjects, n_items = parts[0].subjects, parts[0].n_cols
-    gram = Gram([[part] for part in parts], k)
+    n_items, gram = parts[0].n_cols, Gram([[part] for part in parts], k)
 
     # Line 1: HeteroPCA of RRᵀ and of XXᵀ.
     denoised = [responses or algorithm_1(gram if len(parts) == 1 else Gram([[parts[0]]], k), steps)]
@@ -86,16 +86,7 @@ def algorithm_2(
     # Line 13: truncate Θ.
     item_probs = signal.item_probs(response_means, eps, simplex.overlap[0, order][:, order])
 
-    spectrum = Spectrum(
-        eigenvalues=space.values.tolist(),
-        noise_edge=_noise_edge(denoised, alpha),
-        constant_added=bool(space.bias.any()),
-        vertex_singular_values=torch.linalg.svdvals(simplex.vertices[0]).tolist(),
-        incoherence=float(subjects.largest(squared_lengths(space.vectors[None]))) * subjects.total / k,
-        heteropca_steps=[part.steps for part in denoised],
-        heteropca_change=[part.change for part in denoised],
-        eigensolver_converged=space.converged and all(part.converged for part in denoised),
-    )
+    spectrum = _spectrum(space, simplex, denoised, alpha)
     warn_unless_converged(spectrum.eigensolver_converged)
     inverse, pure_subjects = simplex.inverse[0][:, order], simplex.pure_subjects[0, order].tolist()
     weights, bias = space.weights.T @ inverse, space.bias @ inverse
@@ -165,7 +156,7 @@ def _eigenspace(gram: Gram, denoised: Sequence[Denoised], alpha: float) -> _Eige
     scale = torch.cat([weight.expand(part.n_cols) for weight, part in zip(balance, parts, strict=True)])
     is_real = values[:k].abs() > 4 * torch.finfo(vectors.dtype).eps * values[0].abs()
     weights, bias = torch.where(is_real[:, None], sums * scale / values[:k, None], 0), subjects.zeros(k)
-    is_noise = (values[k - 1] < 1.12 * values[k]) & (values[k - 2] > 1.3 * values[k - 1])
+    is_noise = (values[k - 1] < tuning.PLATEAU * values[k]) & (values[k - 2] > tuning.CLIFF * values[k - 1])
     is_last_real, is_last_noise = torch.stack([is_real[-1], is_noise]).tolist()
     if is_last_real and not is_last_noise:
         return _Eigenspace(values, vectors, sums, weights, bias, pairs.converged)
@@ -190,10 +181,22 @@ def noise_variance(denoised: Denoised) -> Tensor:
     return denoised.gram.subjects.mean(denoised.noise) / denoised.matrices[0].n_cols
 
 
-def _noise_edge(denoised: Sequence[Denoised], alpha: float) -> float:
-    """About the largest eigenvalue that noise alone would give."""
-    n = denoised[0].gram.subjects.total
+def _spectrum(space: _Eigenspace, simplex: Simplex, denoised: Sequence[Denoised], alpha: float) -> Spectrum:
+    subjects, k = denoised[0].gram.subjects, len(space.vectors)
     variances = torch.cat([weight * noise_variance(own) for weight, own in zip((1.0, alpha), denoised, strict=False)])
     widths = variances.new_tensor([own.matrices[0].n_cols for own in denoised])
-    uneven = 1.2  # the noisiest column against the average one
-    return float(uneven * n * variances.max() + 2 * (n * widths @ variances.square()).sqrt())
+    # About the largest eigenvalue that noise alone would give.
+    edge = tuning.UNEVEN_NOISE * subjects.total * variances.max() + 2 * (subjects.total * widths @ variances**2).sqrt()
+    incoherence = subjects.largest(squared_lengths(space.vectors[None]))[0].double() * subjects.total / k
+    singular_values = torch.linalg.svdvals(simplex.vertices[0])
+    numbers = torch.cat([space.values, singular_values, torch.stack([edge, incoherence, space.bias.norm()])]).tolist()
+    return Spectrum(
+        eigenvalues=numbers[: k + 1],
+        vertex_singular_values=numbers[k + 1 : -3],
+        noise_edge=numbers[-3],
+        incoherence=numbers[-2],
+        constant_added=numbers[-1] > 0,
+        heteropca_steps=[part.steps for part in denoised],
+        heteropca_change=[part.change for part in denoised],
+        eigensolver_converged=space.converged and all(part.converged for part in denoised),
+    )

@@ -20,7 +20,7 @@ from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, 
 from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.estimators.linear_scores import linear_scores, row_scores
 from torchgom.families import Family
-from torchgom.linalg.matrix import outer
+from torchgom.linalg.matrix import matrix_vector
 from torchgom.linalg.ppca import FactorModel
 from torchgom.linalg.simplex import project_to_simplex
 from torchgom.linalg.subjects import Subjects
@@ -54,17 +54,17 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
     slopes = subjects.zeros(given.values.shape[1], k)
 
     # Maximum likelihood for the prior, in turn with each column's variance given the memberships.
-    for _ in range(tuning.PREDICTOR_ROUNDS):
+    for remaining in reversed(range(tuning.PREDICTOR_ROUNDS)):
         slopes, covariance, shrinkage = _scoring_step(subjects, scores, information, given, slopes, covariance)
         explained = ((model.loadings @ (covariance + slopes.T @ slopes)) * model.loadings).sum(1) / marginal
         shares = items.sum(explained)[items.index] / (items.sizes() - 1).clamp(1, k - 1)
         variance = marginal * (1 - shares).clamp(min=tuning.LEAST_RESIDUAL)
-        model, before = model._replace(precision=1 / variance), model
-        change = (model.precision / before.precision).log().abs().mean()
-        if float(change * shrinkage) < tuning.PREDICTOR_TOLERANCE:  # the variances matter only as far as scores shrink
+        # The variances matter only as far as the scores shrink.
+        change = (model.precision * variance).log().abs().mean() * shrinkage
+        if remaining < tuning.PREDICTOR_ROUNDS - 1 and (not remaining or float(change) < tuning.PREDICTOR_TOLERANCE):
             break
+        model = model._replace(precision=1 / variance)
         scores, information = linear_scores(model, data.responses)
-    slopes, covariance, _ = _scoring_step(subjects, scores, information, given, slopes, covariance)
     return covariate_scores.as_state([own.map for own in learned]) | {
         "prior_mean": centre,
         "prior_slopes": slopes,
@@ -89,8 +89,8 @@ def best_linear_prediction(
     scores, information = row_scores(model, responses, family.totals(responses))
     shift = given.values @ state["prior_slopes"]
     prior = _prior_covariance(given, state["prior_slopes"], state["prior_covariance"])
-    residuals, weights = _residuals(scores - (information * shift[:, None]).sum(2), information, prior)
-    mean = state["prior_mean"] + shift + (prior * residuals[:, None]).sum(2)
+    residuals, weights = _residuals(scores - matrix_vector(information, shift), information, prior)
+    mean = state["prior_mean"] + shift + matrix_vector(prior, residuals)
     return project_to_simplex(mean), prior - prior @ weights @ prior
 
 
@@ -103,7 +103,7 @@ def _residuals(scores: Tensor, information: Tensor, covariance: Tensor) -> tuple
     """C⁻¹û (B, K) and C⁻¹ (B, K, K), where û = I⁻¹s has the covariance C = Σ + I⁻¹. Neither I nor Σ is inverted."""
     identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
     inverse = torch.linalg.inv_ex(identity + information @ covariance).inverse
-    return (inverse * scores[:, None]).sum(2), inverse @ information
+    return matrix_vector(inverse, scores), inverse @ information
 
 
 def _scoring_step(
@@ -114,18 +114,19 @@ def _scoring_step(
     It takes the subjects' C⁻¹ for multiples of their mean, and so is exact where all gave the same responses.
     """
     values, k = given.values.double(), len(covariance)
-    is_shared = given.known.stride(0) == 0
-    prior = _prior_covariance(given.rows(slice(1)) if is_shared else given, slopes, covariance)
-    residuals, weights = _residuals(scores - (information * (values @ slopes)[:, None]).sum(2), information, prior)
-    weights = weights.flatten(1).expand(len(scores), -1)
-    usual = subjects.mean(weights.T).view(k, k)
-    inverse = torch.linalg.pinv(usual, rtol=1e-9, hermitian=True)
-    multiples = weights @ inverse.flatten()
+    prior = _prior_covariance(given, slopes, covariance)
+    residuals, weights = _residuals(scores - matrix_vector(information, values @ slopes), information, prior)
+    weights = weights.flatten(1)
+    usual = subjects.mean(weights.T.expand(-1, len(scores))).view(k, k)
+    # Nothing lies outside the simplex's plane. Within it, one more subject keeps the inverse finite.
+    identity = torch.ones_like(usual[0]).diag()
+    inverse = (identity - 1 / k) @ torch.linalg.inv_ex(usual + identity / subjects.total).inverse @ (identity - 1 / k)
+    multiples = (weights @ inverse.flatten()).expand(len(scores))
     multiples = multiples / subjects.mean(multiples).clamp(min=1e-300)
 
     design = subjects.inner(values.T * multiples, values.T) + torch.ones_like(slopes[:, 0]).diag()
     change = torch.linalg.solve_ex(design, subjects.inner(values.T, residuals.T)).result @ inverse
-    excess = inverse @ (subjects.mean(outer(residuals).T).view(k, k) - usual) @ inverse
+    excess = inverse @ (subjects.inner(residuals.T, residuals.T) / subjects.total - usual) @ inverse
     excess = (excess - change.T @ design @ change / subjects.total) / subjects.mean(multiples.square()).clamp(min=1)
     variances, axes = torch.linalg.eigh(covariance + excess)
-    return slopes + change, axes * variances.relu() @ axes.T, 1 - (usual @ covariance).trace() / (k - 1)
+    return slopes + change, axes * variances.clamp(0, 1) @ axes.T, 1 - (usual @ covariance).trace() / (k - 1)

@@ -19,7 +19,7 @@ from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.algorithm_2 import Solution, Spectrum, algorithm_2
 from torchgom.families.family import Signal
 from torchgom.linalg import ppca
-from torchgom.linalg.eigen import whitening
+from torchgom.linalg.eigen import descending_eigh, whitening
 from torchgom.linalg.matrix import DataMatrix, spans
 from torchgom.linalg.ppca import FactorModel
 
@@ -214,11 +214,12 @@ def _distil(view: View, scores: TrainingScores, memberships: Tensor) -> Distille
     size, mixing, unit = values.shape[1], subjects.zeros(values.shape[1], 0), 1.0
     both = torch.cat([values.T, memberships - subjects.mean(memberships).to(values.dtype)[:, None]])
     covariance = subjects.inner(both, both) / subjects.total
-    if size and bool(covariance[:size, size:].any()):
-        own, theirs = whitening(covariance[:size, :size]), whitening(covariance[size:, size:])
-        turn, correlations, _ = torch.linalg.svd(own.T @ covariance[:size, size:] @ theirs, full_matrices=False)
-        mixing = own @ turn * (correlations / correlations[0]).sqrt()
-        unit = float((scores.column_covariance @ mixing[:, 0]).norm()) or 1.0
+    if size:
+        own, between = whitening(covariance[:size, :size]), covariance[:size, size:-1]
+        theirs = covariance[size:-1, size:-1] + 1e-9 * torch.ones_like(between[0]).diag()
+        squares, turn = descending_eigh(own.T @ between @ torch.linalg.inv_ex(theirs).inverse @ between.T @ own)
+        mixing = own @ turn * (squares.relu() / squares[:1].clamp(min=1e-300)) ** 0.25
+        unit = float((scores.column_covariance @ mixing[:, :1]).norm()) or 1.0
     columns = with_constant(values @ mixing.to(values.dtype)).mul_(unit)
     return Distilled(torch.where(view.present[:, None] > 0, columns, torch.nan), mixing, unit)
 
