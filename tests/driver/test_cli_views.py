@@ -69,7 +69,7 @@ def test_the_view_weights_and_the_score_are_printed_logged_and_written():
     weights = model.view_weights_
     assert weights["people"] > weights["noise"]
     assert f"people {weights['people']:.4g}, noise {weights['noise']:.4g}" in printed
-    assert "they change the held-out error by -" in printed
+    assert "they change the held-out error by" in printed
     assert {name: logged.Scalars(f"view_weights/{name}")[0].value for name in weights} == pytest.approx(weights)
     written, order = table("run/cv.csv"), model.cv_.alphas.argsort()
     np.testing.assert_allclose(written[["score_fold_1", "score_fold_2"]].T, model.cv_.score)

@@ -138,7 +138,7 @@ class Estimator(ABC):
         """None unless the memberships are integrated out."""
         return None
 
-    # Scoring. All of it is differentiable, and only `log_prob` may make the host wait.
+    # Scoring. All of it is differentiable, and only `log_prob` and `expected_responses` may make the host wait.
 
     def needs_covariates(self, alpha: float) -> bool:
         """Whether the memberships of a fit at this α depend on the covariates."""
@@ -156,6 +156,10 @@ class Estimator(ABC):
     ) -> tuple[Tensor, Tensor | None]:
         """What predictions are made from: the memberships' mean (B, K), and their covariance (B, K, K) if known."""
         return self.memberships(parameters, responses, covariates), None
+
+    def expected_responses(self, parameters: Parameters, mean: Tensor, covariance: Tensor | None) -> Tensor:
+        """(B, D), from the results of `posterior`."""
+        return self.likelihood(parameters).mean(mean, covariance)
 
     def log_prob(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """(B,): log p(responses | covariates)."""

@@ -124,10 +124,7 @@ def _bayes(state: Tensors, items: Encoder, n_subjects: int) -> Tensors:
 class _SpectralOfFormat2(Spectral):
     """It predicted ΠΘᵀ."""
 
-    def posterior(
-        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        return self.memberships(parameters, responses, covariates), None
+    posterior, expected_responses = Estimator.posterior, Estimator.expected_responses
 
 
 class _SpectralOfFormat1(_SpectralOfFormat2):

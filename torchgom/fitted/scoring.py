@@ -92,8 +92,8 @@ class Scorer:
     @full_precision
     def predict(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """Expected responses (B, D) from encoded columns: NaN for a subject with no value at all."""
-        parameters = self.parameters(responses.dtype)
-        means = self.estimator.likelihood(parameters).mean(*self.estimator.posterior(parameters, responses, covariates))
+        estimator, parameters = self.estimator, self.parameters(responses.dtype)
+        means = estimator.expected_responses(parameters, *estimator.posterior(parameters, responses, covariates))
         means = self.items.in_own_units(means.T).T
         return self.as_output(torch.where(_blank(responses, covariates)[:, None], torch.nan, means))
 

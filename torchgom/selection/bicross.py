@@ -17,7 +17,7 @@ from torchgom.families import Family
 from torchgom.families.folds import Hidden
 from torchgom.linalg import hashing
 from torchgom.linalg.matrix import observed
-from torchgom.linalg.ppca import FactorModel, factor_posterior
+from torchgom.linalg.ppca import FactorModel, factor_posterior, spiked_variance
 from torchgom.linalg.subjects import Subjects
 from torchgom.linalg.tiles import Piece
 from torchgom.selection.correlations import Correlations, CountedComponents, Standardised
@@ -99,10 +99,9 @@ def _factors(training: Correlations, whole: CountedComponents, rank: int, data: 
     noise = left.square().sum() / left.sum()
     # Noise alone reaches (1 + √shape)² - 1, where shape is the columns over the subjects.
     shape = (((1 + whole.threshold) ** 0.5 - 1) / training.mean_overlap) ** 2 * left.mean() / noise
-    excess = (values / noise - shape).clamp(min=1e-12)
-    spike = (excess + (excess.square() - 4 * shape).clamp(min=0).sqrt()) / 2
+    excess = values / noise
     loadings = (
-        vectors * (noise * ((spike.square() - shape) / (spike + shape)).maximum(tuning.WEAK_COMPONENT * spike)).sqrt()
+        vectors * (noise * spiked_variance(excess, shape).maximum(tuning.WEAK_COMPONENT * (excess - shape) / 2)).sqrt()
     )
     precision = 1 / (1 - loadings.square().sum(1)).clamp(min=tuning.LEAST_COLUMN_NOISE)
     # The covariates may have factors of their own, so the order is that of the variance explained in the responses.

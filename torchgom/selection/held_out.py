@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -180,6 +181,7 @@ class _Prediction:
         parameters, batches = parameters.to(data.responses.matrix.dtype), data.batches(estimator.family.keeps_sparse)
         means, covariances = zip(*(estimator.posterior(parameters, *batch[1:]) for batch in batches), strict=True)
         self.likelihood: Likelihood = estimator.likelihood(parameters)
+        self.expected = partial(estimator.expected_responses, parameters)
         self.mean, self.covariance = torch.cat(means), None if covariances[0] is None else torch.cat(covariances)
 
     def covariance_of(self, hidden: Hidden) -> Tensor | None:
@@ -187,7 +189,7 @@ class _Prediction:
 
     def __call__(self, hidden: Hidden) -> Tensor:
         if isinstance(hidden.piece.entries, Tensor):
-            return self.likelihood.mean(self.mean[hidden.piece.lines], self.covariance_of(hidden))
+            return self.expected(self.mean[hidden.piece.lines], self.covariance_of(hidden))
         return hidden.piece.dots(self.mean, self.likelihood.coefficients)
 
 

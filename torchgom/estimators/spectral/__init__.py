@@ -55,7 +55,16 @@ class Spectral(Estimator):
     ) -> tuple[Tensor, Tensor | None]:
         like = parameters.item_probs.new_empty(responses.shape[0], 0)
         given = read_scores(parameters.state, covariates, like)
-        return prediction.best_linear_prediction(parameters, self.family, responses, given)
+        mean, covariance = prediction.best_linear_prediction(parameters, self.family, responses, given)
+        return project_to_simplex(mean) if self.family.keeps_sparse else mean, covariance
+
+    def expected_responses(self, parameters: Parameters, mean: Tensor, covariance: Tensor | None) -> Tensor:
+        """About the columns' means, and then made valid. Sparse predictions cannot be, so they stay blends of Θ."""
+        if self.family.keeps_sparse:
+            return super().expected_responses(parameters, mean, covariance)
+        state, item_probs = parameters.state, parameters.item_probs
+        linear = torch.addmm(state["response_mean"], mean - state["prior_mean"], item_probs.T)
+        return self.family.into_range(linear, parameters.items, self.settings.eps)
 
     def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:
         """The map is changed so that each new profile lands where the old one in its place did."""
@@ -65,9 +74,8 @@ class Spectral(Estimator):
         back = torch.linalg.pinv(torch.ones_like(moved[0]).diag() + moved - moved.mean(1, keepdim=True))
         state |= {"weights": state["weights"] @ back, "bias": state["bias"] @ back}
         if "response_mean" in state:
-            state["response_mean"] = (
-                state["response_mean"] + (item_probs - parameters.item_probs[:, order]) @ state["prior_mean"]
-            )
+            shift = (item_probs - parameters.item_probs[:, order]) @ state["prior_mean"]
+            state["response_mean"] = state["response_mean"] + shift
         return replace(parameters, item_probs=item_probs, state=state)
 
     def largest_shapes(self, parameters: Parameters) -> dict[str, tuple[int, ...]]:

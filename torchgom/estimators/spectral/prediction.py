@@ -7,7 +7,8 @@ linear predictor of the memberships instead, under the working model
     responses | π           ~  (Θπ, diag(variance))
 
 Θ is the fit's. The rest is estimated from the subjects' linear scores, which are unbiased. With no responses the
-prediction is a regression on the covariates, and each further response can only sharpen it.
+prediction is a regression on the covariates, and each further response can only sharpen it. It is not confined to the
+simplex: the vertices are single noisy subjects, and on real data they may not even enclose the average one.
 """
 
 import torch
@@ -21,8 +22,7 @@ from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.estimators.linear_scores import linear_scores, row_scores
 from torchgom.families import Family
 from torchgom.linalg.matrix import matrix_vector
-from torchgom.linalg.ppca import FactorModel
-from torchgom.linalg.simplex import project_to_simplex
+from torchgom.linalg.ppca import FactorModel, spiked_variance
 from torchgom.linalg.subjects import Subjects
 
 PROFILE_AXES = {"prior_mean": (0,), "prior_slopes": (1,), "prior_covariance": (0, 1)}
@@ -30,11 +30,12 @@ PROFILE_AXES = {"prior_mean": (0,), "prior_slopes": (1,), "prior_covariance": (0
 
 def learn_predictor(data: Observations, start: Estimate, family: Family, seed: int) -> dict[str, Tensor]:
     """The state that `best_linear_prediction` and `from_covariates` take. Tall data are sampled."""
+    items = data.responses.groups
+    aspect = (len(items.index) - items.count + items.n_single) / data.subjects.effective_size()
     data = data if start.covariate_scores is None else data.without_covariates()
     width = data.covariates.matrix.n_cols if data.covariates else 0
     rows, data = data.sample(max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * width), seed)
-    subjects, items, item_probs = data.subjects, data.responses.groups, start.item_probs
-    k = item_probs.shape[1]
+    subjects, item_probs, k = data.subjects, start.item_probs, len(start.memberships)
 
     # The mean memberships are those that give back the columns' means.
     mean, marginal = family.moments(data.responses)
@@ -68,7 +69,7 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
     return covariate_scores.as_state([own.map for own in learned]) | {
         "prior_mean": centre,
         "prior_slopes": slopes,
-        "prior_covariance": covariance,
+        "prior_covariance": _for_new_subjects(covariance, slopes, subjects, information, aspect),
         "response_mean": mean,
         "response_log_variance": variance.log(),  # half precision cannot hold that of a rare feature
     }
@@ -82,7 +83,7 @@ def from_covariates(parameters: Parameters, given: CovariateScores) -> Tensor:
 def best_linear_prediction(
     parameters: Parameters, family: Family, responses: Tensor, given: CovariateScores
 ) -> tuple[Tensor, Tensor]:
-    """The memberships (B, K), projected onto the simplex, and the covariance of their error (B, K, K)."""
+    """The memberships (B, K), which sum to 1 and may be negative, and the covariance of their error (B, K, K)."""
     state, item_probs = parameters.state, parameters.item_probs
     loadings = item_probs - item_probs.mean(1, keepdim=True)
     model = FactorModel(state["response_mean"], loadings, (-state["response_log_variance"]).exp())
@@ -91,7 +92,23 @@ def best_linear_prediction(
     prior = _prior_covariance(given, state["prior_slopes"], state["prior_covariance"])
     residuals, weights = _residuals(scores - matrix_vector(information, shift), information, prior)
     mean = state["prior_mean"] + shift + matrix_vector(prior, residuals)
-    return project_to_simplex(mean), prior - prior @ weights @ prior
+    return mean, prior - prior @ weights @ prior
+
+
+def _for_new_subjects(
+    covariance: Tensor, slopes: Tensor, subjects: Subjects, information: Tensor, aspect: float
+) -> Tensor:
+    """Θ was fitted to these subjects' noise too, so they vary along it more than new ones will. Take that off.
+
+    `aspect` is the free columns over the subjects. The directions are those in which the noise is white.
+    """
+    usual = subjects.mean(information.expand(subjects.n, -1, -1).movedim(0, -1))
+    identity = torch.ones_like(usual[0]).diag()
+    root = torch.linalg.cholesky_ex(usual + 1e-5 * usual.trace().clamp(min=1e-9) * identity).L
+    variances, axes = torch.linalg.eigh(root.T @ (covariance + slopes.T @ slopes) @ root)
+    kept = spiked_variance(variances, aspect) / variances.clamp(min=1e-12)
+    shrink = torch.linalg.solve_triangular(root.T, axes * kept.sqrt() @ axes.T @ root.T, upper=True)
+    return shrink @ covariance @ shrink.T
 
 
 def _prior_covariance(given: CovariateScores, slopes: Tensor, covariance: Tensor) -> Tensor:
