@@ -118,7 +118,7 @@ FOLD_STEPS = 12
 LEAST_FOR_LOESS = 8
 """Fewer values of α leave a local quadratic nothing to smooth."""
 SIGN_FLIPS = 32
-"""For the test of a view's leading directions. Chance passes three of their standard deviations one time in 400."""
+"""For the tests of a view and of trimmed weights. Chance passes three of their standard deviations one time in 400."""
 HARM = 0.005
 """The share by which luck with the vertices alone moves the held-out loss."""
 CHEAP_REFIT = 1 << 20
@@ -192,6 +192,15 @@ STRENGTH_DOF, STRENGTHS = 4.0, (0.1, 1e5)
 """Of the gamma distribution of the rows' prior strengths, and their range. A marker gene's is far below most."""
 VERTEX_PRECISION = 20.0
 """Where the data say nothing, a vertex is uncertain by about a fifth of the simplex's side."""
+
+# `bayes`: sampling weights
+
+ENOUGH_SUBJECTS, LEAST_EFFECTIVE_SHARE = 500, 0.5
+"""Weights are trimmed only if the effective sample is smaller than both this number and this share of the subjects.
+Below that, a few subjects have too much leverage for a first-order bias correction.
+"""
+UNTRIMMED_MARGIN = 4.0
+"""Twice the distance that chance gives. The untrimmed Θ is noisy, so its span misses part of a harmless change."""
 
 # `bayes`: the integral
 

@@ -88,7 +88,7 @@ def replicates(data: Observations, fit: Fit, design: Design, count: int) -> Iter
     for replicate in progress(range(count), "Bootstrap"):
         factors = design.resample(replicate).to(data.responses.matrix.dtype)
         try:
-            refitted = _refit(data.under(data.subjects.times(factors)), fit, fitted if warm else None)
+            refitted = _refit(data.under(data.subjects.resampled(factors)), fit, fitted if warm else None)
         except (_BreakdownError, torch.linalg.LinAlgError) as error:
             failures.append(str(error).rstrip("."))
         else:

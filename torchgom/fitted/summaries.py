@@ -56,6 +56,12 @@ def advice(fit: Fit) -> list[str]:
             f"{errors.brier:.4f} against {errors.item_means_brier:.4f}), so each subject's memberships are mostly "
             f"noise. {remedy}"
         )
+    if fit.choices.get("excess_kept", 1) < 0.5:
+        notes.append(
+            "The sampling weights are very uneven, and the largest changed little but the noise. So they were trimmed "
+            f"at {fit.choices['weight_cap']:.2g} times the mean weight to estimate the profiles. The covariates' means "
+            "and all summaries use them in full."
+        )
     if diagnostics.alpha_at_edge:
         notes.append("The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid.")
     if diagnostics.alpha_capped:

@@ -106,8 +106,8 @@ def from_components(components: Components, rank: int) -> tuple[Tensor, Tensor]:
 def spiked_variance(excess: Tensor, aspect: Tensor | float) -> Tensor:
     """The population's variance along a sample component, by the spiked covariance model (Johnstone; Paul).
 
-    The component's variance is 1 + `excess` times the noise's, and `aspect` is the columns over the subjects. The result
-    is in the same units, without the noise. It is 0 within the bulk of the noise's eigenvalues.
+    The component's variance is 1 + `excess` times the noise's, and `aspect` is the columns over the subjects. The
+    result is in the same units, without the noise. It is 0 within the bulk of the noise's eigenvalues.
     """
     rest = (excess - aspect).clamp(min=1e-12)
     spike = (rest + (rest.square() - 4 * aspect).relu().sqrt()) / 2

@@ -58,6 +58,8 @@ class Subjects:
         self.device, self.sharded = device, sharded
         self.weights: Tensor | None = None
         self.own_weights: Tensor | None = None
+        self.before_resampling: Tensor | None = None
+        """The weights that these were made from, if they are `resampled`."""
         self.total = float(self.n_total)
 
     def weighted(self, weights: Tensor, own_weights: Tensor | None) -> "Subjects":
@@ -71,6 +73,12 @@ class Subjects:
         """The same rows with each weight multiplied by `factor`, which is not a count of independent rows."""
         weights, own = (factor if old is None else old * factor for old in (self.weights, self.own_weights))
         return self.weighted(weights, own)
+
+    def resampled(self, factors: Tensor) -> "Subjects":
+        """`times` the factors of a bootstrap replicate."""
+        other = self.times(factors)
+        other.before_resampling = self.weights
+        return other
 
     def scaled(self, factor: float) -> "Subjects":
         """The same rows with all their weights multiplied by one number."""
@@ -94,6 +102,17 @@ class Subjects:
         start, stop, _ = rows.indices(self.n)
         return torch.arange(self.offset + start, self.offset + stop, device=self.device)
 
+    def sign_flips(self, width: int, dtype: torch.dtype) -> Iterator[Tensor]:
+        """For a test: a row of ones, then rows of random signs, in batches (b, N) with room for `width` each."""
+        flips, own = (
+            hashing.keys(torch.arange(tuning.SIGN_FLIPS + 1, device=self.device), 9),
+            hashing.keys(self.positions(), 10),
+        )
+        for at, keys in enumerate(flips.split(max(1, (1 << 24) // (width * self.largest_shard)))):
+            signs = (keys[:, None] * own).sign().to(dtype)
+            signs[: 0 if at else 1] = 1
+            yield signs
+
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.zeros(shape, dtype=dtype, device=self.device)
 
@@ -111,6 +130,12 @@ class Subjects:
         if self.weights is None:
             return self.ones(len(range(*rows.indices(self.n))), dtype=dtype)
         return self.weights[rows].to(dtype)
+
+    def own(self, values: Tensor, rows: slice = slice(None)) -> Tensor:
+        """(n, ...) `values`, each times its subject's `own_weights`."""
+        if self.own_weights is None:
+            return values
+        return values * self.own_weights[rows].to(values.dtype).view(-1, *[1] * (values.ndim - 1))
 
     def only_counted(self, vectors: Tensor, other: float = 0.0) -> Tensor:
         """`vectors` with `other` in place of subjects of weight zero."""

@@ -13,7 +13,6 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators.covariate_scores import View
 from torchgom.estimators.estimator import Estimator
 from torchgom.estimators.spectral.start import Pilot, Weighting, covariates_as_used, sample_size
-from torchgom.linalg import hashing
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.selection.algorithm_3 import Candidate, algorithm_3, folds_at_once
 from torchgom.selection.held_out import relative_gain
@@ -255,13 +254,10 @@ def _leads_with(view: View, responses: DataMatrix, rank: int) -> bool:
     if not len(variances):
         return False
     scores = view.standardised.times((axes[:, :rank] * variances[:rank].rsqrt()).T)
-    flips = hashing.keys(torch.arange(tuning.SIGN_FLIPS + 1, device=subjects.device), 9)
-    people, sizes = hashing.keys(subjects.positions(), 10), []
-    for at, keys in enumerate(flips.split(max(1, (1 << 24) // (len(scores) * subjects.largest_shard)))):
-        signs = (keys[:, None] * people).sign().to(dtype)
-        signs[: 0 if at else 1] = 1
+    sizes = []
+    for signs in subjects.sign_flips(len(scores), dtype):
         flipped = (signs[:, None] * scores).flatten(0, 1)
         flipped -= subjects.mean(flipped).to(dtype)[:, None]
-        sizes.append(responses.sum_over_subjects(flipped).view(len(keys), -1).square().sum(1))
+        sizes.append(responses.sum_over_subjects(flipped).view(len(signs), -1).square().sum(1))
     actual, by_chance = torch.cat(sizes).clamp(min=1e-300).log().tensor_split([1])
     return bool(actual > by_chance.mean() + 3 * by_chance.std())

@@ -67,10 +67,8 @@ class Bayes(Estimator):
         log_likelihood, (size, k) = float(subjects.all_sum(total)), parameters.state["score_loadings"].shape
         # The scores' regression has their loadings among its slopes. Each has a mean and a variance besides.
         count = posteriors.likelihood.n_parameters() + k + parameters.choices["n_covariate_parameters"] + 2 * size
-        scale = parameters.choices["weight_scale"]
-        return Information(
-            log_likelihood, count, -2 * scale * log_likelihood + count * math.log(scale * subjects.total)
-        )
+        n = subjects.effective_size()
+        return Information(log_likelihood, count, -2 * log_likelihood * n / subjects.total + count * math.log(n))
 
     def needs_covariates(self, alpha: float) -> bool:
         return True

@@ -29,7 +29,8 @@ class Batch(NamedTuple):
     """In place of statistics that are mostly zero: their rows and their columns."""
     n_observations: Tensor
     weights: Tensor
-    """(B, 1) each."""
+    influence: Tensor
+    """(B, 1) each. The last is the observations times the subject's own weight, which the bias correction follows."""
 
     def add_product(self, start: Tensor, table: Tensor) -> Tensor:
         """start + statistics @ table."""
@@ -77,10 +78,13 @@ class Batches:
     def _batch(self, rows: slice, as_statistics: bool, sparse: bool) -> Batch:
         entries, weights = self.values.block(rows), self.subjects.row_weights(self.dtype, rows)[:, None]
         entries = statistics(self.likelihood, entries) if as_statistics else entries
+        counts = self.n_observations[rows]
         if not sparse:
-            return Batch(rows, entries, None, self.n_observations[rows], weights)
+            return Batch(rows, entries, None, counts, weights, self.subjects.own(counts, rows))
         by_row = Compressed.from_dense(entries)
-        return Batch(rows, entries[:0].clone(), (by_row, by_row.transposed()), self.n_observations[rows], weights)
+        return Batch(
+            rows, entries[:0].clone(), (by_row, by_row.transposed()), counts, weights, self.subjects.own(counts, rows)
+        )
 
 
 class Integrator(ABC):
@@ -139,7 +143,7 @@ class Quadrature(Integrator):
             # One over the effective number of points.
             coarseness += (torch.linalg.vector_norm(masses, dim=1) / sums[:, 0]).square() @ batch.weights
             # The penalty depends on the mean, which a point's log mass moves by its mass times its distance from it.
-            tilt = batch.n_observations * mean @ correction
+            tilt = batch.influence * mean @ correction
             masses *= (1 - tilt + (tilt * mean).sum(1, keepdim=True)) * (batch.weights / sums) @ across
             batch.accumulate(gradients[0], masses)
             if discount:
@@ -150,6 +154,8 @@ class Quadrature(Integrator):
             gradients[1][batch.rows] = masses @ by_point.T
             gradients[2].addmm_(by_subject[batch.rows].T, masses)
         self.coarseness = float(data.subjects.all_sum(coarseness)) / data.subjects.total
+        if data.subjects.own_weights is not None:  # the bias correction is then no function's gradient
+            total += torch.nan
         with torch.enable_grad():
             return total[0] + _with_gradients(zip(tables, gradients, strict=True)), moments
 
@@ -224,7 +230,7 @@ class Propagation(Integrator):
         for batch in data.each(4 * len(model.concentration) ** 2, as_statistics=False):
             posterior = self._posterior(model, ep, passes, data, batch, evidence, False)
             given = model.covariates.quadratic(evidence.rows(batch.rows))
-            approximate = model.approximation(passes, batch.entries, batch.n_observations[:, 0], given)
+            approximate = model.approximation(passes, batch.entries, batch.influence[:, 0], given)
             quadratic = approximate(posterior.memberships, posterior.covariance)
             gradients.append(ep.subject_gradients(posterior, quadratic))
         return with_last_row(torch.cat(gradients))
@@ -252,7 +258,7 @@ class Propagation(Integrator):
         if alone:
             self.kept[key] = ep.settle(start, given, schedule.passes * schedule.sweeps)
         else:
-            approximate = model.approximation(passes, batch.entries, batch.n_observations[:, 0], given)
+            approximate = model.approximation(passes, batch.entries, batch.influence[:, 0], given)
             self.kept[key] = ep.propagate(start, approximate, schedule)
         return self.kept[key]
 

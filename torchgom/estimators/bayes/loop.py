@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import recording, warn, warn_not_converged
+from torchgom._messages import warn, warn_not_converged
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
@@ -16,24 +16,27 @@ from torchgom.estimators.bayes.population import Model
 from torchgom.estimators.bayes.quadrature import Points
 from torchgom.estimators.bayes.quasi_newton import QuasiNewton
 from torchgom.estimators.bayes.update import InitialValues, Update
+from torchgom.estimators.bayes.weights import choose_weights, fitting_weights
 from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, read_scores, views_of
 from torchgom.estimators.estimator import Convergence, Estimate
 from torchgom.estimators.linear_scores import linear_scores, working_model
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral.start import Weighting, fit_start
+from torchgom.estimators.spectral.start import other_start
 from torchgom.linalg.matrix import observed
-from torchgom.linalg.simplex import best_order
 from torchgom.linalg.subjects import Subjects
 
 
 def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncertainty: bool) -> Estimate:
     """Learn the model from the spectral `start`, or from an earlier fit to the same subjects."""
-    family, choices = settings.response_family, dict(start.parameters.choices)
+    family, covariates = settings.response_family, data.covariates
 
-    # Sampling weights are scaled to add up to the effective sample size, which is what the priors are weighed against.
-    scale = choices.setdefault("weight_scale", data.subjects.effective_size() / data.subjects.total)
-    data = data.under(data.subjects.scaled(scale))
-    subjects = data.subjects
+    # The weights. A refit keeps the earlier fit's choices, and M has the weights as they were given.
+    choices = dict(start.parameters.choices)
+    if not choices:
+        choices, start = choose_weights(data, start, settings)
+    subjects = fitting_weights(data.subjects, choices)
+    if subjects is not data.subjects:
+        data, start = data.under(subjects), replace(start, views=None)
 
     # The shape of the problem picks the update.
     is_wide = data.responses.matrix.n_cols > tuning.MOST_LBFGS_ROWS
@@ -60,11 +63,8 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     state, own_choices = update.saved()
     choices |= own_choices | {"quadrature": points is not None}
     points = points or Points.draw(model.concentration, tuning.MOST_POINTS)
-    state |= (
-        model.as_state()
-        | covariate_scores.as_state(initial.maps)
-        | points.as_state(model.concentration, subjects.total)
-    )
+    state |= model.as_state() | covariate_scores.as_state(initial.maps)
+    state |= points.as_state(model.concentration, subjects.total)
     item_probs = model.likelihood.mean(torch.ones_like(model.concentration).diag()).T
     parameters = replace(start.parameters, item_probs=item_probs, state=state, choices=choices)
 
@@ -73,7 +73,7 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     return Estimate(
         mean.T.contiguous(),
         parameters,
-        covariate_means(data.covariates, mean, covariance),
+        covariate_means(covariates, mean, covariance),
         {"covariance": update.with_parameter_uncertainty(mean, covariance)} if with_uncertainty else {},
         Convergence(converged, done, concentration=model.concentration.tolist()),
     )
@@ -105,10 +105,7 @@ def _family_start(data: Observations, start: Estimate, settings: Settings) -> tu
     memberships, columns = start.memberships.nan_to_num(1 / k), family.starting_columns(data.responses, k)
     if columns is None:
         return memberships, start.item_probs
-    with recording([], quiet=True):
-        own = fit_start(Observations(columns, None), k, settings, Weighting()).memberships
-    centred = [x - subjects.mean(x).to(x.dtype)[:, None] for x in (memberships, own)]
-    own, matrix = own[best_order(-subjects.inner(*centred))], data.responses.matrix
+    own, matrix = other_start(columns, start, settings).memberships, data.responses.matrix
     sums = matrix.map(lambda block, _: block.nan_to_num()).sum_over_subjects(own).T
     counts, overlap = matrix.map(lambda block, _: observed(block)).sum_over_subjects(own).T, subjects.inner(own, own)
     means = sums / counts.clamp(min=1e-9) @ torch.linalg.pinv(overlap / overlap.sum(0))

@@ -68,7 +68,9 @@ class NewtonByRow(Update):
         return Model(likelihood, self.simplex.concentration, self.covariates, 0 * self.simplex.identity)
 
     def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        return self.mean, self.whole * (1 + self.leverage)  # the bias correction added no information
+        return self.mean, self.whole + self.subjects.own(
+            self.whole
+        ) * self.leverage  # the bias correction added no information
 
     def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
         gradients = with_last_row(self.simplex.subject_gradients(self.quadratic))
@@ -102,6 +104,7 @@ class NewtonByRow(Update):
         """
         subjects, mean, sizes, size = self.subjects, self.mean, self.n_observations, self.mean.shape[1] - 1
         assert sizes is not None
+        sizes = subjects.own(sizes)
         net = subjects.mean(quadratic.transform_gradient(mean, self.whole).movedim(0, -1))
         correction = torch.linalg.pinv(subjects.inner(mean.T * sizes, mean.T) / subjects.total, hermitian=True) @ net.T
         influence = sizes[:, None] * (mean @ correction.to(mean))

@@ -37,10 +37,10 @@ class Posteriors:
             self.ep = DirichletEP(self.model.concentration)
             self.passes = Passes(self.model.likelihood, dtype, sparse=family.keeps_sparse)
 
-    def moments(self, responses: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The memberships' means (B, K) and covariances (B, K, K)."""
+    def moments(self, responses: Tensor, covariates: Tensor | None, own: Tensor | float = 1) -> tuple[Tensor, Tensor]:
+        """The memberships' means (B, K) and covariances (B, K, K). Fitted subjects come with their `own` weights."""
         values, evidence = self._read(responses, covariates)
-        n_observations = observation_counts(self.likelihood, values)
+        n_observations = own * observation_counts(self.likelihood, values)
         if self.by_quadrature:
             return self._moments_on_points(values, n_observations, evidence)
         approximate = self.model.approximation(self.passes, values, n_observations, self._quadratic(evidence))

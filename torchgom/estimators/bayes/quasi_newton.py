@@ -207,7 +207,9 @@ class QuasiNewton(Update):
         scorer = Posteriors(parameters, self.family, dtype)
         mean, covariance = subjects.empty(subjects.n, k, dtype=dtype), subjects.empty(subjects.n, k, k, dtype=dtype)
         for rows, responses, covariates in self.data.batches(self.family.keeps_sparse):
-            mean[rows], covariance[rows] = scorer.moments(responses, covariates)
+            mean[rows], covariance[rows] = scorer.moments(
+                responses, covariates, 1 if subjects.own_weights is None else subjects.own_weights[rows]
+            )
         return mean, covariance
 
     def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:

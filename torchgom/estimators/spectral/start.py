@@ -5,13 +5,14 @@ distilled to their scores, and set side by side.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
+from torchgom._messages import recording
 from torchgom.encoding.observations import Observations, Part, plain_part
 from torchgom.estimators.covariate_scores import TrainingScores, View, learn_scores, views_of
 from torchgom.estimators.estimator import Estimate, Parameters
@@ -22,6 +23,7 @@ from torchgom.linalg import ppca
 from torchgom.linalg.eigen import descending_eigh, whitening
 from torchgom.linalg.matrix import DataMatrix, spans
 from torchgom.linalg.ppca import FactorModel
+from torchgom.linalg.simplex import best_order
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,17 @@ def fit_start(
         pure_subjects=solution.pure_subjects,
         spectrum=solution.spectrum,
     )
+
+
+def other_start(responses: Part, start: Estimate, settings: Settings) -> Estimate:
+    """The estimate from other columns or weights of the same subjects, with its profiles in the order of `start`."""
+    subjects, k = responses.matrix.subjects, len(start.memberships)
+    with recording([], quiet=True):
+        other = fit_start(Observations(responses, None), k, settings, Weighting())
+    both = (x - subjects.mean(x).to(x.dtype)[:, None] for x in (start.memberships.nan_to_num(1 / k), other.memberships))
+    order = best_order(-subjects.inner(*both))
+    parameters = replace(start.parameters, item_probs=other.item_probs[:, order])
+    return Estimate(other.memberships[order], parameters, start.covariate_means)
 
 
 def sample_size(data: Observations) -> int:
