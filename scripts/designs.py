@@ -87,6 +87,11 @@ class Sample:
         return np.abs(np.asarray(found)[:, self.order(found)] - self.memberships).mean()
 
 
+@dataclass
+class Measurements(Sample):
+    sds: np.ndarray
+
+
 def _subjects(rng: np.random.Generator, n: int, k: int, concentration: Any) -> tuple[np.ndarray, np.ndarray]:
     memberships = rng.dirichlet(np.full(k, concentration), n)
     return memberships, memberships @ rng.normal(size=(k, 4)) + 0.2 * rng.normal(size=(n, 4))
@@ -106,6 +111,17 @@ def counts(
     rates = np.exp(rng.normal(size=(width, 1)) + 1.2 * rng.normal(size=(width, k)))
     item_probs, depths = rates / rates.sum(0), depth * np.exp(spread * rng.normal(size=(n, 1)))
     return Sample(rng.poisson(depths * memberships @ item_probs.T).astype(float), covariates, memberships, item_probs)
+
+
+def measurements(
+    n: int = 500, width: int = 20, k: int = 3, concentration: float = 0.5, noise: float = 1.0, seed: int = 0
+) -> Measurements:
+    """Normal responses. The columns differ in their noise, by a factor of four, and in their units."""
+    rng = np.random.default_rng(seed)
+    memberships, covariates = _subjects(rng, n, k, concentration)
+    units = 10 ** rng.uniform(-1, 2, width)
+    means, sds = units[:, None] * (rng.normal(size=(width, k)) + 3), units * noise * 2 ** rng.uniform(-2, 0, width)
+    return Measurements(memberships @ means.T + sds * rng.normal(size=(n, width)), covariates, memberships, means, sds)
 
 
 def genotypes(

@@ -177,7 +177,7 @@ MOST_TRIALS = 1000.0
 USUAL_SLOPE = 2.0
 """The standard deviation of an item's log odds over the profiles. That of uniform probabilities is 1.8."""
 SLOPE_PRIOR_ITEMS = 4.0
-"""The prior on the logit slopes' covariance counts for this many items, so that a few cannot make it singular."""
+"""The prior on the slopes' covariance counts for this many items, so that a few cannot make it singular."""
 STEEPEST, STEEPNESS_COST = 3.5, 0.04
 """Steeper items would have only 0 and 1 at the vertices. Slopes e times too steep cost this many nats a subject."""
 SURPLUS_SCALE, SURPLUS_TAIL = 0.1, 1.5
@@ -262,7 +262,7 @@ ALTERNATING_PROJECTIONS = 50
 NEWTON_ITERATIONS = 100
 SETTLED = 0.02
 """The fit ends once an iteration moves the memberships by this share of their sd, plus the family's tolerance."""
-COUNTS_TOLERANCE, DOSAGE_TOLERANCE = 1.5e-3, 1e-4
+MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = 1e-4, 1.5e-3
 """A change in a membership that is too small to matter. Real counts drift slowly for long."""
 STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
 """Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""

@@ -92,7 +92,7 @@ def begin(encoded: Encoded, settings: Settings) -> Plan:
     choice = choose_k(data, settings)
     k, alpha = choice.n_profiles, None if data.covariates is None else estimator.alpha()
     estimator.check(k)
-    _check_k(k, data if alpha is not None else data.without_covariates())
+    _check_k(k, data if alpha is not None else data.without_covariates(), estimator.family.n_added_columns)
 
     # α. The fit without covariates gives the range to search, and the memberships that views are distilled on.
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
@@ -155,10 +155,10 @@ def _assess(
     )
 
 
-def _check_k(k: int, data: Observations) -> None:
+def _check_k(k: int, data: Observations, n_added_columns: int) -> None:
     subjects, width = data.subjects, sum(part.matrix.n_cols for part in data.parts)
     n = subjects.n_total if subjects.weights is None else int(subjects.all_sum((subjects.weights > 0).sum()))
-    if k > min(n, width):
+    if k > min(n, width + n_added_columns):
         raise InputError(
             f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
             "columns of responses and covariates in use. Choose a smaller n_profiles."

@@ -69,6 +69,8 @@ class Family(ABC):
     """Whether `absolute_error` is another loss than `loss`."""
     is_linear: ClassVar[bool] = True
     """Whether the mean is Θπ."""
+    n_added_columns: ClassVar[int] = 0
+    """How many more columns its `signal` has than the responses."""
 
     # Reading
 

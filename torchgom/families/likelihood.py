@@ -107,6 +107,10 @@ class Likelihood(ABC):
         """As the gradient of `derivatives`, in each further parameter (L,), by the name of its attribute."""
         return {}
 
+    def with_nuisance_fitted(self, values: DataMatrix, mean: Tensor, covariance: Tensor) -> "Likelihood":
+        """After an M-step for those further parameters, given posteriors with this mean (N, K) and covariance."""
+        return self
+
     # The mean
 
     def mean(self, memberships: Tensor, covariance: Tensor | None = None) -> Tensor:

@@ -4,7 +4,6 @@ An item whose order is not known keeps the identity link. A level that is off th
 probability for everybody.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -28,8 +27,8 @@ from torchgom.families.categorical import (
     by_level,
 )
 from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Parameterisation, PenaltyTerms, Preconditioner, State
+from torchgom.families.slopes import NormalSlopes
 from torchgom.linalg.matrix import outer
-from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.subjects import Subjects
 
 
@@ -125,11 +124,8 @@ class OrdinalLikelihood(CategoricalLikelihood):
 
 
 class CumulativeLogits(Parameterisation):
-    """The items' slopes share a Gaussian prior, whose mean and covariance are learned.
-
-    The vector holds the log probabilities (J, C) of the ordered items' levels at the simplex's centre, their slopes
-    (J, K - 1), the prior's mean, a triangular root of its covariance, and the log of the slopes' usual size. After
-    those come the nominal items' `LevelProbabilities`.
+    """The vector holds the log probabilities (J, C) of the ordered items' levels at the simplex's centre, their
+    `NormalSlopes`, and the nominal items' `LevelProbabilities`.
     """
 
     is_reparametrised = True
@@ -143,9 +139,8 @@ class CumulativeLogits(Parameterisation):
         if not levels.items.all_ordered:
             self.nominal = LevelProbabilities(ItemCounts(members[~is_ordered], totals, k), eps, like.with_profiles)
         self.on_scale = by_item(levels.steps() >= 0, self.items.members)
-        self.plane, n_items = contrasts(k, totals.device), len(self.on_scale)
-        self.sizes = [self.on_scale.numel(), n_items * (k - 1), k - 1, (k - 1) ** 2, 1]
-        self.sizes.append(self.nominal.size if self.nominal else 0)
+        self.slopes = NormalSlopes(len(self.on_scale), k, totals.device)
+        self.sizes = [self.on_scale.numel(), self.slopes.size, self.nominal.size if self.nominal else 0]
         self.size = sum(self.sizes)
         self.order = torch.cat([x.members.flatten() for x in self._tables()]).argsort(stable=True)[: levels.count]
         shares = self.items.frequencies * self.on_scale
@@ -158,18 +153,17 @@ class CumulativeLogits(Parameterisation):
     def initial(self, likelihood: Likelihood) -> Tensor:
         items = self.items
         probs = items.smoothed(likelihood.coefficients) * items.is_real[..., None]
-        slopes = _proportional_odds(probs * self.on_scale[..., None])[0] @ self.plane
+        slopes = _proportional_odds(probs * self.on_scale[..., None])[0]
         logs = torch.where(items.is_real, probs.mean(2), 1).log()
-        usual = slopes.new_full((1,), math.log(tuning.USUAL_SLOPE))
-        parts = [logs, slopes, slopes.mean(0), usual * items.identity[1:, 1:], usual]
+        parts = [logs, self.slopes.initial(slopes, slopes.new_full((1,), tuning.USUAL_SLOPE))]
         parts += [self.nominal.initial(likelihood)] if self.nominal else []
         return torch.cat([part.flatten() for part in parts])
 
     def likelihood(self, vector: Tensor, transform: Tensor) -> Likelihood:
-        logs, slopes, *_, nominal = vector.split(self.sizes)
+        logs, slopes, nominal = vector.split(self.sizes)
         probs = torch.where(self.items.is_real, logs.view(self.on_scale.shape), -FAR).softmax(1)
         thresholds = _cumulative_log_odds(probs * self.on_scale)
-        slopes = slopes.view(len(probs), -1) @ (self.plane.T @ transform)
+        slopes = self.slopes.slopes(slopes, transform)
         tables = [_item_response_functions(probs, self.on_scale, thresholds, slopes)]
         tables += [_nominal_functions(self.nominal.probabilities(nominal))] if self.nominal else []
         by_field = zip(*tables, strict=True)
@@ -177,38 +171,23 @@ class CumulativeLogits(Parameterisation):
         return OrdinalLikelihood(self.like.levels, coefficients, self.like.trials, *rest)
 
     def penalty(self, vector: Tensor, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
-        logs, slopes, mean, root, usual, nominal = vector.split(self.sizes)
-        items, size, prior_items = self.items, self.items.k - 1, tuning.SLOPE_PRIOR_ITEMS
-        slopes, root, identity = slopes.view(-1, size), root.view(size, size), items.identity[1:, 1:]
-        log_diagonal = root.diagonal()
-        root = (identity + root.tril(-1)) * log_diagonal.exp()
-        whitening = torch.linalg.solve_triangular(root, identity, upper=False)
-        onto_plane, centre = self.plane.T @ terms.transform, terms.moments.sum(1)
-        covariance = onto_plane @ (terms.moments - centre.outer(centre)) @ onto_plane.T
-        information = self.information[:, None, None] * covariance
+        (logs, slopes, nominal), items = vector.split(self.sizes), self.items
+        of_slopes, precondition_slopes = self.slopes.penalty(slopes, terms, self.information)
         log_probs = torch.where(items.is_real, logs.view(items.is_real.shape), -FAR).log_softmax(1)
-        excess = ((slopes @ onto_plane).var(1).mean().sqrt() / tuning.STEEPEST).clamp(min=1).log()
+        excess = (self.slopes.slopes(slopes, terms.transform).var(1).mean().sqrt() / tuning.STEEPEST).clamp(min=1).log()
         cost_of_excess = tuning.STEEPNESS_COST + terms.concentration.log().relu().square().mean()
         value = (
-            ((slopes - mean) @ whitening.T).square().sum() / 2  # the slopes' prior
-            + (identity + root.T @ information @ root).slogdet().logabsdet.sum() / 2  # Laplace's term
-            + prior_items * (log_diagonal.sum() - size * usual[0] + (whitening * usual.exp()).square().sum() / 2)
-            + (mean / usual.exp()).square().sum() / 2
-            + (usual[0] - math.log(tuning.USUAL_SLOPE)) ** 2 / 2
+            of_slopes
             - (log_probs * items.is_real).sum() / 2  # half an answer at each level
             + terms.n_subjects * excess**2 * cost_of_excess
         )
         of_nominal = self.nominal.penalty(nominal, terms) if self.nominal else None
 
         def precondition(gradient: Tensor, direction: Tensor) -> Tensor:
-            by_log, by_slope, by_mean, by_root, by_usual, by_nominal = direction.split(self.sizes)
-            gradients, count = gradient.split(self.sizes), len(slopes) + prior_items
+            (by_log, by_slope, by_nominal), gradients = direction.split(self.sizes), gradient.split(self.sizes)
             steps = [
                 by_log / (items.counts.flatten() + 0.5 + gradients[0].abs()),
-                torch.linalg.solve_ex(information + whitening.T @ whitening, by_slope.view(-1, size)).result.flatten(),
-                root @ root.T @ by_mean / count,
-                by_root / (2 * count),
-                by_usual / (2 * prior_items * size),
+                precondition_slopes(gradients[1], by_slope),
             ]
             return torch.cat([*steps, of_nominal[1](gradients[-1], by_nominal)] if of_nominal else steps)
 

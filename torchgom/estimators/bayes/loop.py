@@ -38,10 +38,10 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     if subjects is not data.subjects:
         data, start = data.under(subjects), replace(start, views=None)
 
-    # The shape of the problem picks the update.
-    is_wide = data.responses.matrix.n_cols > tuning.MOST_LBFGS_ROWS
-    row_prior = family.row_prior(data.responses, settings.eps) if is_wide else None
-    if ("position" if row_prior is None else "concentration") in start.parameters.state:
+    # The shape of the problem picks the update. A refit by L-BFGS stays with it.
+    is_wide, earlier = data.responses.matrix.n_cols > tuning.MOST_LBFGS_ROWS, start.parameters.state
+    row_prior = family.row_prior(data.responses, settings.eps) if is_wide and "position" not in earlier else None
+    if ("position" if row_prior is None else "concentration") in earlier:
         initial = _earlier_values(data, start, settings)
     else:
         initial, choices["n_covariate_parameters"] = _spectral_values(data, start, settings)

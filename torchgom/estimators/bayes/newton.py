@@ -21,7 +21,7 @@ from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.estimator import Parameters
-from torchgom.families.likelihood import LEAST_PROBABILITY, RowPrior
+from torchgom.families.likelihood import RowPrior
 from torchgom.linalg.lbfgs import LBFGS, Point
 from torchgom.linalg.matrix import symmetric_inverse
 from torchgom.linalg.simplex import on_plane
@@ -37,7 +37,8 @@ class NewtonByRow(Update):
         self.n_observations = data.responses.totals
         if self.n_observations is None:
             self.n_observations = observation_counts(initial.likelihood, self.values)
-        self.rows, self.covariates = Rows(prior, initial.likelihood.coefficients), initial.covariates
+        self.likelihood, self.covariates = initial.likelihood, initial.covariates
+        self.rows = Rows(prior, self.likelihood.with_profiles(self.likelihood.coefficients).coefficients)
         if initial.earlier is None:  # spectral memberships lie on the faces, where no Gaussian fits
             self.mean, concentration = 0.95 * initial.memberships + 0.05 / k, self.subjects.zeros(k) + 0.5
         else:
@@ -64,13 +65,12 @@ class NewtonByRow(Update):
 
     def model(self) -> Model:
         """New subjects had no part in Θ, so they take no bias correction."""
-        likelihood = self.initial.likelihood.with_profiles(self.rows.item_probs)
+        likelihood = self.likelihood.with_profiles(self.rows.item_probs)
         return Model(likelihood, self.simplex.concentration, self.covariates, 0 * self.simplex.identity)
 
     def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        return self.mean, self.whole + self.subjects.own(
-            self.whole
-        ) * self.leverage  # the bias correction added no information
+        """The bias correction added no information, so the variance that it took is given back."""
+        return self.mean, self.whole + self.leverage * self.subjects.own(self.whole)
 
     def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
         gradients = with_last_row(self.simplex.subject_gradients(self.quadratic))
@@ -89,7 +89,8 @@ class NewtonByRow(Update):
         if self.simplex.moves:
             self.rows.item_probs = self.prior.step(self.rows.item_probs, self.rows.item_probs @ change)
         self.mean, self.covariance, self.whole = self.simplex.moments(self.mean.dtype)
-        # The covariates' likelihood, given the subjects.
+        # The likelihood's other parameters and the covariates' likelihood, given the subjects.
+        self.likelihood = self.model().likelihood.with_nuisance_fitted(self.values, self.mean, self.whole)
         self.covariates = self.covariates.em_step(self.initial.maps, scores, subjects, self.mean, self.whole)
 
     def _passes(self) -> Passes:
@@ -126,7 +127,7 @@ class Rows:
 
     def __init__(self, prior: RowPrior, item_probs: Tensor) -> None:
         self.prior, k = prior, item_probs.shape[1]
-        self.item_probs = prior.step(item_probs.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY), 0 * item_probs)
+        self.item_probs = prior.step(item_probs, 0 * item_probs)
         deviance = self._deviance()
         self.usual = ((k - 1) / deviance.mean().clamp(min=1e-12)).clamp(*tuning.STRENGTHS)
         self.strengths = self._strengths(k - 1 + 0 * deviance, deviance)
