@@ -146,7 +146,7 @@ def _assess(
         alpha_at_edge=len(grid) > 1 and alpha > 0 and alpha in (min(grid), max(grid)),
         covariate_sds=encoded.covariate_sds(),
         held_out=held_out,
-        information=estimator.information(data, estimate),
+        information=estimator.information(data, estimate, encoded.items),
         parallel_analysis=choice.parallel_analysis,
         screenot=choice.screenot,
         error_by_k=choice.error_by_k,

@@ -78,7 +78,7 @@ def simulate(
     probs = rng.dirichlet(np.ones(n_levels), (n_items, n_profiles))
     means = rng.standard_normal((n_covariates, n_profiles))
     variance = rng.random(n_subjects) ** heteroskedasticity
-    spread = noise * np.sqrt(variance / variance.mean())
+    sds = noise * np.sqrt(variance / variance.mean())
 
     responses = torch.empty(n_subjects, n_items, dtype=dtype, device="cpu")
     covariates = torch.empty(n_subjects, n_covariates, dtype=dtype, device="cpu")
@@ -88,8 +88,8 @@ def simulate(
         mix = memberships[rows]
         draws = rng.random((len(mix), n_items))
         answers = sum((draws < mix @ probs[..., level:].sum(-1).T for level in range(1, n_levels)), 0 * draws)
-        measures = mix @ means.T + spread[rows, None] * rng.standard_normal((len(mix), n_covariates))
-        for target, values in ((responses, answers), (covariates, measures)):
+        measured = mix @ means.T + sds[rows, None] * rng.standard_normal((len(mix), n_covariates))
+        for target, values in ((responses, answers), (covariates, measured)):
             if missing:
                 values[rng.random(values.shape) < missing] = np.nan
             target[rows] = torch.from_numpy(values)

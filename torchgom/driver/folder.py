@@ -103,15 +103,15 @@ class RunFolder:
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path} is a file, where the results need a folder. Choose another --out.")
         _check_writable(self.path, self._work)
-        found = self._results()
-        for path in found:
+        results = self._results()
+        for path in results:
             if path.is_dir() or _is_among(path, inputs):
                 what = "a folder" if path.is_dir() else "the data"
                 raise InputError(f"{path} is {what}, and a result would take its name. Choose another --out.")
-        cut_short = self._publishing.exists() and self.path / MODEL not in found
-        if found and not cut_short and not self.overwrite:
+        cut_short = self._publishing.exists() and self.path / MODEL not in results
+        if results and not cut_short and not self.overwrite:
             raise InputError(
-                f"{self.path} already holds results: {listing((path.name for path in found), 3)}. "
+                f"{self.path} already holds results: {listing((path.name for path in results), 3)}. "
                 "Choose another --out, or add --overwrite to replace them."
             )
 

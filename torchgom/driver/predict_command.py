@@ -68,8 +68,11 @@ def _check_understood(items: Encoder, survey: Survey) -> None:
     places, given = columns.locate(survey.item_names) if columns.names else range(width), 0
     for column, count in understood.items():
         if columns.name(column) in unseen:
-            declared, found = set(map(key, columns.missing_codes(column))), frame.iloc[:, places[column]].value_counts()
-            count = sum(times for answer, times in found.items() if key(answer) not in declared)
+            declared, counts = (
+                set(map(key, columns.missing_codes(column))),
+                frame.iloc[:, places[column]].value_counts(),
+            )
+            count = sum(times for answer, times in counts.items() if key(answer) not in declared)
         given += count
     if (share := sum(understood.values()) / max(given, 1)) < _LEAST_UNDERSTOOD:
         column = next(column for column in understood if columns.name(column) in unseen)

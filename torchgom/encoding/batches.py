@@ -30,10 +30,10 @@ def unbatched(responses: Any, covariates: Any, sharded: bool = False) -> tuple[A
     if not isinstance(responses, Dataset | DataLoader):
         return responses, covariates
     in_group = sharded and torch.distributed.is_initialized()
-    answers, measures = together(lambda: read_batches(responses, sharded=sharded), in_group)
-    if measures is not None and covariates is not None:
+    answers, batched = together(lambda: read_batches(responses, sharded=sharded), in_group)
+    if batched is not None and covariates is not None:
         raise InputError("The batches hold covariates already. Leave out the covariates argument.")
-    return answers, covariates if measures is None else measures
+    return answers, covariates if batched is None else batched
 
 
 def _parts(batch: Any) -> list[Any]:
@@ -68,8 +68,8 @@ def _flattened(given: list[Any]) -> tuple[list[Tensor], list[str]]:
     views = dict(given[1]) if len(given) == 2 and isinstance(given[1], Mapping) else {}
     parts = [given[0], *views.values()] if views else given
     if len(given) not in (1, 2) or not all(isinstance(part, Tensor) for part in parts):
-        found = ", ".join(type(part).__name__ for part in parts[:4]) + (", ..." if len(parts) > 4 else "")
-        raise InputError(f"A batch must be {_FORMS}, as tensors; got ({found}). Leave out labels and anything else.")
+        kinds = ", ".join(type(part).__name__ for part in parts[:4]) + (", ..." if len(parts) > 4 else "")
+        raise InputError(f"A batch must be {_FORMS}, as tensors; got ({kinds}). Leave out labels and anything else.")
     shapes = [tuple(part.shape) for part in parts]
     if len(shapes[0]) != 2 or any(shape[:1] != shapes[0][:1] or len(shape) > 2 for shape in shapes):
         raise InputError(

@@ -15,6 +15,7 @@ from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.observations import Groups
 from torchgom.encoding.table import Table, Views, as_table
 from torchgom.files.no_answers import is_missing_code
+from torchgom.linalg.matrix import observed
 
 
 class Encoder(nn.Module):
@@ -164,6 +165,11 @@ class Encoder(nn.Module):
         """(n_cols,): how many of its own units a column's unit in the fit is, if the two differ."""
         return self._centres_and_scales(like)[1, :, 0].to(like.dtype) if self.scaled else None
 
+    def density_in_own_units(self, logs: Tensor, columns: Tensor) -> Tensor:
+        """From the log densities (...,) of encoded `columns` (..., n_cols) to those of the user's values."""
+        scales = self.scales(columns)
+        return logs if scales is None else logs - observed(columns) @ scales.log()
+
     def _centres_and_scales(self, like: Tensor) -> Tensor:
         return (self.exact if like.dtype == torch.float64 else self.single)[3:5, :, None]
 
@@ -178,8 +184,8 @@ class Encoder(nn.Module):
 
     def _note(self, values: Tensor, unknown: Tensor, unseen: Unseen) -> None:
         for place in unknown.any(0).nonzero()[:, 0].tolist():
-            found = values.detach()[unknown[:, place], place].unique()[:20].tolist()
-            labels = (int(value) if value.is_integer() else value for value in found)
+            distinct = values.detach()[unknown[:, place], place].unique()[:20].tolist()
+            labels = (int(value) if value.is_integer() else value for value in distinct)
             unseen.setdefault(self.columns.name(int(self.source[place])), set()).update(labels)
 
 
@@ -205,9 +211,9 @@ def _missing_codes(columns: Columns) -> np.ndarray:
 
 def report_unseen(unseen: Unseen) -> None:
     if unseen:
-        found = [f"{listing(sorted(levels, key=str), 4)} in {name!r}" for name, levels in unseen.items()]
-        more = f" and in {len(found) - 8:,} more columns" if len(found) > 8 else ""
-        warn(f"Levels unseen in the fit are treated as missing: {'; '.join(found[:8])}{more}.")
+        by_column = [f"{listing(sorted(levels, key=str), 4)} in {name!r}" for name, levels in unseen.items()]
+        more = f" and in {len(by_column) - 8:,} more columns" if len(by_column) > 8 else ""
+        warn(f"Levels unseen in the fit are treated as missing: {'; '.join(by_column[:8])}{more}.")
 
 
 def numbers(table: Table, columns: Columns, unseen: Unseen, role: str | None = None) -> Table:

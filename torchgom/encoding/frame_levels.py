@@ -164,21 +164,22 @@ def _keep_off_scale(columns: Columns, column: int, refusals: list[Label], *, is_
 
 def _warn_of_refusals(columns: Columns, refusals: dict[int, list[Label]]) -> None:
     for is_level, fate in [(True, "is being used as a level, off any scale"), (False, "is treated as missing")]:
-        found = {at: rest for at, rest in refusals.items() if rest and (at in columns.non_answers) == is_level}
-        if labels := list(dict.fromkeys(columns.label(at, level) for at, rest in found.items() for level in rest)):
+        by_column = {at: rest for at, rest in refusals.items() if rest and (at in columns.non_answers) == is_level}
+        if labels := list(dict.fromkeys(columns.label(at, level) for at, rest in by_column.items() for level in rest)):
             warn(
-                f"{listing(labels)} in {listing(map(columns.name, found), 4)} seems to be no answer, and {fate}. "
+                f"{listing(labels)} in {listing(map(columns.name, by_column), 4)} seems to be no answer, and {fate}. "
                 f"If it means missing, declare it: missing_values={labels} (--data.missing_values on the command line)."
             )
 
 
 def _warn_of_lists(columns: Columns) -> None:
     lists = {at: combined(levels) for at, levels in columns.levels.items() if at not in columns.codes}
-    if found := {columns.name(at): level for at, level in lists.items() if level}:
+    if examples := {columns.name(at): level for at, level in lists.items() if level}:
         warn(
-            f"{listing(found)} seem(s) to list several choices in a cell, such as {next(iter(found.values()))!r}, and "
-            f"each combination is being used as a level. For a binary {columns.kind} a choice, read the file with "
-            f"multi_select={list(found)} (--data.multi_select on the command line)."
+            f"{listing(examples)} seem(s) to list several choices in a cell, such as "
+            f"{next(iter(examples.values()))!r}, and each combination is being used as a level. For a binary "
+            f"{columns.kind} a choice, read the file with "
+            f"multi_select={list(examples)} (--data.multi_select on the command line)."
         )
 
 

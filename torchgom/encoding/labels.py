@@ -67,19 +67,19 @@ def codes_of(levels: list[Label]) -> list[float]:
 def undeclared_codes(levels: list[Label]) -> list[Label]:
     """The levels that look like missing answers."""
     words = {"na", "n/a", "nan", "null", ".", "?", "-", "missing"}
-    found = [level for level in levels if key(level) in words]
+    matches = [level for level in levels if key(level) in words]
     numbers = sorted(level for level in levels if type(level) is int)
     usual = [number for number in numbers if not is_missing_code(float(number))]
     if not usual and len(levels) - len(numbers) >= 2:  # codes among words
-        return found + list(numbers)
+        return matches + list(numbers)
     if len(usual) < 2 and len(numbers) < 3:
-        return found + [number for number in numbers if abs(number) > 9 and number not in usual]
+        return matches + [number for number in numbers if abs(number) > 9 and number not in usual]
     if not usual:
-        return found
+        return matches
     low, high = usual[0], usual[-1]
     for number in numbers:  # a scale may run on into 7, 8, 9
         high = number if high < number <= high + 1 or (number == high + 2 < 9) else high
     for number in reversed(numbers):
         low = number if number == low - 1 else low
     evenly_spaced = len({after - before for before, after in pairwise(numbers)}) == 1
-    return found + [number for number in numbers if not (low <= number <= high or evenly_spaced)]
+    return matches + [number for number in numbers if not (low <= number <= high or evenly_spaced)]

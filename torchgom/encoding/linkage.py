@@ -33,9 +33,9 @@ def warn_if_unlinked(responses: Part, items: Encoder, ids: Any, *, has_covariate
     firsts: dict[int, object] = {}
     for start, answered in _answered(responses):
         rows = np.flatnonzero(answered.any(1))
-        found = group[answered[rows].argmax(1)]
-        sizes += np.bincount(found, minlength=count)
-        for root, at in zip(*np.unique(found, return_index=True), strict=True):
+        first_groups = group[answered[rows].argmax(1)]
+        sizes += np.bincount(first_groups, minlength=count)
+        for root, at in zip(*np.unique(first_groups, return_index=True), strict=True):
             row = int(start + rows[at])
             firsts.setdefault(root, responses.matrix.subjects.offset + row if ids is None else ids[[row]].tolist()[0])
     sizes = np.sum(gather(sizes, sharded), axis=0)

@@ -123,8 +123,8 @@ def _find(name: object, books: list[Columns], option: str) -> list[tuple[Columns
     """The columns with this name. A number that is no name is a position in the first table."""
     everything = [(book, column) for book in books for column in range(book.width)]
     for same in (str, key):
-        if found := [(book, column) for book, column in everything if same(book.name(column)) == same(name)]:
-            return found
+        if matches := [(book, column) for book, column in everything if same(book.name(column)) == same(name)]:
+            return matches
     if isinstance(name, Integral) and 0 <= int(name) < books[0].width:
         return [(books[0], int(name))]
     known = (book.name(column) for book, column in everything)
@@ -152,21 +152,21 @@ def read_measurements(
     """Columns of any real numbers, as covariates are: those in use, their encoder, and their means and variances."""
     table = numeric(given, columns, nominal, subjects)
     numbers = scanning.as_numbers(table, columns, subjects)
-    found = scanning.ranges(numbers, columns, check_whole=bool(nominal))
-    set_aside(columns, found, found.low == found.high)
-    coded = torch.zeros_like(found.gaps)
+    ranges = scanning.ranges(numbers, columns, check_whole=bool(nominal))
+    set_aside(columns, ranges, ranges.low == ranges.high)
+    coded = torch.zeros_like(ranges.gaps)
     coded[list(nominal)] = True
-    scanning.learn_codes(numbers, columns, found, coded & undecided(columns, coded))
-    scanning.warn_of_undeclared_codes(columns, numbers, found)
+    scanning.learn_codes(numbers, columns, ranges, coded & undecided(columns, coded))
+    scanning.warn_of_undeclared_codes(columns, numbers, ranges)
     encoder = Encoder(columns, subjects.device)
     if not encoder.n_cols:
         return None, encoder, None
 
-    gaps, size = bool(found.gaps[encoder.source].any()), torch.maximum(-found.low, found.high)[encoder.source]
+    gaps, size = bool(ranges.gaps[encoder.source].any()), torch.maximum(-ranges.low, ranges.high)[encoder.source]
     smallest, largest = torch.stack(torch.aminmax(size)).tolist()
     precise = torch.float64 if largest > 1e12 or smallest < 1e-12 else numbers.dtype
     count, mean, variance = scanning.encoded(table, encoder, subjects, precise).moments(gaps)
-    _warn_of_wild_values(encoder, found, count, mean, variance)
+    _warn_of_wild_values(encoder, ranges, count, mean, variance)
     if standardize:
         # A nominal covariate's indicators share one scale, so that a rare level does not become an outlier.
         scale = encoder.groups.sum(variance)[encoder.group].sqrt()
@@ -182,9 +182,9 @@ def read_measurements(
 
 
 def _warn_of_wild_values(
-    encoder: Encoder, found: scanning.Ranges, count: Tensor, mean: Tensor, variance: Tensor
+    encoder: Encoder, ranges: scanning.Ranges, count: Tensor, mean: Tensor, variance: Tensor
 ) -> None:
-    low, high = found.low[encoder.source], found.high[encoder.source]
+    low, high = ranges.low[encoder.source], ranges.high[encoder.source]
     farthest = torch.where(high - mean > mean - low, high, low)
     share = (farthest - mean).square() / (variance * (count - 1))
     wild = (
@@ -192,7 +192,7 @@ def _warn_of_wild_values(
         & (share < 1.001)
         & (variance > 0)
         & (count >= 20)
-        & undecided(encoder.columns, found.gaps)[encoder.source]
+        & undecided(encoder.columns, ranges.gaps)[encoder.source]
     )
     for place in wild.nonzero()[:5, 0].tolist():
         warn(

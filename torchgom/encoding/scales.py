@@ -15,12 +15,12 @@ def non_answers(labels: list[Label]) -> list[Label]:
     """Those such as Refused, Don't know and Not applicable, which have no place on a scale."""
     if all(isinstance(label, str) and re.fullmatch("[A-Z]{2}", label) for label in labels):  # Denmark and Namibia
         return []
-    found = [label for label in labels if isinstance(text := answer_key(label), str) and is_no_answer(text)]
+    non_answers = [label for label in labels if isinstance(text := answer_key(label), str) and is_no_answer(text)]
     if any(
-        re.search(r"\bsure$", str(answer_key(label))) for label in labels if label not in found
+        re.search(r"\bsure$", str(answer_key(label))) for label in labels if label not in non_answers
     ):  # a scale of sureness
-        return [label for label in found if not str(answer_key(label)).endswith("sure")]
-    return found
+        return [label for label in non_answers if not str(answer_key(label)).endswith("sure")]
+    return non_answers
 
 
 def known_scale(labels: list[Label]) -> list[Label] | None:
@@ -166,9 +166,9 @@ def by_amount(labels: list[str]) -> Places:
     """Bands of a quantity: under 18, 18-24, 65 or older; $10,000 to $19,999; 6 months, 2 years."""
     places = []
     for label in labels:
-        if not (found := _AMOUNT.fullmatch("0" if label in ("none", "never") else label)):
+        if not (match := _AMOUNT.fullmatch("0" if label in ("none", "never") else label)):
             return None
-        below, above, number, *thousands, unit, side = found.groups()
+        below, above, number, *thousands, unit, side = match.groups()
         value = float(number.replace(",", "")) * (1000 if "k" in thousands else 1) * _DAYS.get(unit, 1)
         places.append((value, -1.0 if below or side in ("less", "under", "younger", "fewer") else float(bool(above))))
     return places
@@ -180,9 +180,9 @@ def by_code(labels: list[str]) -> Places:
     last = [re.search(r"(?:^|[\s(\[=])([+-]?\d+)[)\]]?$", label) for label in labels]
     only = [re.search(r"(\d+)", label) for label in labels]
     alike = len({re.sub(r"\d+", "", label, count=1) for label in labels}) == 1
-    for found in (first, last, only if alike else [None]):
-        if all(found):
-            return [int(match[1]) for match in found if match]
+    for ends in (first, last, only if alike else [None]):
+        if all(ends):
+            return [int(match[1]) for match in ends if match]
     return None
 
 
@@ -206,12 +206,12 @@ def _rate(label: str) -> float | None:
     label = re.sub(r"^(almost|nearly) ", "less than ", re.sub(r"^about | or (more|so)$", "", label))
     for word, unit in _EVERY.items():
         label = label.replace(word, f"every {unit}")
-    found = re.fullmatch(
+    match = re.fullmatch(
         rf"(?:({_BELOW}) |({_ABOVE}) )?(?:({'|'.join(_TIMES)}) |(\d+)(?: ?(?:-|to|or) ?\d+)? (?:times?|days?) )?"
         rf"(?:a|an|per|every|each) {_UNIT}",
         label,
     )
-    if not found:
+    if not match:
         return None
-    below, above, word, number, unit = found.groups()
+    below, above, word, number, unit = match.groups()
     return float(number or _TIMES.get(word, 1)) / _DAYS[unit] * (0.99 if below else 1.01 if above else 1)

@@ -52,15 +52,17 @@ def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
         blocks = (entries.block(slice(at, at + (1 << 19)), subjects.device) for at in range(0, entries.n, 1 << 19))
     else:
         blocks = (table.block(rows, subjects.device) for rows in subjects.chunks(table.width, least=1))
-    found = [subjects.zeros(3)]
+    extremes = [subjects.zeros(3)]
     for block in blocks:
         if block.dtype != torch.bool:
             block = block.float() if block.dtype in (torch.float16, torch.bfloat16) else block
             low, high = torch.aminmax(block)
-            spread = torch.addcmul(block, block, block, value=-1).amax() if block.is_floating_point() else 0 * low
-            found.append(torch.stack([low, high, spread]).double())
-    low, high, spread = torch.stack(found).T
-    outside, fractional = subjects.all_max(torch.stack([~((low >= 0) & (high <= 1)), spread > 0]).any(1).int()).tolist()
+            fraction = torch.addcmul(block, block, block, value=-1).amax() if block.is_floating_point() else 0 * low
+            extremes.append(torch.stack([low, high, fraction]).double())
+    low, high, fraction = torch.stack(extremes).T
+    outside, fractional = subjects.all_max(
+        torch.stack([~((low >= 0) & (high <= 1)), fraction > 0]).any(1).int()
+    ).tolist()
     return not outside, bool(fractional)
 
 
@@ -74,15 +76,15 @@ def through_codebook(table: Table, encoder: Encoder, subjects: Subjects, dtype: 
 
 def _flags(matrix: DataMatrix) -> Tensor:
     """Whether this process holds a gap, and whether it holds a value other than 0 and 1, as two counts."""
-    found = matrix.subjects.zeros(2)
+    flags = matrix.subjects.zeros(2)
     for _, block in matrix.blocks():
-        found += torch.stack([block.isnan().any(), (block * (1 - block)).nan_to_num_(0).any()])
-    return found
+        flags += torch.stack([block.isnan().any(), (block * (1 - block)).nan_to_num_(0).any()])
+    return flags
 
 
 def ranges(matrix: DataMatrix, columns: Columns, *, check_whole: bool) -> Ranges:
     subjects = matrix.subjects
-    found = subjects.zeros(4, matrix.n_cols) - torch.inf
+    extremes = subjects.zeros(4, matrix.n_cols) - torch.inf
     for _, block in matrix.blocks():
         low, high = _by_column(torch.amin, block), _by_column(torch.amax, block)
         gaps = low.isnan()
@@ -90,8 +92,8 @@ def ranges(matrix: DataMatrix, columns: Columns, *, check_whole: bool) -> Ranges
             low = _by_column(torch.amin, block.nan_to_num(torch.inf, torch.inf, -torch.inf))
             high = _by_column(torch.amax, block.nan_to_num(-torch.inf, torch.inf, -torch.inf))
         fraction = _by_column(torch.amax, block.frac().abs_().nan_to_num_(0)) if check_whole else low.new_ones(len(low))
-        found = found.maximum(torch.stack([-low, high, gaps.to(low.dtype), fraction]))
-    least, high, gaps, fraction = subjects.all_max(found)
+        extremes = extremes.maximum(torch.stack([-low, high, gaps.to(low.dtype), fraction]))
+    least, high, gaps, fraction = subjects.all_max(extremes)
     columns.refuse_infinities(((least == torch.inf) | (high == torch.inf)).nonzero()[:, 0].tolist())
     return Ranges(-least, high, gaps > 0, fraction <= 0)
 
@@ -104,12 +106,12 @@ def _by_column(extreme: Callable[[Tensor, int], Tensor], block: Tensor) -> Tenso
     return extreme(block, 0)
 
 
-def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tensor) -> None:
+def learn_codes(matrix: DataMatrix, columns: Columns, ranges: Ranges, coded: Tensor) -> None:
     """Enter the levels of the columns marked in `coded`, which must hold whole numbers."""
     subjects, places = matrix.subjects, coded.nonzero()[:, 0]
     if not len(places):
         return
-    wrong = coded & ~(found.whole & (found.low > -(2**24)) & (found.high < 2**24))
+    wrong = coded & ~(ranges.whole & (ranges.low > -(2**24)) & (ranges.high < 2**24))
     if bool(wrong.any()):
         names = listing(map(columns.name, wrong.nonzero()[:, 0].tolist()))
         raise InputError(
@@ -117,7 +119,7 @@ def learn_codes(matrix: DataMatrix, columns: Columns, found: Ranges, coded: Tens
             f"{names} among the {columns.role} hold other values. Pass a measurement as a numeric covariate, or cut "
             "it into levels, and leave ids out."
         )
-    low, span = found.low[places], int((found.high - found.low)[places].max()) + 2
+    low, span = ranges.low[places], int((ranges.high - ranges.low)[places].max()) + 2
     starts, seen = torch.arange(len(places), device=low.device) * span, places[:0]
     for _, block in matrix.blocks():
         cells = ((block[:, places] - low).nan_to_num(span - 1).long() + starts).flatten()
@@ -138,14 +140,14 @@ def as_numbers(table: Table, columns: Columns, subjects: Subjects) -> DataMatrix
     return encoded(table, bare, subjects, torch.float32 if table.fits_float32 else torch.float64)
 
 
-def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, found: Ranges) -> None:
+def warn_of_undeclared_codes(columns: Columns, matrix: DataMatrix, ranges: Ranges) -> None:
     """Levels, and extreme values of measurements, that look like codes for a missing answer."""
     suspects: dict[int, list[Label]] = {
         at: [code for code in undeclared_codes(levels) if code not in columns.off_scale(at)]
         for at, levels in (columns.levels | columns.ranks).items()
     }
     if columns.kind != "item":
-        ends = torch.stack([found.low, found.high], dim=1).tolist()
+        ends = torch.stack([ranges.low, ranges.high], dim=1).tolist()
         for column, (low, high) in enumerate(ends):
             labelled = column in columns.levels or column in columns.ranks or column in columns.set_aside
             if not labelled and (is_missing_code(low) or is_missing_code(high)):
@@ -198,8 +200,8 @@ def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subject
     return table
 
 
-def set_aside(columns: Columns, found: Ranges, constant: Tensor) -> None:
-    marks = torch.stack([found.low > found.high, constant]).cpu().numpy()
+def set_aside(columns: Columns, ranges: Ranges, constant: Tensor) -> None:
+    marks = torch.stack([ranges.low > ranges.high, constant]).cpu().numpy()
     for reason, marked in zip(("empty", "constant"), marks, strict=True):
         for column in marked.nonzero()[0].tolist():
             columns.set_aside.setdefault(column, reason)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.covariate_scores import TrainingScores, View
 from torchgom.estimators.settings import Settings
@@ -134,7 +135,7 @@ class Estimator(ABC):
         """Whether its result stands or falls with the α of the start."""
         return False
 
-    def information(self, data: Observations, estimate: Estimate) -> Information | None:
+    def information(self, data: Observations, estimate: Estimate, codebook: Encoder) -> Information | None:
         """None unless the memberships are integrated out."""
         return None
 

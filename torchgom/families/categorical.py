@@ -73,9 +73,25 @@ def by_level(values: Tensor, members: Tensor, count: int) -> Tensor:
     return values.flatten(0, 1)[members.flatten().argsort(stable=True)[:count]]
 
 
+class TrialCounts(Likelihood):
+    """y counts the trials that had each outcome, and η is the outcome's probability."""
+
+    def observations(self, values: Tensor) -> Tensor:
+        return values
+
+    def statistics(self, values: Tensor) -> list[Tensor]:
+        return [values]
+
+    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
+        return [eta.clamp(min=LEAST_PROBABILITY).log()]
+
+    def by_level(self) -> Likelihood:
+        return self
+
+
 @dataclass(frozen=True)
-class CategoricalLikelihood(Likelihood):
-    """y counts the trials that went to each level, and η is the level's probability."""
+class CategoricalLikelihood(TrialCounts):
+    """The outcomes are the items' levels."""
 
     levels: Levels
     coefficients: Tensor
@@ -99,15 +115,6 @@ class CategoricalLikelihood(Likelihood):
 
     def value_matrix(self, responses: DataMatrix) -> DataMatrix:
         return responses.map(lambda block, _: self.values(block), self.levels.count)
-
-    def observations(self, values: Tensor) -> Tensor:
-        return values
-
-    def statistics(self, values: Tensor) -> list[Tensor]:
-        return [values]
-
-    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
-        return [eta.clamp(min=LEAST_PROBABILITY).log()]
 
     def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
         """The multinomial coefficient, shared out over the levels. It is 0 for one trial."""
@@ -140,9 +147,6 @@ class CategoricalLikelihood(Likelihood):
 
     def n_parameters(self) -> int:
         return (self.levels.count - self.levels.items.count) * self.coefficients.shape[1]
-
-    def by_level(self) -> Likelihood:
-        return self
 
     def item_totals(self, values: Tensor) -> Tensor:
         return by_item(values, self.levels.members()).sum(1)[self.levels.item]

@@ -16,7 +16,7 @@ from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table
-from torchgom.families.categorical import ItemCounts, LevelProbabilities
+from torchgom.families.categorical import ItemCounts, LevelProbabilities, TrialCounts
 from torchgom.families.display import Display
 from torchgom.families.family import Family, Signal
 from torchgom.families.folds import Fold, Hidden
@@ -41,7 +41,7 @@ _TABULATED = 256
 
 
 @dataclass(frozen=True)
-class Multinomial(Likelihood):
+class Multinomial(TrialCounts):
     """y is a feature's count and η its probability. Zeros add nothing, since a profile sums to 1."""
 
     coefficients: Tensor
@@ -56,15 +56,6 @@ class Multinomial(Likelihood):
 
     def with_profiles(self, item_probs: Tensor) -> "Multinomial":
         return Multinomial(item_probs.clamp(min=LEAST_PROBABILITY))
-
-    def observations(self, values: Tensor) -> Tensor:
-        return values
-
-    def statistics(self, values: Tensor) -> list[Tensor]:
-        return [values]
-
-    def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
-        return [eta.clamp(min=LEAST_PROBABILITY).log()]
 
     def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
         return -(values + 1).lgamma()
@@ -86,9 +77,6 @@ class Multinomial(Likelihood):
 
     def n_parameters(self) -> int:
         return self.coefficients[1:].numel()
-
-    def by_level(self) -> Likelihood:
-        return self
 
 
 class GammaPrior(RowPrior):

@@ -43,15 +43,15 @@ def split_names(given: Sequence[str | int] | str | None) -> list[str]:
 
 def made_unique(names: Sequence[str]) -> list[str]:
     """A repeated gene or marker becomes `name-1`, `name-2` and so on, as in scanpy."""
-    taken, uses, found = set(names), Counter[str](), []
+    taken, uses, distinct = set(names), Counter[str](), []
     for name in names:
         own = name
         while uses[name] and own in taken:
             own, uses[name] = f"{name}-{uses[name]}", uses[name] + 1
         uses[name] = uses[name] or 1
         taken.add(own)
-        found.append(own)
-    return found
+        distinct.append(own)
+    return distinct
 
 
 ATTRIBUTE = "torchgom"
@@ -104,8 +104,8 @@ def notes_of(frame: Any) -> list[Note]:
         codes = by_labels.get(frozenset(getattr(kind, "categories", ())))
         return Note(codes=codes) if codes else Note()
 
-    def found(name: Any, kind: Any) -> Note:
+    def note_of(name: Any, kind: Any) -> Note:
         note = notes.get(name) or by_key.get(name_key(name)) or renamed(kind)
         return Note(text=note.get("text", "")) if note.get("is_categorical") and kind.kind != "O" else note
 
-    return [found(name, kind) for name, kind in frame.dtypes.items()]
+    return [note_of(name, kind) for name, kind in frame.dtypes.items()]

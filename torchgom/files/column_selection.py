@@ -44,29 +44,29 @@ class Columns:
 
     @cached_property
     def _by_key(self) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
+        by_key: dict[str, list[str]] = {}
         for name in self.names:
             for spelling in {name, as_written(name)}:
-                found.setdefault(name_key(spelling), []).append(name)
-        return found
+                by_key.setdefault(name_key(spelling), []).append(name)
+        return by_key
 
     def get(self, name: str) -> str | None:
         """The column of that name, or None."""
         if name in self._places:
             return name
-        found = self._by_key.get(name_key(name), [])
-        if len(found) > 1:
+        matches = self._by_key.get(name_key(name), [])
+        if len(matches) > 1:
             raise InputError(
-                f"{self.where} has more than one column named {name!r}, so it may mean {listing(found)}. "
+                f"{self.where} has more than one column named {name!r}, so it may mean {listing(matches)}. "
                 "Spell it as the one you mean."
             )
-        return found[0] if found else None
+        return matches[0] if matches else None
 
     def one(self, name: str, role: str) -> str:
-        found = self.get(name)
-        if found is None:
+        column = self.get(name)
+        if column is None:
             raise InputError(f"{role}: there is no column {name!r} in {self.where}. {nearest(name, self.names)}")
-        return found
+        return column
 
     def select(self, selection: Selection, role: str) -> list[str]:
         """The columns that `selection` gives, once each, in its order."""
@@ -75,22 +75,22 @@ class Columns:
 
     def present(self, selection: Selection) -> list[str]:
         """`select`, without the terms that match nothing."""
-        found = []
+        chosen = []
         for term in [selection] if isinstance(selection, str) else selection:
             with suppress(InputError):
-                found += self._matches(str(term), "")
-        return found
+                chosen += self._matches(str(term), "")
+        return chosen
 
     def fitted(self, names: Iterable[str], what: str) -> list[str]:
         """The columns that a fitted model's names stand for, taken literally."""
-        found = {name: self.get(name) for name in names}
-        absent = [name for name, column in found.items() if column is None]
+        columns_named = {name: self.get(name) for name in names}
+        absent = [name for name, column in columns_named.items() if column is None]
         if absent:
             raise AbsentColumnsError(
                 f"{self.where} lacks the model's {what} {listing(absent)}. Add or rename the columns; "
                 f"an empty one will do if it was not asked. {nearest(absent[0], self.names)}"
             )
-        return [column for column in found.values() if column is not None]
+        return [column for column in columns_named.values() if column is not None]
 
     def _matches(self, term: str, role: str) -> list[str]:
         if (name := self.get(term)) is not None:
@@ -98,8 +98,8 @@ class Columns:
         if group := self.group(term):
             return group
         term = term.strip()
-        if any(sign in term for sign in "*?") and (found := self._globbed(term.replace("[", "[[]"))):
-            return self._unrepeated(found, role)  # brackets as they stand, as in G1[SQ*]
+        if any(sign in term for sign in "*?") and (matches := self._globbed(term.replace("[", "[[]"))):
+            return self._unrepeated(matches, role)  # brackets as they stand, as in G1[SQ*]
         is_list = term.startswith("[") and term.endswith("]") and not re.match(r"\[[^[]*\].", term)
         if "," in term or is_list:
             inner = term[1:-1] if is_list else term
@@ -112,8 +112,8 @@ class Columns:
                 raise InputError(f"{role}: {term!r} runs backwards in {self.where}. Write '{ends[1]}..{ends[0]}'.")
             return self._unrepeated(self.names[first : last + 1], role)
         if any(sign in term for sign in "*?["):
-            if found := self._globbed(term):
-                return self._unrepeated(found, role)
+            if matches := self._globbed(term):
+                return self._unrepeated(matches, role)
             raise InputError(f"{role}: no column in {self.where} matches {term!r}. {nearest(term, self.names)}")
         return [self.one(term, role)]
 
@@ -121,11 +121,11 @@ class Columns:
         pattern = re.compile(translate(name_key(glob)))
         return [name for name in self.names if pattern.match(name_key(as_written(name)))]
 
-    def _unrepeated(self, found: list[str], role: str) -> list[str]:
+    def _unrepeated(self, selected: list[str], role: str) -> list[str]:
         """Refuse to give a role to columns that share a name, unless each is spelt out."""
-        for name in found if role != "missing_values" else ():
+        for name in selected if role != "missing_values" else ():
             self.get(as_written(name))
-        return found
+        return selected
 
 
 @dataclass(frozen=True)
@@ -220,12 +220,12 @@ def without_codes(column: pd.Series, declared: MissingCodes, note: Note) -> pd.S
     keys = set(map(_code_key, declared.get(str(column.name), []) if isinstance(declared, dict) else declared or []))
     pairs = (set(map(_code_key, pair)) for pair in note.get("codes", {}).items())
     keys = keys.union(*(pair for pair in pairs if pair & keys))
-    found = [value for value in column.dropna().unique() if _code_key(value) in keys] if keys else []
-    if not found:
+    present = [value for value in column.dropna().unique() if _code_key(value) in keys] if keys else []
+    if not present:
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories(found)
-    column = column.mask(column.isin(found))
+        return column.cat.remove_categories(present)
+    column = column.mask(column.isin(present))
     numbers = pd.to_numeric(column, errors="coerce")
     return numbers if numbers.count() == column.count() else column
 

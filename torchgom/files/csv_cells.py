@@ -125,10 +125,10 @@ def typed(column: pd.Series, decimal: str | None, path: Path, role: str | None =
     all plain whole numbers. In one that is "kept", only an empty cell is missing.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, found = column.cat.codes.to_numpy(), column.cat.categories
+        codes, uniques = column.cat.codes.to_numpy(), column.cat.categories
     else:
-        codes, found = pd.factorize(column.to_numpy(dtype=object))
-    cells = found.tolist()
+        codes, uniques = pd.factorize(column.to_numpy(dtype=object))
+    cells = uniques.tolist()
     joined = "\n".join([*cells, ""])
     if role != "kept" and joined.count("\n") == len(cells) and _COUNTING.fullmatch(joined):
         values = np.array(list(map(int, cells)), dtype=np.int64)

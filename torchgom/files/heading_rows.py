@@ -61,17 +61,17 @@ def named_and_worded(names: Row, headings: Sequence[Row]) -> tuple[list[str], li
         next((cell for row in rows if (cell := " ".join(_cell(row, place).split())) and _is_text(cell)), "")
         for place in range(len(names))
     ]
-    uses, question, found = Counter(names), "", list(names)
+    uses, question, completed = Counter(names), "", list(names)
     alike = Counter(zip(names, texts, strict=True))
     for place, (name, text) in enumerate(zip(names, texts, strict=True)):
         is_blank = bool(_UNNAMED.fullmatch(name))
         question = question if is_blank else name
         goes_on = place + 1 < len(names) and _UNNAMED.fullmatch(names[place + 1]) and texts[place + 1]
         if text and (is_blank or goes_on or alike[name, text] < uses[name]):
-            found[place] = f"{question} - {text}" if question else text
-        if found[place] != name or text == name:
+            completed[place] = f"{question} - {text}" if question else text
+        if completed[place] != name or text == name:
             texts[place] = ""
-    return found, texts
+    return completed, texts
 
 
 class _Below:

@@ -114,8 +114,8 @@ def _repeats(first: np.ndarray, second: np.ndarray) -> int:
 
 def _items(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Letter case and stray spaces do not make another item."""
-    codes, found = pd.factorize(column)
-    names = [str(int(name) if isinstance(name, float) and name.is_integer() else name).strip() for name in found]
+    codes, uniques = pd.factorize(column)
+    names = [str(int(name) if isinstance(name, float) and name.is_integer() else name).strip() for name in uniques]
     same = pd.factorize(np.array([name_key(name) for name in names], dtype=object))[0]
     return same[codes], [names[at] for at in np.unique(same, return_index=True)[1]]
 

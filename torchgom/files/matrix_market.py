@@ -15,14 +15,14 @@ _GENES = "Gene Expression"
 
 def read_10x(path: Path, options: Options, id_column: str | None) -> ArrayContents:
     """`path` is the folder, or its matrix file. Features go by their symbols, and subjects by their barcodes."""
-    found = matrix_files(path) if path.is_dir() else [path]
-    if len(found) > 1:
-        raise InputError(f"{path} holds several matrices: {listing(file.name for file in found)}. Name one of them.")
-    features, barcodes = _names(found[0], "features", "genes"), _names(found[0], "barcodes")
-    matrix = sparse.csr_matrix(io.mmread(found[0]).T)
+    paths = matrix_files(path) if path.is_dir() else [path]
+    if len(paths) > 1:
+        raise InputError(f"{path} holds several matrices: {listing(file.name for file in paths)}. Name one of them.")
+    features, barcodes = _names(paths[0], "features", "genes"), _names(paths[0], "barcodes")
+    matrix = sparse.csr_matrix(io.mmread(paths[0]).T)
     if matrix.shape != (len(barcodes), len(features)):
         raise InputError(
-            f"{found[0].name} has {matrix.shape[1]:,} rows and {matrix.shape[0]:,} columns, but there are "
+            f"{paths[0].name} has {matrix.shape[1]:,} rows and {matrix.shape[0]:,} columns, but there are "
             f"{len(features):,} features and {len(barcodes):,} barcodes. Use the three files of one run, as written."
         )
     names = made_unique(features[min(1, features.shape[1] - 1)].tolist())

@@ -27,11 +27,11 @@ class _Genotypes:
     def __getitem__(self, rows: slice) -> np.ndarray:
         n, width = len(range(self.shape[0])[rows]), self.shape[1]
         size_limits.check_memory(n * width, self.path)
-        found, step = np.empty((n, width), self.dtype), max(1, _BLOCK_BYTES // max(n, 1))
+        genotypes, step = np.empty((n, width), self.dtype), max(1, _BLOCK_BYTES // max(n, 1))
         with reading(self.path, "PLINK"):
             for markers in (slice(start, start + step) for start in range(0, width, step)):
-                found[:, markers] = self.bed.read(np.s_[rows, markers], dtype="int8", order="C")
-        return found
+                genotypes[:, markers] = self.bed.read(np.s_[rows, markers], dtype="int8", order="C")
+        return genotypes
 
 
 def read_bed(path: Path, options: Options, id_column: str | None) -> ArrayContents:

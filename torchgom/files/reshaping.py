@@ -120,10 +120,10 @@ def option_columns(column: pd.Series, question: str, known: Sequence[str] = ()) 
 
     The columns in `known` are made even if nobody ticked them, and set the spelling.
     """
-    codes, found = pd.factorize(column.astype(object))
+    codes, uniques = pd.factorize(column.astype(object))
     start = option_name(question, "")
     spelt = {name_key(name[len(start) :]): name for name in known if name_key(name).startswith(name_key(start))}
-    ticked = split_cells([str(cell).removesuffix(".0") for cell in found], spelt)
+    ticked = split_cells([str(cell).removesuffix(".0") for cell in uniques], spelt)
     for option in sorted({option for options in ticked for option in options}):
         spelt.setdefault(name_key(option), option_name(question, option))
     if len(spelt) > MAX_OPTIONS:
@@ -132,7 +132,7 @@ def option_columns(column: pd.Series, question: str, known: Sequence[str] = ()) 
             f"A question may have up to {MAX_OPTIONS}."
         )
     places = {option: place for place, option in enumerate(sorted(spelt, key=natural_key))}
-    table = np.zeros((len(found) + 1, len(places)))
+    table = np.zeros((len(uniques) + 1, len(places)))
     for row, options in enumerate(ticked):
         table[row, [places[name_key(option)] for option in options]] = 1
     table[-1] = np.nan

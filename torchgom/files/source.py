@@ -193,14 +193,14 @@ class Source:
         def absolute(path: str | None) -> str | None:
             return path and str(Path(path).expanduser().absolute())
 
-        found: dict[str, Any] = {"path": absolute(self.path), "covariates_path": absolute(self.covariates_path)}
+        paths: dict[str, Any] = {"path": absolute(self.path), "covariates_path": absolute(self.covariates_path)}
         if isinstance(self.covariates, dict):
-            found["covariates"] = self.covariates | {
+            paths["covariates"] = self.covariates | {
                 name: {"path": absolute(view.path), "columns": view.columns, **view.options}
                 for name, view in self.views.items()
                 if view.path
             }
-        return found
+        return paths
 
 
 def matrix_files(folder: Path) -> list[Path]:

@@ -129,10 +129,10 @@ class SubjectRows:
         main, ids = self.main, self._given
         other = None if ids is None else given_ids(further, id_column, slice(None))
         if ids is not None and other is not None:
-            found = matching_rows(ids, other, main.path.name, further.path.name, is_whole=len(ids) == main.n_rows)
-            span = slice(found[found >= 0].min(initial=found.max(initial=0)), found.max(initial=0) + 1)
+            positions = matching_rows(ids, other, main.path.name, further.path.name, is_whole=len(ids) == main.n_rows)
+            span = slice(positions[positions >= 0].min(initial=positions.max(initial=0)), positions.max(initial=0) + 1)
             joined = as_frame(further.take(columns, span), columns).reset_index(drop=True)
-            return joined.reindex(np.where(found < 0, -1, found - span.start))
+            return joined.reindex(np.where(positions < 0, -1, positions - span.start))
         if not any(isinstance(file, ArrayContents) for file in ([main, further] if ids is None else [further])):
             lacking = main if ids is None else further
             raise InputError(

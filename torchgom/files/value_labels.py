@@ -80,10 +80,10 @@ def _plain(code: Any) -> Any:
 
 
 def _within(values: pd.Series, spans: Sequence[tuple[Any, Any]]) -> pd.Series:
-    found = pd.Series(False, index=values.index)
+    is_missing = pd.Series(False, index=values.index)
     for low, high in spans:
-        found |= values == low if low == high else values.between(low, high)
-    return found
+        is_missing |= values == low if low == high else values.between(low, high)
+    return is_missing
 
 
 def _distinct(labels: dict[Any, str]) -> dict[Any, str]:

@@ -123,9 +123,9 @@ def _numbers_or_levels(name: str, column: pd.Series, nominal: bool) -> pd.Series
         if np.isinf(numbers).any():
             raise InputError(f"The predictor {name!r} holds infinite values. Replace them, or write NaN for missing.")
         return numbers
-    codes, found = (column.cat.codes.to_numpy(), column.cat.categories) if declared else pd.factorize(column)
+    codes, uniques = (column.cat.codes.to_numpy(), column.cat.categories) if declared else pd.factorize(column)
     spelling: dict[object, Label] = {}
-    labels = [spelling.setdefault(key(label), plain(label)) for label in found]
+    labels = [spelling.setdefault(key(label), plain(label)) for label in uniques]
     levels = [label for label in spelling.values() if label != ""]
     places = np.array([*(levels.index(label) if label != "" else -1 for label in labels[: 10 * _MOST_TERMS]), -1])
     if len(labels) >= len(places):

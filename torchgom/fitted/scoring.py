@@ -19,7 +19,6 @@ from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse, view
 from torchgom.estimators.estimator import Parameters
 from torchgom.fitted.fit import Fit
-from torchgom.linalg.matrix import observed
 from torchgom.linalg.sparse import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
 
@@ -101,8 +100,7 @@ class Scorer:
     def log_prob(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """(...,), from encoded columns. A density is in the responses' own units."""
         logs = self.estimator.log_prob(self.parameters(responses.dtype), *_as_rows(responses, covariates))
-        logs, scales = logs.reshape(responses.shape[:-1]), self.items.scales(responses)
-        return logs if scales is None else logs - observed(responses) @ scales.log()
+        return self.items.density_in_own_units(logs.reshape(responses.shape[:-1]), responses)
 
     def parameters(self, dtype: torch.dtype) -> Parameters:
         return self.fit.parameters.to(dtype)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes import intervals
@@ -56,14 +57,14 @@ class Bayes(Estimator):
     def refit(self, data: Observations, earlier: Estimate) -> Estimate:
         return fit(data, earlier, self.settings, with_uncertainty=False)
 
-    def information(self, data: Observations, estimate: Estimate) -> Information:
+    def information(self, data: Observations, estimate: Estimate, codebook: Encoder) -> Information:
         """BIC = -2 log likelihood + parameters · log n. Under sampling weights, both are at the effective size."""
         parameters, subjects, matrix = estimate.parameters, data.subjects, data.responses.matrix
         posteriors, total = Posteriors(parameters, self.family, matrix.dtype), subjects.zeros(1)
         weights = subjects.row_weights(torch.float64)
         for rows, responses, covariates in data.batches(self.family.keeps_sparse):
             logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
-            total += weights[rows] @ logs.double().where(weights[rows] > 0, 0)
+            total += weights[rows] @ codebook.density_in_own_units(logs, responses).double().where(weights[rows] > 0, 0)
         log_likelihood, (size, k) = float(subjects.all_sum(total)), parameters.state["score_loadings"].shape
         # The scores' regression has their loadings among its slopes. Each has a mean and a variance besides.
         count = posteriors.likelihood.n_parameters() + k + parameters.choices["n_covariate_parameters"] + 2 * size
