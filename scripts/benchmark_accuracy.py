@@ -1,16 +1,18 @@
 """Accuracy in simulation: against the error floor, and with covariates of every kind.
 
-python scripts/benchmark_accuracy.py designs logit covariates alpha
+python scripts/benchmark_accuracy.py designs logit covariates alpha weights
 """
 
 import argparse
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from designs import buried, graded, useless
+import torch
+from designs import buried, counts, genotypes, graded, useless
 from floor import posterior_mean
 from printing import Row, print_table
 
@@ -39,17 +41,20 @@ def seeds(options: argparse.Namespace) -> range:
     return range(options.seed, options.seed + options.replicates)
 
 
-def error(truth: Any, covariates: Any, **settings: Any) -> float:
-    model = torchgom.GoM(truth.memberships.shape[1], **settings).fit(truth.responses, covariates)
+def error(truth: Any, covariates: Any, weights: Any = None, **settings: Any) -> float:
+    model = torchgom.GoM(truth.memberships.shape[1], **settings)
+    model.fit(truth.responses, covariates, sample_weight=weights)
     return mae(model.memberships_, truth.memberships)
 
 
-def of_bayes(truth: Any, covariates: Any, **settings: Any) -> Row:
-    model = torchgom.GoM(truth.memberships.shape[1], method="bayes", **settings).fit(truth.responses, covariates)
+def of_bayes(truth: Any, covariates: Any, weights: Any = None, **settings: Any) -> Row:
+    model = torchgom.GoM(truth.memberships.shape[1], method="bayes", **settings)
+    model.fit(truth.responses, covariates, sample_weight=weights)
     order = align(model.memberships_, truth.memberships)
     lower, upper = (end[:, order].cpu() for end in model.membership_intervals(0.9))
-    inside = (lower <= truth.memberships) & (truth.memberships <= upper)
-    return {"bayes": mae(model.memberships_, truth.memberships), "coverage": float(inside.float().mean())}
+    memberships = torch.as_tensor(truth.memberships)
+    inside = (lower <= memberships) & (memberships <= upper)
+    return {"bayes": mae(model.memberships_, memberships), "coverage": float(inside.float().mean())}
 
 
 def floor_of(truth: Any, design: Row, quick: bool) -> float:
@@ -114,14 +119,36 @@ def covariates(options: argparse.Namespace) -> Iterator[Row]:
 def alpha(options: argparse.Namespace) -> Iterator[Row]:
     """Membership MAE of the default spectral fit, over that at the best of 20 values of alpha in hindsight."""
     for name in ["N = 200, J = 20, W = 10"] + ["K = 3", "N = 1000, J = 100, W = 50"] * (not options.quick):
-        found = []
+        ratios = []
         for truth in (torchgom.simulate(**DESIGNS[name], seed=seed) for seed in seeds(options)):
             best = min(error(truth, truth.covariates, alpha=x) for x in np.geomspace(0.02, 50, 20))
-            found.append(error(truth, truth.covariates) / best)
-        yield {"design": name, "mean": np.mean(found), "worst": max(found)}
+            ratios.append(error(truth, truth.covariates) / best)
+        yield {"design": name, "mean": np.mean(ratios), "worst": max(ratios)}
 
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (designs, logit, covariates, alpha)}
+def weights(options: argparse.Namespace) -> Iterator[Row]:
+    """Membership MAE and coverage under lognormal sampling weights, which may be correlated with a membership."""
+    draws = {
+        ("categorical", "identity"): lambda seed: torchgom.simulate(1000, 50, 0, seed=seed),
+        ("categorical", "logit"): lambda seed: graded(seed=seed),
+        ("counts", "identity"): lambda seed: counts(500, 300, depth=100, seed=seed),
+        ("dosage", "identity"): lambda seed: genotypes(300, 2000, seed=seed),
+    }
+    for ((family, link), draw), (sigma, correlation) in product(draws.items(), [(1, 0), (2, 0), (2, 0.6)]):
+        rows = []
+        for seed in seeds(options):
+            truth = draw(seed)
+            first = np.asarray(truth.memberships)[:, 0]
+            noise = np.random.default_rng([seed, 3]).normal(size=len(first))
+            logs = correlation * (first - first.mean()) / first.std() + (1 - correlation**2) ** 0.5 * noise
+            given = truth, None, np.exp(sigma * logs)
+            rows.append({"spectral": error(*given, family=family)} | of_bayes(*given, family=family, link=link))
+        table = pd.DataFrame(rows)
+        worst = {"worst bayes / spectral": (table["bayes"] / table["spectral"]).max()}
+        yield {"family": family, "link": link, "σ": sigma, "correlation": correlation, **table.mean(), **worst}
+
+
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (designs, logit, covariates, alpha, weights)}
 
 
 def main() -> None:

@@ -1,5 +1,7 @@
 """The error floor: posterior mean memberships given the true Θ, M, noise and prior, by MCMC."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 
@@ -13,19 +15,29 @@ def posterior_mean(
     steps: int,
     seed: int = 0,
 ) -> np.ndarray:
-    """Metropolis sampling for binary items, all subjects at once. Returns (N, K).
+    """(N, K), for binary items."""
+    sign, base = 2 * responses - 1, 1 - responses
+
+    def log_likelihood(points: np.ndarray) -> np.ndarray:
+        answers = np.log(base + sign * (points @ item_probs.T)).sum(1)
+        measures = ((covariates - points @ covariate_means.T) ** 2).sum(1) / (2 * noise**2)
+        return answers - measures
+
+    return metropolis(log_likelihood, len(responses), item_probs.shape[1], concentration, steps, seed)
+
+
+def metropolis(
+    log_likelihood: Callable[[np.ndarray], np.ndarray], n: int, k: int, concentration: float, steps: int, seed: int = 0
+) -> np.ndarray:
+    """The posterior means (N, K), for all subjects at once.
 
     A move shares out again the mass of two profiles. It is a Gaussian step of random size in the share, or in its
     logit, which reaches the faces of the simplex that a small concentration favours.
     """
     rng = np.random.default_rng(seed)
-    n, k = len(responses), item_probs.shape[1]
-    sign, base = 2 * responses - 1, 1 - responses
 
     def log_density(points: np.ndarray) -> np.ndarray:
-        answers = np.log(base + sign * (points @ item_probs.T)).sum(1)
-        measures = ((covariates - points @ covariate_means.T) ** 2).sum(1) / (2 * noise**2)
-        return answers - measures + (concentration - 1) * np.log(points).sum(1)
+        return log_likelihood(points) + (concentration - 1) * np.log(points).sum(1)
 
     points = np.full((n, k), 1 / k)
     density, total = log_density(points), np.zeros((n, k))

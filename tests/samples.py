@@ -65,3 +65,35 @@ def timss(folder):
     table = pd.read_csv(folder / "timss2011" / "students.csv", index_col="student")
     covariates = ["bsbgher", "bsbgsbs", "bsbgslm", "bsbgsvm", "bsbgscm", "bsbgeml", "bsbm16h", "bcbg05c"]
     return table.filter(regex="^m0").astype(float), table[covariates]
+
+
+def of_family(family, n=300, width=12, seed=0, missing=0.1):
+    """Float64 responses of a `Family`, three covariates and the true memberships. K is 3."""
+    rng = np.random.default_rng(seed)
+    memberships = rng.dirichlet([0.5] * 3, n)
+    covariates = memberships @ rng.normal(size=(3, 3)) + 0.7 * rng.normal(size=(n, 3))
+    responses = DRAWS[family.name, family.link](rng, memberships, width).astype(float)
+    responses[(rng.random(responses.shape) < missing) & family.display.can_have_gaps] = np.nan
+    return responses, covariates, memberships
+
+
+def _levels(rng, memberships, width):
+    """Every other item has three levels."""
+    probs = rng.dirichlet([0.5] * 3, (3, width))
+    below = np.einsum("nk,kjc->njc", memberships, probs.cumsum(2)[..., :2])
+    return np.minimum((rng.random((len(memberships), width, 1)) > below).sum(2), 1 + np.arange(width) % 2)
+
+
+def _ratings(rng, memberships, width):
+    slopes = rng.normal(0, 2, (3, width))
+    latent = memberships @ (slopes - slopes.mean(0)) + rng.logistic(size=(len(memberships), width))
+    return np.digitize(latent, [-0.8, 0.8])
+
+
+DRAWS = {
+    ("categorical", "identity"): _levels,
+    ("categorical", "logit"): _ratings,
+    ("counts", "identity"): lambda rng, pi, width: rng.multinomial(20, pi @ rng.dirichlet([0.7] * width, 3)),
+    ("dosage", "identity"): lambda rng, pi, width: rng.binomial(2, pi @ rng.beta(0.6, 0.6, (3, width))),
+}
+"""From memberships to responses, for each family and link."""

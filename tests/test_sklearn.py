@@ -134,3 +134,12 @@ def test_it_passes_scikit_learns_checks():
     assert sum(x["status"] == "passed" for x in results) > 40
     checks.check_transformer_get_feature_names_out("GoMTransformer", GoMTransformer(2))
     checks.check_transformer_get_feature_names_out_pandas("GoMTransformer", GoMTransformer(2))
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+@pytest.mark.parametrize(("method", "grid"), [("spectral", [2, 3, 6]), ("bayes", [2, 3])])
+def test_a_grid_search_with_no_labels_finds_the_number_of_profiles(method, grid):
+    data = torchgom.simulate(600, 40, 3, 3, concentration=0.3)
+    transformer = GoMTransformer(alpha=0.5, covariates=slice(40, None), method=method)
+    search = GridSearchCV(transformer, {"n_profiles": grid}, cv=2).fit(np.hstack([data.responses, data.covariates]))
+    assert search.best_params_ == {"n_profiles": 3}

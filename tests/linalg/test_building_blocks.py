@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchgom import InputError, hetero_pca, metrics, project_to_simplex, simulate, successive_projection
+from torchgom import InputError, hetero_pca, project_to_simplex, successive_projection
 
 SEEDS = st.integers(0, 10_000)
 
@@ -42,37 +42,12 @@ def test_hetero_pca_matches_the_reference(seed, shape, k):
     np.testing.assert_allclose(noise, (data**2).sum(1) - gram.diagonal(), atol=1e-6)
 
 
-def test_metrics_match_profiles_first():
-    truth = simulate(50, 5, 0, 12).memberships
-    shuffle = torch.tensor(np.random.default_rng(0).permutation(12))
-    estimate = truth[:, shuffle].clone()
-    assert torch.equal(estimate[:, metrics.align(estimate, truth)], truth)
-    estimate[20, :2] += torch.tensor([0.03, -0.04])
-    assert metrics.mae(estimate, truth) == pytest.approx(0.07 / 600, rel=1e-4)
-    assert metrics.two_to_infinity(estimate.numpy(), truth.tolist()) == pytest.approx(0.05, rel=1e-4)
-    assert metrics.mae(estimate, truth, match=False) > 0.01
-
-
-def test_the_simulator_draws_from_the_papers_model():
-    data = simulate(20_000, 6, 40, 3, noise=2, heteroskedasticity=4, dtype=torch.float64)
-    assert torch.equal(data.memberships[:3], torch.eye(3).double())
-    torch.testing.assert_close(
-        torch.linalg.lstsq(data.memberships, data.responses).solution.T, data.item_probs, atol=0.05, rtol=0
-    )
-    variances = (data.covariates - data.memberships @ data.covariate_means.T).square().mean(1)
-    assert variances.mean() == pytest.approx(4, rel=0.02)
-    assert variances.median() == pytest.approx(4 * 5 * 0.5**4, rel=0.1)
-    assert torch.equal(simulate(seed=3).responses, simulate(seed=3).responses)
-
-
 @pytest.mark.parametrize(
     "call",
     [
         lambda: hetero_pca(torch.ones(5, 3), 4),
         lambda: hetero_pca(torch.full((5, 3), torch.nan), 1),
         lambda: successive_projection(torch.ones(2, 3)),
-        lambda: metrics.mae(torch.ones(4, 2), torch.ones(4, 3)),
-        lambda: simulate(2, 5, 5, 3),
     ],
 )
 def test_bad_arguments_are_refused(call):

@@ -2,13 +2,13 @@
 
 import copy
 import pickle
-from pathlib import Path
 
 import pytest
 import torch
 from launches import Waits
 from layer_cases import METHODS, awkward, close, fitted, quietly
 from safetensors.torch import load_file
+from samples import FIXTURES
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -107,7 +107,7 @@ def test_a_forward_pass_waits_once(method):
 
 @each_method
 def test_a_format_1_state_dict_loads_into_a_layer(method):
-    path = Path(__file__).parent / "fixtures" / "format1" / f"{method}.safetensors"
+    path = FIXTURES / "format1" / f"{method}.safetensors"
     own = MembershipLayer(torchgom.load(path)).state_dict()
     saved = {f"_base.{name}": value for name, value in load_file(path).items()}
     saved |= {name: own[name] for name in ("weight", "bias", "item_shift")} | {"_order": torch.tensor([2, 0, 1])}

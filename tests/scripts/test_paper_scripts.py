@@ -1,17 +1,17 @@
 import runpy
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
 import torch
 import yaml
 from PIL import Image
+from samples import ROOT
 
 import torchgom
 
-SCRIPTS = Path(__file__).parents[1] / "scripts" / "paper"
-CONFIGS = Path(__file__).parents[1] / "configs" / "paper"
+SCRIPTS = ROOT / "scripts" / "paper"
+CONFIGS = ROOT / "configs" / "paper"
 
 
 @pytest.fixture

@@ -7,13 +7,12 @@ import pytest
 import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
-from samples import survey
+from samples import FIXTURES, survey
 
 import torchgom
 from torchgom import GoM, InputError
 from torchgom.fitted.storage import FORMAT_VERSION
 
-FIXTURES = Path(__file__).parent / "fixtures"
 METHODS = {"spectral": {"alpha": [0, 0.5]}, "bayes": {"alpha": 0.5}, "jml": {}}
 
 
@@ -108,11 +107,16 @@ def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, ver
     assert (model.alpha_, model.diagnostics()["identifiable"]) == (wanted["alpha"], wanted["identifiable"])
     if method == "bayes":
         np.testing.assert_allclose(model.membership_intervals()[0][:3].cpu(), wanted["lower"], atol=1e-6)
+    if "probs" in wanted:
+        np.testing.assert_allclose(model.predict_proba(new, new).cpu()[:, :3], wanted["probs"], atol=1e-6)
+    if "log_prob" in wanted:
+        np.testing.assert_allclose(model.log_prob(new, new).cpu(), wanted["log_prob"], atol=1e-5)
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", ["logit", "counts", "dosage"])
-def test_the_kinds_of_model_that_format_2_added_score_as_they_did(name):
-    folder = FIXTURES / "format2"
+def test_the_kinds_of_model_that_format_2_added_score_as_they_did(name, version):
+    folder = FIXTURES / f"format{version}"
     wanted, model = (
         json.loads((folder / "expected.json").read_text())[name],
         torchgom.load(folder / f"{name}.safetensors"),

@@ -9,6 +9,7 @@ import lightning
 import pytest
 import torch
 from layer_cases import close
+from samples import ROOT
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -139,7 +140,7 @@ def test_training_the_encoder_without_labels_sharpens_the_memberships():
 
 
 def test_two_processes_keep_the_same_layer(tmp_path):
-    loopback = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    loopback = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")}
     subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=300, env=os.environ | loopback)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     close(first, second, atol=0)

@@ -4,12 +4,12 @@ import os
 import subprocess
 import sys
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from samples import ROOT
 from scipy.integrate import quad
 
 import torchgom
@@ -25,8 +25,6 @@ from torchgom.estimators.covariate_scores import ScoreMap, as_state
 from torchgom.estimators.estimator import Parameters
 from torchgom.families.categorical import Categorical
 from torchgom.metrics import align, mae
-
-ROOT = Path(__file__).parents[1]
 
 
 def fit(responses, covariates, k=3, alpha=0.5, weights=None, **options):
