@@ -28,6 +28,8 @@ MOST_REPEATS = 1000
 """Whole-number weights up to this ratio count repeated rows. Larger ones are sampling weights."""
 MOST_CODES = 15
 """Different numbers on a rating scale, with its codes for no answer."""
+FEWEST_SCORES = 20
+"""Different whole numbers in a column, from which on it is likelier a score than a list of categories."""
 MOST_QUESTIONS = 500
 """Few questionnaires have as many columns."""
 
@@ -196,11 +198,13 @@ VERTEX_PRECISION = 20.0
 # `bayes`: sampling weights
 
 ENOUGH_SUBJECTS, LEAST_EFFECTIVE_SHARE = 500, 0.5
-"""Weights are trimmed only if the effective sample is smaller than both this number and this share of the subjects.
+"""Weights are trimmed if the effective sample is smaller than both this number and this share of the subjects.
 Below that, a few subjects have too much leverage for a first-order bias correction.
 """
-UNTRIMMED_MARGIN = 4.0
-"""Twice the distance that chance gives. The untrimmed Θ is noisy, so its span misses part of a harmless change."""
+HEAVIEST_SUBJECT = 5.0
+"""They are trimmed too if one subject weighs more than this many of that smaller number of equal subjects."""
+TRIMMING_MARGIN = 4.0
+"""Twice the distance that chance gives. Θ is noisy, so its span misses part of a harmless change."""
 
 # `bayes`: the integral
 
@@ -233,7 +237,7 @@ WIDEST_GAUSSIAN = 0.1
 
 MOST_LBFGS_ROWS = 40
 """Of Θ, for a family that can also take Newton steps by row."""
-LBFGS_ITERATIONS = 900
+LBFGS_ITERATIONS = 450
 LBFGS_MEMORY, LBFGS_EXPERIENCE = 60, 10
 """Steps remembered, and how many it takes to meet the directions that the preconditioner misjudges."""
 LONGEST_STEP, FLAT_STEP = 1.5, 0.15

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgom._messages import InputError, nearest
 from torchgom.encoding.table import Table, as_table
+from torchgom.families import FAMILIES
 from torchgom.fitted.tables import profile_names
 from torchgom.model import GoM
 
@@ -72,7 +73,12 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         if table.n == 1:
             raise InputError("X has 1 sample. A fit needs at least as many subjects as profiles.")
         chosen = _views(settings.pop("covariates"), table)
-        if not chosen and self.missing_values is None and _has_negative_fractions(table.values):
+        if (
+            self._is_positive_only()
+            and not chosen
+            and self.missing_values is None
+            and _has_negative_fractions(table.values)
+        ):
             raise InputError(
                 "Negative values in data must be whole codes, unless they are covariates. Name those with covariates."
             )
@@ -108,8 +114,11 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         inputs = tags.input_tags
         inputs.allow_nan = inputs.sparse = inputs.categorical = inputs.string = True
-        inputs.positive_only = self.covariates is None  # but for whole codes
+        inputs.positive_only = self._is_positive_only() and self.covariates is None  # but for whole codes
         return tags
+
+    def _is_positive_only(self) -> bool:
+        return all(family.valid_range[0] >= 0 for family in FAMILIES if family.name == self.family)
 
 
 def _table(X: Any) -> Table:

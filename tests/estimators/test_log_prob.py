@@ -56,10 +56,11 @@ def test_answers_have_the_log_probability_of_a_plain_integral(n_items, largest_e
 def test_wide_counts_and_genotypes_have_the_log_probability_of_a_plain_integral():
     rows = counts(300, 200, depth=300).responses
     model = GoM(3, family="counts", method="bayes").fit(rows)
-    rows = rows[:30]
+    rows = np.vstack([rows[:30], 2 * np.eye(3, 200, 7)])  # the last have too few counts for a Gaussian posterior
     orderings = [stats.multinomial.logpmf(row, row.sum(), [1 / 200] * 200) + row.sum() * np.log(200) for row in rows]
     wanted = by_monte_carlo(model, lambda p: rows @ np.log(p).T) + orderings
     np.testing.assert_allclose(model.log_prob(rows), wanted, atol=0.4)
+    assert float(model.log_prob(np.zeros((1, 200)))) == pytest.approx(0, abs=1e-9)
     torch.testing.assert_close(model.log_prob(sparse.csr_array(rows)), model.log_prob(rows))
 
     rows = genotypes(200, 600).responses

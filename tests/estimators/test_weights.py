@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchgom import GoM, InputError, simulate
+from torchgom import GoM, GoMWarning, InputError, simulate
 from torchgom.estimators.spectral import prediction
 from torchgom.metrics import mae
 
@@ -17,6 +17,31 @@ def test_a_few_heavy_subjects_do_not_break_the_fit_and_the_trimming_is_told():
     )
     assert mae(bayes.memberships_, data.memberships) < 0.8 * mae(spectral.memberships_, data.memberships)
     assert "trimmed" in bayes.diagnostics()["warnings"][0]
+
+
+@pytest.mark.parametrize("weight", [30.5, 1500.5, 1e6])
+def test_one_subject_who_outweighs_many_costs_nothing(weight):
+    data, weights = simulate(1000, 50, 0, seed=1), np.ones(1000)
+    weights[0] = weight
+    weights *= np.random.default_rng(0).uniform(0.9, 1.1, 1000)
+    plain, weighted = (GoM(3, method="bayes").fit(data.responses, sample_weight=x) for x in (None, weights))
+    assert mae(weighted.memberships_, data.memberships) < 1.05 * mae(plain.memberships_, data.memberships)
+
+
+def test_very_uneven_whole_weights_warn_that_they_count_rows_and_the_remedy_works():
+    data, weights = simulate(600, 50, 0), np.ceil(np.random.default_rng(0).lognormal(1, 1.5, 600))
+    with pytest.warns(GoMWarning, match="add 0.01 to each"):
+        GoM(3, method="bayes").fit(data.responses, sample_weight=weights)
+    spectral, bayes = (
+        GoM(3, method=x).fit(data.responses, sample_weight=weights + 0.01) for x in ("spectral", "bayes")
+    )
+    assert mae(bayes.memberships_, data.memberships) < mae(spectral.memberships_, data.memberships)
+
+
+def test_a_table_of_patterns_and_their_counts_does_not_warn(recwarn):
+    patterns, counts = simulate(3000, 6, 0, 2, concentration=0.2).responses.unique(dim=0, return_counts=True)
+    GoM(2, method="bayes").fit(patterns, sample_weight=counts)
+    assert not [warning for warning in recwarn if "whole numbers" in str(warning.message)]
 
 
 def test_mild_weights_are_used_as_they_are():

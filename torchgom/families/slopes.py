@@ -17,8 +17,9 @@ class NormalSlopes:
     triangular L with a log diagonal, and the log of the slopes' usual size, toward which L is shrunk.
     """
 
-    def __init__(self, n_items: int, k: int, device: torch.device) -> None:
-        self.plane, self.n_items = contrasts(k, device), n_items
+    def __init__(self, n_items: int, k: int, device: torch.device, *, learns_mean: bool = True) -> None:
+        """Without `learns_mean` the mean is 0, so that it does not matter which way an item points."""
+        self.plane, self.n_items, self.learns_mean = contrasts(k, device), n_items, learns_mean
         self.identity = torch.ones_like(self.plane[0]).diag()
         self.sizes = [n_items * (k - 1), k - 1, (k - 1) ** 2, 1]
         self.size = sum(self.sizes)
@@ -26,7 +27,8 @@ class NormalSlopes:
     def initial(self, slopes: Tensor, usual: Tensor) -> Tensor:
         """The vector for slopes (J, K) whose usual size is `usual` (1,)."""
         slopes = slopes @ self.plane
-        return torch.cat([slopes.flatten(), slopes.mean(0), (usual.log() * self.identity).flatten(), usual.log()])
+        mean = self.learns_mean * slopes.mean(0)
+        return torch.cat([slopes.flatten(), mean, (usual.log() * self.identity).flatten(), usual.log()])
 
     def slopes(self, vector: Tensor, transform: Tensor) -> Tensor:
         """(J, K)"""
@@ -42,7 +44,7 @@ class NormalSlopes:
         onto_plane, centre = self.plane.T @ terms.transform, terms.moments.sum(1)
         information = on_shift[:, None, None] * (onto_plane @ (terms.moments - centre.outer(centre)) @ onto_plane.T)
         value = (
-            ((slopes - mean) @ whitening.T).square().sum() / 2  # the slopes' prior
+            ((slopes - self.learns_mean * mean) @ whitening.T).square().sum() / 2  # the slopes' prior
             + (identity + root.T @ information @ root).slogdet().logabsdet.sum() / 2  # Laplace's term
             + prior_items * (log_diagonal.sum() - size * usual[0] + (whitening * usual.exp()).square().sum() / 2)
             + (mean / usual.exp()).square().sum() / 2

@@ -174,6 +174,14 @@ def take_rows(rows: Tensor, chosen: Tensor) -> Tensor:
     )
 
 
+def without_empty_columns(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Dense or CSR rows as CSR rows of the columns in which any has an entry, and those columns. The first stays."""
+    lines = Compressed.from_dense(rows) if rows.layout == torch.strided else Compressed.from_torch(rows)
+    columns, indices = pad(lines.indices, (0, 1)).unique(return_inverse=True)
+    lines = replace(lines, indices=indices[:-1].to(lines.indices.dtype), width=len(columns))
+    return lines.as_torch(rows.dtype), columns
+
+
 class SparseMatrix(DataMatrix):
     """A sparse matrix held by rows and by columns, so that products from both sides cost O(stored entries).
 

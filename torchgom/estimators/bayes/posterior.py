@@ -15,7 +15,7 @@ from torchgom.estimators.covariate_scores import read_scores
 from torchgom.estimators.estimator import Parameters
 from torchgom.families import Family
 from torchgom.linalg.matrix import outer, precise_dtype
-from torchgom.linalg.sparse import product, take_rows
+from torchgom.linalg.sparse import product, take_rows, without_empty_columns
 from torchgom.linalg.subjects import cells_at_once
 from torchgom.linalg.tiles import row_sums
 
@@ -109,10 +109,17 @@ class Posteriors:
     def _log_ratio_on_points(self, values: Tensor, evidence: Evidence) -> Tensor:
         """`log_prob`, but for the base measure."""
         by_subject, by_point = prior_tables(self.model.covariates, evidence, self.places, self.log_masses)
-        step = max(16, 32 * cells_at_once(values.device) // values.shape[1])  # a wide table has room for fewer points
+        columns: Tensor | slice = slice(None)
+        if (
+            not self.by_quadrature
+            and self.passes.sparse
+            and not (values.requires_grad or torch.compiler.is_compiling())
+        ):
+            values, columns = without_empty_columns(values)  # only rows with few counts come here
+        step = max(16, 32 * cells_at_once(values.device) // values.shape[1])  # fewer points, if it is wide
 
         def log_ratio(statistics: Tensor, by_subject: Tensor) -> Tensor:
-            tables = (natural_table(self.likelihood, places) for places in self.places.split(step))
+            tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(step))
             logs = torch.cat(
                 [product(statistics, x) for x in ([self.natural] if self.by_quadrature else tables)], dim=1
             )

@@ -1,6 +1,6 @@
 """Quadrature: each subject's posterior as weights on points that all subjects share. It suits wide posteriors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
-from torchgom.families.likelihood import Likelihood
+from torchgom.families.likelihood import EVERY_COLUMN, Likelihood
 
 
 class Points(NamedTuple):
@@ -62,10 +62,10 @@ def statistics(likelihood: Likelihood, values: Tensor) -> Tensor:
     return torch.cat([first, *rest], dim=1) if rest else first
 
 
-def natural_table(likelihood: Likelihood, places: Tensor) -> Tensor:
-    """(M·L, S): the natural parameters at the points (S, K), in their dtype."""
+def natural_table(likelihood: Likelihood, places: Tensor, at: Any = EVERY_COLUMN) -> Tensor:
+    """(M·L, S): the natural parameters of the columns `at`, at the points (S, K) and in their dtype."""
     own = likelihood.to(places.dtype)
-    return torch.cat(own.natural_parameters(places @ own.coefficients.T), dim=1).T.contiguous()
+    return torch.cat(own.natural_parameters(places @ own.coefficients[at].T, at), dim=1).T.contiguous()
 
 
 def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor, log_masses: Tensor) -> list[Tensor]:

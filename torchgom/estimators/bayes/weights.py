@@ -11,28 +11,37 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom._messages import warn
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Estimate
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import other_start
-from torchgom.families import Family
 from torchgom.linalg.subjects import Subjects
 
 
 def choose_weights(data: Observations, start: Estimate, settings: Settings) -> tuple[dict[str, Any], Estimate]:
     """The choices that `fitting_weights` takes, and a spectral start that suits them."""
     subjects, choices = data.subjects, {"weight_scale": 1.0}
-    if subjects.weights is None or subjects.own_weights is None:
+    if subjects.weights is None:
         return choices, start
-    counted = float(subjects.all_sum((subjects.weights > 0).sum()))
-    wanted = min(tuning.ENOUGH_SUBJECTS, tuning.LEAST_EFFECTIVE_SHARE * counted)
-    if subjects.effective_size() < wanted:
-        choices |= {"weight_cap": _cap(subjects, wanted), "excess_kept": 0.0}
-        other = other_start(data.under(fitting_weights(subjects, choices)).responses, start, settings)
+    cap = _cap(subjects)
+    if subjects.own_weights is None:
+        # A short test's patterns do repeat, very unevenly. Long rows never repeat by chance.
+        if cap is not None and data.responses.groups.count > 2 * math.log2(subjects.total):
+            warn(
+                "The weights are whole numbers, so they count repeated rows, and a few subjects decide the profiles. "
+                "If they are sampling weights, add 0.01 to each, and they will be treated as such."
+            )
+        return choices, start
+    if cap is not None:
+        choices |= {"weight_cap": cap, "excess_kept": 0.0}
+        trimmed, family = data.under(fitting_weights(subjects, choices)).responses, settings.response_family
+        other = other_start(trimmed, start, settings)
         # The trimmed Θ can spend a profile on the very difference that is sought, so the untrimmed one is tried too.
-        both = torch.stack([other.item_probs, start.item_probs])
-        trimmed, untrimmed = _change_over_chance(data, settings.response_family, both, choices["weight_cap"])
-        choices["excess_kept"] = 1 - 1 / max(1, trimmed, untrimmed / tuning.UNTRIMMED_MARGIN)
+        fits = [(other.item_probs, family.moments(trimmed)), (start.item_probs, family.moments(data.responses))]
+        ratio = max(_change_over_chance(data, item_probs, *moments, cap) for item_probs, moments in fits)
+        # A sum of n terms has at most n times the square that it has under random signs.
+        choices["excess_kept"] = 1 - 1 / max(1, min(ratio, subjects.effective_size()) / tuning.TRIMMING_MARGIN)
         start = other if choices["excess_kept"] < 0.5 else start
     used = fitting_weights(subjects, choices)
     return choices | {"weight_scale": used.effective_size() / used.total}, start
@@ -47,35 +56,40 @@ def fitting_weights(subjects: Subjects, choices: dict[str, Any]) -> Subjects:
     return subjects.scaled(choices["weight_scale"])
 
 
-def _cap(subjects: Subjects, wanted: float) -> float:
-    """The largest weight to allow, for the effective size to be `wanted`. By bisection of its log."""
+def _cap(subjects: Subjects) -> float | None:
+    """The largest weight at which they are even enough, by bisection of its log. None if they are so already."""
     weights = subjects.row_weights(torch.float64)
+    wanted = min(tuning.ENOUGH_SUBJECTS, tuning.LEAST_EFFECTIVE_SHARE * float(subjects.all_sum((weights > 0).sum())))
+
+    def is_even(cap: Tensor) -> Tensor:
+        capped = weights.minimum(cap)
+        total, squares = subjects.all_sum(torch.stack([capped.sum(), capped.square().sum()]))
+        return (total.square() / squares).minimum(tuning.HEAVIEST_SUBJECT * total / cap) >= wanted
+
     low, high = -subjects.largest(-weights), subjects.largest(weights)
+    if bool(is_even(high)):
+        return None
     for _ in range(30):
         middle = (low * high).sqrt()
-        capped = weights.minimum(middle)
-        total, squares = subjects.all_sum(torch.stack([capped.sum(), capped.square().sum()]))
-        is_enough = total.square() / squares >= wanted
+        is_enough = is_even(middle)
         low, high = torch.where(is_enough, middle, low), torch.where(is_enough, high, middle)
     return float(low)
 
 
-def _change_over_chance(data: Observations, family: Family, item_probs: Tensor, cap: float) -> list[float]:
-    """For each Θ of (B, D, K): the squared change that trimming makes to the columns' means, outside the span of Θ.
+def _change_over_chance(data: Observations, item_probs: Tensor, mean: Tensor, variance: Tensor, cap: float) -> float:
+    """The squared change that trimming makes to the columns' means, outside the span of Θ.
 
     It is divided by the most that it reaches by chance, when the subjects' parts in that change get random signs.
     """
-    subjects, matrix, (mean, variance) = data.subjects, data.responses.matrix, family.moments(data.responses)
+    subjects, matrix = data.subjects, data.responses.matrix
     if data.responses.gaps:
         matrix = matrix.map(lambda block, _: torch.where(block.isnan(), mean.to(block.dtype), block))
     below = (cap / subjects.row_weights(matrix.dtype)).clamp(max=1)
     change, scale = 1 - below / subjects.mean(below).to(below.dtype), (variance + variance.mean() / 10).rsqrt()
-    columns = torch.cat([item_probs, mean[:, None].expand(len(item_probs), -1, 1)], dim=2)
-    span = torch.linalg.qr(columns * scale[:, None]).Q
-    if span.shape[1] <= span.shape[2]:  # nothing is left to tell by
-        return [math.inf] * len(span)
+    span = torch.linalg.qr(torch.cat([item_probs, mean[:, None]], dim=1) * scale[:, None]).Q
+    if len(span) <= span.shape[1]:  # nothing is left to tell by
+        return math.inf
     flips = subjects.sign_flips(1, matrix.dtype)
     sums = torch.cat([matrix.sum_over_subjects(signs * change) for signs in flips]) * scale
-    logs = (sums - sums @ span @ span.mT).square().sum(2).clamp(min=1e-300).log()
-    actual, by_chance = logs[:, 0], logs[:, 1:]
-    return (actual - by_chance.mean(1) - 3 * by_chance.std(1)).exp().tolist()
+    actual, by_chance = (sums - sums @ span @ span.T).square().sum(1).clamp(min=1e-300).log().tensor_split([1])
+    return float((actual - by_chance.mean() - 3 * by_chance.std()).exp())
