@@ -84,8 +84,8 @@ LEAST_RESIDUAL = 0.02
 
 # Covariate scores
 
-LOG_BAYES_FACTOR = 4.0
-"""A view is used if its regression's is above this, which noise seldom reaches. Weaker ones gain next to nothing."""
+LOG_BAYES_FACTOR = 1.0
+"""A view is used if its regression's is above this. One of 440 simulated views of pure noise passed it."""
 CLIPPED_SDS = 6.0
 """A value is clipped this many standard deviations from its mean."""
 LEAST_COLUMN_NOISE = 0.05
