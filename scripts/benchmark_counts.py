@@ -72,16 +72,16 @@ class Bulb:
     def thinned(self, share: float, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).binomial(self.counts, share).astype(np.float32)
 
-    def judged(self, kept: np.ndarray, found: Result) -> Row:
+    def judged(self, kept: np.ndarray, estimate: Result) -> Row:
         """A gene with no count left would have no probability under NMF, so only the others are scored."""
         seen, known = kept.sum(0) > 0, self.spots["layer"].notna().to_numpy()
         held, plain, probs = (
             (self.counts - kept)[:, seen],
             kept.sum(0)[seen] / kept.sum(),
-            (found[0] @ found[1])[:, seen],
+            (estimate[0] @ estimate[1])[:, seen],
         )
         probs = 0.999 * probs / probs.sum(1, keepdims=True) + 0.001 * plain
-        rand = adjusted_rand_score(self.spots["layer"][known], found[0].argmax(1)[known])
+        rand = adjusted_rand_score(self.spots["layer"][known], estimate[0].argmax(1)[known])
         return {"nats gained": (held * np.log(probs / plain)).sum() / held.sum(), "adjusted Rand": rand}
 
 
@@ -91,8 +91,8 @@ def bulb(options: argparse.Namespace) -> Iterator[Row]:
     for name, model in (MODELS | {"KL NMF, sparse": lambda x, k: nmf(sparse.csr_matrix(x), k)}).items():
         rows = []
         for kept in (data.thinned(0.8, seed) for seed in range(options.seeds if name in ("spectral", "bayes") else 1)):
-            found, seconds = timed(model, kept, 5)
-            rows.append(data.judged(kept, found) | {"seconds": seconds})
+            estimate, seconds = timed(model, kept, 5)
+            rows.append(data.judged(kept, estimate) | {"seconds": seconds})
         yield {"model": name, **pd.DataFrame(rows).mean()}
 
 
@@ -117,8 +117,8 @@ def simulated(options: argparse.Namespace) -> Iterator[Row]:
     for name, model in MODELS.items():
         rows = []
         for sample in samples:
-            (found, _), seconds = timed(model, sample.responses.astype(np.float32), 6)
-            errors = np.abs(found[:, sample.order(found)] - sample.memberships).mean(0)
+            (estimate, _), seconds = timed(model, sample.responses.astype(np.float32), 6)
+            errors = np.abs(estimate[:, sample.order(estimate)] - sample.memberships).mean(0)
             rows.append({"MAE": errors.mean(), "MAE, rare profiles": errors[4:].mean(), "seconds": seconds})
         yield {"model": name, **pd.DataFrame(rows).mean()}
 
@@ -137,14 +137,14 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
     for method in ("spectral", "bayes"):
         Path("/proc/self/clear_refs").write_text("5")
         before = status("VmRSS")
-        found, seconds = timed(ours, method, counts, 5)
+        estimate, seconds = timed(ours, method, counts, 5)
         added = (status("VmHWM") - before) / size
         yield {
             "method": method,
             "input MB": size >> 20,
             "added": added,
             "seconds": seconds,
-            "MAE": metrics.mae(found[0], truth),
+            "MAE": metrics.mae(estimate[0], truth),
         }
 
 
@@ -173,8 +173,8 @@ def genotypes(options: argparse.Namespace) -> Iterator[Row]:
             return np.loadtxt(next(Path(folder).glob("out*.Q"))), probs
 
         for name in ("spectral", "bayes", "fastmixture"):
-            found, seconds = timed(peer if name == "fastmixture" else read_and_fit, name)
-            yield {"model": name, "MAE": f"{metrics.mae(found[0], truth):.5f}", "seconds": seconds}
+            estimate, seconds = timed(peer if name == "fastmixture" else read_and_fit, name)
+            yield {"model": name, "MAE": f"{metrics.mae(estimate[0], truth):.5f}", "seconds": seconds}
 
 
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (bulb, position, simulated, large, genotypes)}

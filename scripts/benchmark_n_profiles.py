@@ -35,12 +35,12 @@ def main() -> None:
     print("| Design | K |", " | ".join(RULES), "| The package on the data matrix |\n|---|---|---|---|---|---|")
     for name, design in DESIGNS.items():
         for k in (2, 3, 5, 8):
-            found = []
+            chosen = []
             for seed in range(seeds):
                 data = simulate(1000, 80, n_profiles=k, seed=seed, **design)
                 own = [GoM(rule, 0.0).fit(data.responses, data.covariates).n_profiles_ for rule in RULES]
-                found.append([*own, on_the_data_matrix(data.responses, data.covariates, design.get("n_levels", 2))])
-            shares = (np.array(found) == k).mean(0)
+                chosen.append([*own, on_the_data_matrix(data.responses, data.covariates, design.get("n_levels", 2))])
+            shares = (np.array(chosen) == k).mean(0)
             print(f"| {name} | {k} |", " | ".join(f"{share:.0%}" for share in shares), "|", flush=True)
 
 

@@ -55,10 +55,10 @@ def predicted(name: str, codes: np.ndarray, sizes: np.ndarray, covariates: pd.Da
         mixture = StepMix(3, measurement="categorical_nan", n_init=3, random_state=0, verbose=0, progress_bar=0).fit(
             codes
         )
-        found = (mixture.predict_proba(codes) @ mixture.get_parameters()["measurement"]["pis"]).reshape(
+        blended = (mixture.predict_proba(codes) @ mixture.get_parameters()["measurement"]["pis"]).reshape(
             *codes.shape, -1
         )
-        probs[..., : found.shape[2]] = found
+        probs[..., : blended.shape[2]] = blended
         return probs
     link, _, k = name.partition("-")
     model = torchgom.GoM(int(k or 3), **({} if name == "spectral" else {"method": "bayes", "link": link}))

@@ -82,17 +82,17 @@ def compare(settings: dict[str, Any], responses: Any, views: Any, device: str, q
     expected, on_cpu = timed_fit(settings, responses, views, "cpu")
     torch.use_deterministic_algorithms(True)
     try:
-        found, on_device = timed_fit(settings, responses, views, device)  # which also loads the kernels
+        model, on_device = timed_fit(settings, responses, views, device)  # which also loads the kernels
     finally:
         torch.use_deterministic_algorithms(False)
     if not quick:
-        found, on_device = timed_fit(settings, responses, views, device)
+        model, on_device = timed_fit(settings, responses, views, device)
     with tempfile.TemporaryDirectory() as folder:
-        found.save(Path(folder, "model.safetensors"))
+        model.save(Path(folder, "model.safetensors"))
         opened = torchgom.load(Path(folder, "model.safetensors"), device="cpu")
-        pairs = zip(scored(found, responses, views), scored(opened, responses, views), strict=True)
+        pairs = zip(scored(model, responses, views), scored(opened, responses, views), strict=True)
     differences = [float((ours - theirs).abs().mean()) for ours, theirs in pairs]
-    return [on_cpu, on_device], [torchgom.metrics.mae(found.memberships_, expected.memberships_), *differences]
+    return [on_cpu, on_device], [torchgom.metrics.mae(model.memberships_, expected.memberships_), *differences]
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -79,12 +79,12 @@ class Sample:
     memberships: np.ndarray
     item_probs: np.ndarray
 
-    def order(self, found: Any) -> np.ndarray:
-        """The columns of `found` that match the true profiles."""
-        return linear_sum_assignment(np.abs(np.asarray(found)[:, None] - self.memberships[:, :, None]).mean(0))[1]
+    def order(self, estimate: Any) -> np.ndarray:
+        """The columns of `estimate` that match the true profiles."""
+        return linear_sum_assignment(np.abs(np.asarray(estimate)[:, None] - self.memberships[:, :, None]).mean(0))[1]
 
-    def error(self, found: Any) -> float:
-        return np.abs(np.asarray(found)[:, self.order(found)] - self.memberships).mean()
+    def error(self, estimate: Any) -> float:
+        return np.abs(np.asarray(estimate)[:, self.order(estimate)] - self.memberships).mean()
 
 
 @dataclass

@@ -50,11 +50,11 @@ def run(
         findings = summarise(config, results)
 
     text = f"Replicates: {results['seed'].nunique()}\n"
-    for title, found in findings.items():
-        if isinstance(found, Figure):
-            _save(found, options.out / f"{title}.png")
+    for title, finding in findings.items():
+        if isinstance(finding, Figure):
+            _save(finding, options.out / f"{title}.png")
         else:
-            text += f"\n{title}\n\n{_markdown(found)}"
+            text += f"\n{title}\n\n{_markdown(finding)}"
     (options.out / f"{name}.md").write_text(text, encoding="utf-8")
     print(f"{text}\nThe rows, tables and figures are in {options.out}")
 
