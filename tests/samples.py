@@ -95,5 +95,6 @@ DRAWS = {
     ("categorical", "logit"): _ratings,
     ("counts", "identity"): lambda rng, pi, width: rng.multinomial(20, pi @ rng.dirichlet([0.7] * width, 3)),
     ("dosage", "identity"): lambda rng, pi, width: rng.binomial(2, pi @ rng.beta(0.6, 0.6, (3, width))),
+    ("gaussian", "identity"): lambda rng, pi, width: rng.normal(50 + pi @ rng.normal(0, 10, (3, width)), 7),
 }
 """From memberships to responses, for each family and link."""

@@ -113,9 +113,13 @@ def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, ver
         np.testing.assert_allclose(model.log_prob(new, new).cpu(), wanted["log_prob"], atol=1e-5)
 
 
-@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ["logit", "counts", "dosage"])
-def test_the_kinds_of_model_that_format_2_added_score_as_they_did(name, version):
+FIRST_VERSIONS = {"logit": 2, "counts": 2, "dosage": 2, "gaussian": 3}
+
+
+@pytest.mark.parametrize(
+    ("name", "version"), [(name, x) for name, first in FIRST_VERSIONS.items() for x in range(first, FORMAT_VERSION + 1)]
+)
+def test_the_kinds_of_model_that_later_formats_added_score_as_they_did(name, version):
     folder = FIXTURES / f"format{version}"
     wanted, model = (
         json.loads((folder / "expected.json").read_text())[name],

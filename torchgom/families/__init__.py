@@ -6,9 +6,10 @@ from torchgom.families.categorical import Categorical
 from torchgom.families.counts import Counts
 from torchgom.families.dosage import Dosage
 from torchgom.families.family import Family
+from torchgom.families.gaussian import Gaussian
 from torchgom.families.ordinal import Ordinal
 
-FAMILIES: list[Family] = [Categorical(), Ordinal(), Counts(), Dosage()]
+FAMILIES: list[Family] = [Categorical(), Ordinal(), Counts(), Dosage(), Gaussian()]
 """The first is the default. `GoM`'s arguments `family` and `link` pick one."""
 
 __all__ = ["FAMILIES", "Family", "family_named", "warn_of_another_family"]
