@@ -36,7 +36,8 @@ class GoM(FitHolder):
     method
         "spectral" is the paper's estimator, "bayes" refines it, and "jml" is joint maximum likelihood.
     family
-        "categorical" answers, "counts" that are multinomial given a row's total, or the "dosage" of an allele.
+        "categorical" answers, "counts" that are multinomial given a row's total, the "dosage" of an allele, or
+        "gaussian" measurements.
     link
         "identity" blends the profiles' probabilities. With method="bayes", "logit" blends their cumulative log odds.
     distill

@@ -21,7 +21,7 @@ class ModelFlags:
     method
         spectral is the paper's estimator, bayes refines it, and jml is joint maximum likelihood.
     family
-        What a response is: categorical, counts or dosage.
+        What a response is: categorical, counts, dosage or gaussian.
     link
         identity, or for ordered levels logit, which needs the method bayes.
     distill

@@ -116,8 +116,8 @@ def learn_codes(matrix: DataMatrix, columns: Columns, ranges: Ranges, coded: Ten
         names = listing(map(columns.name, wrong.nonzero()[:, 0].tolist()))
         raise InputError(
             f"Categories must be labels or whole numbers of up to 7 digits, and probabilities lie in [0, 1]; "
-            f"{names} among the {columns.role} hold other values. Pass a measurement as a numeric covariate, or cut "
-            "it into levels, and leave ids out."
+            f"{names} among the {columns.role} hold other values. Leave ids out. Pass a measurement as a numeric "
+            'covariate or cut it into levels, or if all are measurements use family="gaussian".'
         )
     low, span = ranges.low[places], int((ranges.high - ranges.low)[places].max()) + 2
     starts, seen = torch.arange(len(places), device=low.device) * span, places[:0]
