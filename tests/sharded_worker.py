@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.distributed as dist
-from designs import counts, graded
+from designs import counts, graded, measurements
 from samples import arrays, survey
 from scipy import sparse
 
@@ -33,6 +33,10 @@ def cases():
         "counts": (
             (sparse.csr_array(tissue.responses), tissue.covariates),
             {"alpha": 0.1, "method": "bayes", "family": "counts"},
+        ),
+        "gaussian": (
+            (measurements(80, 60).responses, covariates[:80]),
+            {"alpha": 0.1, "method": "bayes", "family": "gaussian"},
         ),
         "jml": (survey(), {"method": "jml"}),
     }
