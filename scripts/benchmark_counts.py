@@ -8,7 +8,6 @@ import argparse
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,7 +19,7 @@ import numpy as np
 import pandas as pd
 import torch
 from benchmark_memory import status
-from printing import Row, print_table
+from printing import Row, print_table, timed
 from scipy import sparse
 from sklearn.decomposition import NMF, LatentDirichletAllocation
 from sklearn.metrics import adjusted_rand_score
@@ -55,11 +54,6 @@ MODELS: dict[str, Callable[[Any, int], Result]] = {
     "KL NMF, dense": nmf,
     "LDA": lda,
 }
-
-
-def timed(work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
-    start = time.perf_counter()
-    return work(*arguments), time.perf_counter() - start
 
 
 class Bulb:

@@ -4,18 +4,15 @@ python scripts/benchmark_gaussian.py    # needs the extra "benchmarks"
 """
 
 import argparse
-import time
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from archetypes import AA
 from designs import Measurements, measurements
 from floor import metropolis
-from printing import Row, print_table
+from printing import Row, print_table, timed
 
 import torchgom
 
@@ -45,19 +42,14 @@ def archetypal(responses: np.ndarray, k: int) -> np.ndarray:
     return AA(k, random_state=0).fit_transform((responses - responses.mean(0)) / responses.std(0))
 
 
-def timed(fit: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return fit(), time.perf_counter() - start
-
-
 def measured(design: Row, seed: int) -> Row:
     truth = measurements(**design, seed=seed)
     responses, k = truth.responses.astype(np.float32), truth.memberships.shape[1]
     floor = floor_of(truth, design["concentration"])
-    theirs, seconds = timed(partial(archetypal, truth.responses, k))
+    theirs, seconds = timed(archetypal, truth.responses, k)
     row = {"floor": floor, "archetypes / floor": truth.error(theirs) / floor}
     for method in ("spectral", "bayes"):
-        model, own = timed(partial(torchgom.GoM(k, family="gaussian", method=method).fit, responses))
+        model, own = timed(torchgom.GoM(k, family="gaussian", method=method).fit, responses)
         row |= {f"{method} / floor": truth.error(model.memberships_.cpu()) / floor, f"{method} time": own / seconds}
     lower, upper = (end.cpu().numpy()[:, truth.order(model.memberships_.cpu())] for end in model.membership_intervals())
     return row | {"coverage": ((lower <= truth.memberships) & (truth.memberships <= upper)).mean()}

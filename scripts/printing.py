@@ -1,9 +1,16 @@
 """What the benchmarks that make tables share."""
 
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 Row = dict[str, Any]
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Its result, and the seconds that it took."""
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
 
 
 def print_table(title: str | None, rows: Iterable[Row]) -> None:

@@ -222,8 +222,10 @@ the prior's volume by under this many nats.
 """
 CATEGORICAL_SCHEDULE, COUNTS_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (7, 4, 0.25), (4, 4, 0.25)
 """Enough for EP to settle from the prior. A pass over thousands of columns is costly, so those take fewer."""
+GAUSSIAN_SCHEDULE = (3, 4, 0.0)
+"""The log likelihood is quadratic, so only the prior takes EP any time."""
 EP_SWEEPS, WARM_SWEEPS = 10, 4
-"""The same for a fixed quadratic, and from the posteriors of the step before."""
+"""Enough for EP to settle on a fixed quadratic, and from the posteriors of the step before."""
 EP_DAMPING = (0.95, 0.5)
 """How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
 LEAST_SITE_PRECISION = 0.1

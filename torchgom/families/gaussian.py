@@ -45,7 +45,7 @@ class Normal(Likelihood):
     log_variance: Tensor
     """(D,)"""
 
-    schedule = Schedule(3, 4)  # the log likelihood is quadratic, so only the prior takes EP any time
+    schedule = Schedule(*tuning.GAUSSIAN_SCHEDULE)
 
     def as_state(self) -> dict[str, Tensor]:
         return {"response_log_variance": self.log_variance}
@@ -88,10 +88,10 @@ class Normal(Likelihood):
     def with_nuisance_fitted(self, values: DataMatrix, mean: Tensor, covariance: Tensor) -> "Normal":
         """Each variance is the expected squared residual, with K degrees of freedom taken off for the row of Θ."""
         subjects, coefficients = values.subjects, self.coefficients.to(mean.dtype)
-        sums = subjects.zeros(2, values.n_cols)
+        sums, products = subjects.zeros(2, values.n_cols), outer(coefficients).T
         for rows, block in values.blocks():
             squares = (block - mean[rows] @ coefficients.T).square_()
-            squares += covariance[rows].flatten(1) @ outer(coefficients).T
+            squares += covariance[rows].flatten(1) @ products
             sums += subjects.row_weights(block.dtype, rows) @ torch.stack([squares.nan_to_num_(0), observed(block)])
         total, count = subjects.all_sum(sums)
         variance = (total + tuning.LEAST_RESIDUAL) / (count + 1 - coefficients.shape[1]).clamp(min=1)

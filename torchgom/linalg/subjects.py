@@ -14,6 +14,15 @@ from torchgom.linalg import hashing
 T = TypeVar("T")
 
 
+def over_chance(sizes: Tensor) -> Tensor:
+    """From a positive statistic under each of `Subjects.sign_flips`: the first, over the most that the others reach.
+
+    That is taken to be three standard deviations above their mean, on a log scale.
+    """
+    actual, by_chance = sizes.clamp(min=1e-300).log().tensor_split([1])
+    return (actual[0] - by_chance.mean() - 3 * by_chance.std()).exp()
+
+
 def cells_at_once(device: torch.device) -> int:
     """How many entries of a matrix are handled at once on this device."""
     return tuning.CELLS.get(device.type, tuning.CELLS["cpu"])

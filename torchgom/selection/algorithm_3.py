@@ -118,10 +118,8 @@ def _fits(
     shape, n_folds = alphas.shape, len(alphas)
     parts = [responses.matrices, (covariates.matrices * n_folds)[:n_folds]]
     noise = torch.stack([responses.noise, covariates.noise.expand(n_folds, -1)])
-    weights, gram = (
-        torch.stack([torch.ones_like(alphas), alphas], 2),
-        Gram(parts, responses.gram.k, responses.gram.max_steps),
-    )
+    weights = torch.stack([torch.ones_like(alphas), alphas], 2)
+    gram = Gram(parts, responses.gram.k, responses.gram.max_steps)
     vectors = gram.eigenpairs(noise, weights, tol=tol, starts=[responses.gram, covariates.gram]).vectors
     simplex = find_simplex(vectors.flatten(0, 1), signal)
     sums = torch.cat([x.sum_over_subjects(own.flatten(0, 1)) for x, own in zip(parts[0], vectors, strict=True)])

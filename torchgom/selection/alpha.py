@@ -14,6 +14,7 @@ from torchgom.estimators.covariate_scores import View
 from torchgom.estimators.estimator import Estimator
 from torchgom.estimators.spectral.start import Pilot, Weighting, covariates_as_used, sample_size
 from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.subjects import over_chance
 from torchgom.selection.algorithm_3 import Candidate, algorithm_3, folds_at_once
 from torchgom.selection.held_out import relative_gain
 
@@ -259,5 +260,4 @@ def _leads_with(view: View, responses: DataMatrix, rank: int) -> bool:
         flipped = (signs[:, None] * scores).flatten(0, 1)
         flipped -= subjects.mean(flipped).to(dtype)[:, None]
         sizes.append(responses.sum_over_subjects(flipped).view(len(signs), -1).square().sum(1))
-    actual, by_chance = torch.cat(sizes).clamp(min=1e-300).log().tensor_split([1])
-    return bool(actual > by_chance.mean() + 3 * by_chance.std())
+    return bool(over_chance(torch.cat(sizes)) > 1)

@@ -78,13 +78,11 @@ class Batches:
     def _batch(self, rows: slice, as_statistics: bool, sparse: bool) -> Batch:
         entries, weights = self.values.block(rows), self.subjects.row_weights(self.dtype, rows)[:, None]
         entries = statistics(self.likelihood, entries) if as_statistics else entries
-        counts = self.n_observations[rows]
-        if not sparse:
-            return Batch(rows, entries, None, counts, weights, self.subjects.own(counts, rows))
-        by_row = Compressed.from_dense(entries)
-        return Batch(
-            rows, entries[:0].clone(), (by_row, by_row.transposed()), counts, weights, self.subjects.own(counts, rows)
-        )
+        counts, compressed = self.n_observations[rows], None
+        if sparse:
+            by_row = Compressed.from_dense(entries)
+            entries, compressed = entries[:0].clone(), (by_row, by_row.transposed())
+        return Batch(rows, entries, compressed, counts, weights, self.subjects.own(counts, rows))
 
 
 class Integrator(ABC):

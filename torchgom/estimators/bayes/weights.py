@@ -16,7 +16,7 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Estimate
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import other_start
-from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.subjects import Subjects, over_chance
 
 
 def choose_weights(data: Observations, start: Estimate, settings: Settings) -> tuple[dict[str, Any], Estimate]:
@@ -91,5 +91,4 @@ def _change_over_chance(data: Observations, item_probs: Tensor, mean: Tensor, va
         return math.inf
     flips = subjects.sign_flips(1, matrix.dtype)
     sums = torch.cat([matrix.sum_over_subjects(signs * change) for signs in flips]) * scale
-    actual, by_chance = (sums - sums @ span @ span.T).square().sum(1).clamp(min=1e-300).log().tensor_split([1])
-    return float((actual - by_chance.mean() - 3 * by_chance.std()).exp())
+    return float(over_chance((sums - sums @ span @ span.T).square().sum(1)))
