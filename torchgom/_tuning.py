@@ -15,8 +15,8 @@ DENSE_SHARE = 0.25
 """From this share of non-zero counts, dense products are the quicker, and a dense matrix is about as small."""
 SPARSE_ANSWERS = 0.1
 """Below this share of non-zero statistics, as with booklets, a CPU multiplies them quicker as a sparse matrix."""
-ELIMINATION_ORDER = 10
-"""Up to this order, a CPU inverts a batch of matrices quicker all at once than LAPACK does one by one."""
+ELIMINATION_ROWS = 1024
+"""From this many rows in all, a CPU inverts a batch of small matrices quicker at once than LAPACK does one by one."""
 
 # Reading data
 
@@ -220,12 +220,14 @@ RESOLVED, WEAK_RESPONSES = 30.0, 1.5
 """`log_prob` of a fit by EP takes the points where this many fall within a posterior, or where the responses shrink
 the prior's volume by under this many nats.
 """
-CATEGORICAL_SCHEDULE, COUNTS_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (7, 4, 0.25), (4, 4, 0.25)
+CATEGORICAL_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (4, 4, 0.25)
 """Enough for EP to settle from the prior. A pass over thousands of columns is costly, so those take fewer."""
+COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 12)
+"""Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""
-EP_SWEEPS, WARM_SWEEPS = 10, 4
-"""Enough for EP to settle on a fixed quadratic, and from the posteriors of the step before."""
+EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 4
+"""Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the posteriors of the step before."""
 EP_DAMPING = (0.95, 0.5)
 """How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
 LEAST_SITE_PRECISION = 0.1
@@ -266,10 +268,10 @@ ALTERNATING_PROJECTIONS = 50
 # `bayes`: Newton steps by row
 
 NEWTON_ITERATIONS = 100
-SETTLED = 0.02
-"""The fit ends once an iteration moves the memberships by this share of their sd, plus the family's tolerance."""
-MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = 1e-4, 1.5e-3
-"""A change in a membership that is too small to matter. Real counts drift slowly for long."""
+MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = (0.02, 1e-4), (0.0, 1.2e-3)
+"""The fit ends once an iteration moves the memberships by this share of their sd, plus this much. Real counts drift
+slowly for long, however sharp they are.
+"""
 STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
 """Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""
 SHARP_SD, LIGHT_LEVERAGE = 0.1, 0.2

@@ -47,12 +47,13 @@ class Multinomial(TrialCounts):
     coefficients: Tensor
 
     schedule = Schedule(*tuning.COUNTS_SCHEDULE)
+    eta_variance = "diagonal"
 
     def as_state(self) -> dict[str, Tensor]:
         return {"log_probs": self.coefficients.log()}  # half precision cannot hold the shares themselves
 
     def to(self, dtype: torch.dtype) -> "Multinomial":
-        return Multinomial(self.coefficients.to(dtype))
+        return type(self)(self.coefficients.to(dtype))
 
     def with_profiles(self, item_probs: Tensor) -> "Multinomial":
         return Multinomial(item_probs.clamp(min=LEAST_PROBABILITY))
@@ -66,11 +67,15 @@ class Multinomial(TrialCounts):
     def derivatives(
         self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
     ) -> tuple[Tensor, Tensor]:
-        """Without one of its counts, a subject would expect η / (1 + variance / η²) for that feature."""
-        inverse = eta.reciprocal()
-        gradient = values * inverse
-        curvature = gradient * inverse
-        return gradient if variance is None else torch.addcmul(gradient, curvature, variance * inverse), curvature
+        """Without one of its counts, a subject would expect η / (1 + variance / η²) for that feature.
+
+        No variance can exceed one over this entry's own curvature. One from the pass before may, so it is capped.
+        """
+        gradient = values / eta
+        curvature = gradient / eta
+        if variance is not None:
+            gradient = torch.addcdiv(gradient, (curvature * variance).clamp(max=1), eta)
+        return gradient, curvature
 
     def n_responses(self, responses: Tensor) -> Tensor:
         return responses.sum()

@@ -43,7 +43,8 @@ class Binomial(Likelihood):
     gaps: bool = True
     """False spares the work of looking for them."""
 
-    schedule, uses_variance = Schedule(*tuning.DOSAGE_SCHEDULE), False
+    schedule = Schedule(*tuning.DOSAGE_SCHEDULE)
+    eta_variance = "unused"
 
     def as_state(self) -> dict[str, Tensor]:
         return {"log_probs": self.coefficients.log()}  # half precision would round a frequency to 1

@@ -10,7 +10,7 @@ A gap adds nothing. The functions of y and η work entry by entry, on the column
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +34,17 @@ class Schedule(NamedTuple):
     """How often, for each of those, it renews its approximation to the prior."""
     least_ratio: float = 0.0
     """The least that a membership is multiplied by from pass to pass, for a quadratic that overshoots toward a face."""
+    damping: float = 1.0
+    """The share of the way to the new mean at which the next quadratic is taken. The first such move is whole."""
+    em_steps: int = 0
+    """For counts, steps of EM that come first. They cost K a stored entry where a pass costs K², and need no inverse."""
+
+    def next_origin(self, origin: Tensor, mean: Tensor, *, is_first: bool = False) -> Tensor:
+        """Where to take the next quadratic, if the one at `origin` (B, K) led to this posterior `mean`."""
+        if self.least_ratio:
+            mean = mean.maximum(self.least_ratio * origin)
+            mean = mean / mean.sum(1, keepdim=True)
+        return mean if is_first or self.damping == 1 else origin.lerp(mean, self.damping)
 
 
 class Likelihood(ABC):
@@ -42,8 +53,8 @@ class Likelihood(ABC):
     coefficients: Tensor
     """(L, K)"""
     schedule: ClassVar[Schedule]
-    uses_variance: ClassVar[bool] = True
-    """Whether `derivatives` reads the variance of η, which costs one more product."""
+    eta_variance: ClassVar[Literal["exact", "diagonal", "unused"]] = "exact"
+    """What `derivatives` is given. The exact one costs K² an entry. Taking the memberships for uncorrelated costs K."""
 
     @abstractmethod
     def as_state(self) -> dict[str, Tensor]:
@@ -184,8 +195,8 @@ class RowPrior(ABC):
 
     moves_vertices: ClassVar[bool]
     """Whether the prior on π may move the simplex's vertices directly."""
-    tolerance: ClassVar[float]
-    """A change in a membership that is too small to matter."""
+    tolerance: ClassVar[tuple[float, float]]
+    """A change in a membership that is too small to matter: a share of its sd, plus a constant."""
 
     @abstractmethod
     def divergence(self, item_probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -242,16 +242,27 @@ def symmetric_inverse(matrices: Tensor) -> Tensor:
     """
     size = matrices.shape[-1]
     tracked = torch.compiler.is_compiling() or torch.is_grad_enabled()
-    if tracked or not matrices.is_cpu or not 0 < size <= tuning.ELIMINATION_ORDER or len(matrices) < 512:
+    if tracked or not matrices.is_cpu or len(matrices) * size < tuning.ELIMINATION_ROWS:
         return torch.linalg.inv_ex(matrices).inverse.mT  # symmetric, and contiguous this way round
-    table = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
-    for at in range(size):
-        column = table[:, at].clone()
-        table[:, at], table[at, at] = 0, 1
-        row = table[at] / column[at]
-        table.addcmul_(column[:, None], row, value=-1)
-        table[at] = row
-    return table.permute(2, 0, 1).contiguous()
+    inverses = torch.empty_like(matrices, memory_format=torch.contiguous_format)
+    n_batches = -(-matrices.numel() // cells_at_once(matrices.device))
+    for batch, result in zip(matrices.chunk(n_batches), inverses.chunk(n_batches), strict=True):
+        table = batch.flatten(1).T.clone(memory_format=torch.contiguous_format).unflatten(0, (size, size))
+        for at in range(size):
+            column = table[:, at].clone()
+            table[:, at], table[at, at] = 0, 1
+            row = table[at] / column[at]
+            table.addcmul_(column[:, None], row, value=-1)
+            table[at] = row
+        result.flatten(1).copy_(table.flatten(0, 1).T)
+    return inverses
+
+
+def symmetric_times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Symmetric matrices, (B, n, n) or (B, n²), times vectors (B, n). A CPU is quickest with the vector on the left."""
+    size = vectors.shape[1]
+    matrices = matrices if matrices.ndim == 3 else matrices.unflatten(1, (size, size))
+    return (vectors.contiguous()[:, None] @ matrices)[:, 0]
 
 
 def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ def row_sums(matrix: DataMatrix | Tensor, terms: Callable[[Piece], Tensor]) -> T
     for piece in pieces(matrix):
         start, own = piece.lines.start, terms(piece)
         sums[start] = sums[start] + own if start in sums else own
-    return torch.cat(list(sums.values()))
+    return torch.cat(list(sums.values())) if len(sums) > 1 else sums.popitem()[1]
 
 
 def pieces(matrix: DataMatrix | Tensor, *, by_column: bool = False) -> Iterator[Piece]:

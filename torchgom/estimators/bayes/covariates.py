@@ -45,6 +45,9 @@ class ScoreLikelihood(NamedTuple):
     def of(state: State) -> "ScoreLikelihood":
         return ScoreLikelihood(*(state[f"score_{name}"] for name in ScoreLikelihood._fields))
 
+    def to(self, dtype: torch.dtype) -> "ScoreLikelihood":
+        return ScoreLikelihood(*(part.to(dtype) for part in self))
+
     def evidence(self, scores: CovariateScores) -> Evidence:
         """If a share ρ of a score is known, its filled value has the mean ρm and the variance ρ(ρ·variance + 1 - ρ)."""
         axes, own, noise = (part.to(scores.values.dtype) for part in self[1:])

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence
-from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.population import Model, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
 from torchgom.estimators.bayes.quadratic import Passes
 from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
 from torchgom.estimators.covariate_scores import CovariateScores
-from torchgom.families.likelihood import Likelihood, Schedule
+from torchgom.families.likelihood import Likelihood
 from torchgom.linalg.matrix import DataMatrix, outer
 from torchgom.linalg.sparse import Compressed
 from torchgom.linalg.subjects import sample
@@ -100,8 +100,8 @@ class Integrator(ABC):
         """
 
     @abstractmethod
-    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
-        """(N, K + 1, K): each subject's gradient in T, where the likelihood reads Tπ for π, and then in log a."""
+    def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
+        """By batch, (B, K + 1, K): each subject's gradient in T, where the likelihood reads Tπ for π, then in log a."""
 
     def successor(self, concentration: Tensor) -> "Integrator | None":
         """A better one, if the last `log_marginal` showed the need."""
@@ -157,7 +157,7 @@ class Quadrature(Integrator):
         with torch.enable_grad():
             return total[0] + _with_gradients(zip(tables, gradients, strict=True)), moments
 
-    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
+    def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
         places, evidence = self.points.places.to(data.dtype), model.covariates.evidence(data.scores)
         natural, by_subject, by_point = self._tables(model, data, evidence)
         likelihood, loadings, k = model.likelihood.to(data.dtype), model.covariates.loadings.to(places), places.shape[1]
@@ -167,7 +167,7 @@ class Quadrature(Integrator):
             by_eta = [torch.autograd.grad((term + 0 * eta).sum(), eta, retain_graph=True)[0].T for term in terms]
         by_membership = torch.cat(by_eta) * likelihood.coefficients.repeat(len(terms), 1).T[..., None]
         logs = self.points.logs - self.points.log_masses(model.concentration, 1)[:-k].softmax(0) @ self.points.logs
-        logs, gradients, zero = (logs * model.concentration).to(places), [], places.new_zeros(())
+        logs, zero = (logs * model.concentration).to(places), places.new_zeros(())
         for batch in data.each(len(places), as_statistics=True):
             masses, sums, _ = _unnormalised(batch.add_product(by_subject[batch.rows] @ by_point, natural))
             second, (natural_mean, precision, _) = (
@@ -179,8 +179,7 @@ class Quadrature(Integrator):
             )
             moved = torch.stack([(batch.add_product(zero, x) * masses) @ places for x in by_membership], dim=1)
             own = torch.cat([moved + loadings.T @ residuals, (masses[:, :-k] @ logs)[:, None]], dim=1)
-            gradients.append(own / sums[..., None])
-        return torch.cat(gradients)
+            yield batch.rows, own / sums[..., None]
 
     def _tables(self, model: Model, data: Batches, evidence: Evidence) -> list[Tensor]:
         places = self.points.places.to(data.dtype)
@@ -205,7 +204,7 @@ class Propagation(Integrator):
             for alone, weights in [(False, batch.weights), (True, -discount * batch.weights)][: 2 if discount else 1]:
                 posterior = self._posterior(model, ep, passes, data, batch, evidence, alone)
                 mean, covariance = posterior.memberships.to(dtype), ep.covariance(posterior).to(dtype)
-                by_concentration += (weights * ep.concentration_gradient(posterior)).sum(0)
+                by_concentration += (weights * ep.concentration_gradient(*ep.cavity(posterior))).sum(0)
                 second[batch.rows] += weights[..., None] * (covariance + mean[:, :, None] * mean[:, None])
                 if not alone:
                     moments += (weights * batch.n_observations * mean).T @ mean
@@ -222,16 +221,15 @@ class Propagation(Integrator):
             pairs += [(evidence.precision @ outer(loadings), -second.flatten(1) / 2)]
             return torch.nan + _with_gradients(pairs), moments
 
-    def subject_gradients(self, model: Model, data: Batches) -> Tensor:
+    def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
         ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, data.dtype)
-        evidence, gradients = model.covariates.evidence(data.scores), []
+        evidence = model.covariates.evidence(data.scores)
         for batch in data.each(4 * len(model.concentration) ** 2, as_statistics=False):
             posterior = self._posterior(model, ep, passes, data, batch, evidence, False)
             given = model.covariates.quadratic(evidence.rows(batch.rows))
             approximate = model.approximation(passes, batch.entries, batch.influence[:, 0], given)
             quadratic = approximate(posterior.memberships, posterior.covariance)
-            gradients.append(ep.subject_gradients(posterior, quadratic))
-        return with_last_row(torch.cat(gradients))
+            yield batch.rows, with_last_row(ep.subject_gradients(posterior, quadratic))
 
     def _posterior(
         self,
@@ -249,10 +247,10 @@ class Propagation(Integrator):
         key, given = (batch.rows.start, alone), model.covariates.quadratic(evidence.rows(batch.rows))
         schedule, start = model.likelihood.schedule, self.kept.get(key)
         if start is None:
-            start = ep.prior(len(batch.entries))
+            start = ep.prior(len(batch.entries)) if alone else first_posterior(ep, passes, batch.entries)
         else:
             n_passes = max(2, tuning.WARM_SWEEPS // schedule.sweeps)
-            schedule = Schedule(n_passes, tuning.WARM_SWEEPS // n_passes, schedule.least_ratio)
+            schedule = schedule._replace(passes=n_passes, sweeps=tuning.WARM_SWEEPS // n_passes)
         if alone:
             self.kept[key] = ep.settle(start, given, schedule.passes * schedule.sweeps)
         else:

@@ -3,6 +3,8 @@
 Each membership is given the Beta distribution with its mean and variance, which is exact where the data say nothing.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,24 +15,31 @@ from torchgom.linalg.matrix import outer
 from torchgom.linalg.subjects import Subjects
 
 
-def with_vertex_uncertainty(mean: Tensor, covariance: Tensor, gradients: Tensor, sample: Subjects, n: float) -> Tensor:
-    """Add to `covariance` (N, K, K) that of Eπ, where the true memberships are (I + E)π.
+def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subjects, k: int, n: float) -> Tensor:
+    """(K², K²): at [k·K + j, l·K + m], that of E[k, l] and E[j, m], where the true memberships are (I + E)π.
 
-    The outer products of the `gradients` (B, K + 1, K) of a `sample` of the `n` subjects, in E and then in log a, stand
-    for the information. However sharp their posteriors, they place the faces only to about their spacing, 1 / n.
+    The `gradients` (B, K + 1, K) are those of some rows of a `sample` of the `n` subjects, in E and then in log a. Their
+    outer products stand for the information.
     """
-    k = mean.shape[1]
-    identity = torch.eye(k, device=mean.device, dtype=torch.float64)
-    centring, by_transform = identity - 1 / k, gradients[:, :k]
-    gradients = torch.cat([by_transform - by_transform.mean(1, keepdim=True), gradients[:, k:]], dim=1).flatten(1)
-    prior = torch.block_diag(
-        tuning.VERTEX_PRECISION * torch.kron(identity, identity), concentration_precision(identity)
-    )
-    inverse = torch.linalg.inv_ex(sample.inner(gradients.T, gradients.T) * (n / sample.total) + prior).inverse
-    # At [k, j, l, m], the covariance of E[k, l] and E[j, m].
-    of_vertices = torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring)
-    moved = outer(mean) @ of_vertices.reshape(k * k, k * k).T.to(mean.dtype)
-    return covariance + moved.view(-1, k, k) + (centring * k / (k - 1) / n**2).to(mean.dtype)
+    identity = sample.ones(k).diag()
+    information, centring = sample.zeros(k * k + k, k * k + k), identity - 1 / k
+    for rows, own in gradients:
+        flat = torch.cat([own[:, :k] - own[:, :k].mean(1, keepdim=True), own[:, k:]], dim=1).flatten(1)
+        information += sample.weigh(flat.T, rows) @ flat
+    prior = torch.block_diag(tuning.VERTEX_PRECISION * sample.ones(k * k).diag(), concentration_precision(identity))
+    inverse = torch.linalg.inv_ex(sample.all_sum(information) * (n / sample.total) + prior).inverse
+    return torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring).reshape(k * k, -1)
+
+
+def add_vertex_uncertainty(covariance: Tensor, mean: Tensor, of_vertices: Tensor, subjects: Subjects) -> Tensor:
+    """Add to `covariance` (N, K, K), in place, that of Eπ under the `vertex_covariance`.
+
+    However sharp the subjects' posteriors, they place the faces only to about their spacing, 1 / N.
+    """
+    k, of_vertices = mean.shape[1], of_vertices.to(mean.dtype)
+    for rows in subjects.chunks(k * k):
+        covariance[rows] += (outer(mean[rows]) @ of_vertices.T).view(-1, k, k)
+    return covariance.add_((k * subjects.ones(k).diag() - 1) / (k - 1) / subjects.total**2)
 
 
 def intervals(memberships: Tensor, covariance: Tensor, level: float) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.integrators import with_last_row
-from torchgom.estimators.bayes.intervals import with_vertex_uncertainty
+from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
 from torchgom.estimators.bayes.population import Model, concentration_penalty, concentration_precision
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
@@ -23,10 +23,12 @@ from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.estimator import Parameters
 from torchgom.families.likelihood import RowPrior
 from torchgom.linalg.lbfgs import LBFGS, Point
-from torchgom.linalg.matrix import symmetric_inverse
+from torchgom.linalg.matrix import symmetric_inverse, symmetric_times
 from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects
+
+_ROOM = 1 - tuning.LEAST_CONCENTRATION
 
 
 class NewtonByRow(Update):
@@ -44,8 +46,8 @@ class NewtonByRow(Update):
         else:
             self.mean, concentration = initial.memberships, initial.earlier.parameters.state["concentration"]
         self.simplex = VertexTransform(self.subjects, self.mean, concentration)
-        self.covariance, self.whole = self.mean.new_zeros(n, (k - 1) ** 2), self.mean.new_zeros(n, k, k)
-        """Of each subject's first K - 1 memberships, and of all K."""
+        self.covariance, self.origin = self.mean.new_zeros(n, k, k), self.mean
+        """The second is where the next quadratics are taken: the mean, unless the family damps its moves."""
         self.leverage = 0.0
         """A subject's influence on its own memberships through Θ, over that of the other subjects."""
 
@@ -53,14 +55,16 @@ class NewtonByRow(Update):
         for iteration in count(1):
             before = self.mean
             self._iterate()
-            sizes = torch.stack([(self.mean - before).abs(), self.whole.diagonal(dim1=1, dim2=2).relu().sqrt()])
+            self.origin = self.likelihood.schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
+            sizes = torch.stack([(self.mean - before).abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt()])
             movement, sd = self.subjects.mean(sizes.mean(2)).tolist()
             is_sharp = sd < tuning.SHARP_SD and self.leverage < tuning.LIGHT_LEVERAGE
             if iteration == 1 and self.prior.moves_vertices and is_sharp:
-                self.simplex.release()
+                self.simplex.moves = True
             yield
             # The bias correction is right only to first order in the leverage.
-            if iteration >= 3 and movement < (tuning.SETTLED + self.leverage**2) * sd + self.prior.tolerance:
+            share_of_sd, least = self.prior.tolerance
+            if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + least:
                 return
 
     def model(self) -> Model:
@@ -70,56 +74,65 @@ class NewtonByRow(Update):
 
     def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """The bias correction added no information, so the variance that it took is given back."""
-        return self.mean, self.whole + self.leverage * self.subjects.own(self.whole)
+        return self.mean, self.covariance.add_(self.subjects.own(self.covariance), alpha=self.leverage)
 
     def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        gradients = with_last_row(self.simplex.subject_gradients(self.quadratic))
-        return with_vertex_uncertainty(mean, covariance, gradients, self.subjects, self.subjects.total)
+        subjects, gradients = self.subjects, self.simplex.subject_gradients(self.quadratic, mean.dtype)
+        of_vertices = vertex_covariance(gradients, subjects, mean.shape[1], subjects.total)
+        return add_vertex_uncertainty(covariance, mean, of_vertices, subjects)
 
     def _iterate(self) -> None:
         subjects, scores = self.subjects, self.initial.scores
         # Θ given the subjects.
-        sums = self._passes().by_row(self.values, self.mean, self.covariance, self.whole)
-        self.rows.step(*map(subjects.all_sum, sums))
+        self.rows.step(*map(subjects.all_sum, self._passes().by_row(self.values, self.origin, self.covariance)))
         # The subjects, the vertices and a, given Θ.
-        own = self._bias_corrected(self._passes().by_subject(self.values, self.mean, self.covariance))
-        given = self.covariates.quadratic(self.covariates.evidence(scores))
-        self.quadratic = own.plus(given.rows(slice(None), self.mean.dtype))
-        change = self.simplex.optimise(self.quadratic)
+        self.quadratic = self._passes().by_subject(self.values, self.origin, self.covariance[:, :-1, :-1])
+        self._correct_bias(self.quadratic)
+        if scores.values.shape[1]:
+            self.quadratic.add_(self.covariates.to(self.mean.dtype).quadratic(self.covariates.evidence(scores)))
         if self.simplex.moves:
+            change = self.simplex.optimise(self.quadratic)
             self.rows.item_probs = self.prior.step(self.rows.item_probs, self.rows.item_probs @ change)
-        self.mean, self.covariance, self.whole = self.simplex.moments(self.mean.dtype)
+        else:
+            self.simplex.step_concentration(self.quadratic)
+        self.mean = self.mean.new_empty(self.mean.shape)
+        self.simplex.write_moments(self.mean, self.covariance)
         # The likelihood's other parameters and the covariates' likelihood, given the subjects.
-        self.likelihood = self.model().likelihood.with_nuisance_fitted(self.values, self.mean, self.whole)
-        self.covariates = self.covariates.em_step(self.initial.maps, scores, subjects, self.mean, self.whole)
+        self.likelihood = self.model().likelihood.with_nuisance_fitted(self.values, self.mean, self.covariance)
+        self.covariates = self.covariates.em_step(self.initial.maps, scores, subjects, self.mean, self.covariance)
 
     def _passes(self) -> Passes:
         return Passes(self.model().likelihood, self.values.dtype, sparse=isinstance(self.values, SparseMatrix))
 
-    def _bias_corrected(self, quadratic: Quadratic) -> Quadratic:
+    def _correct_bias(self, quadratic: Quadratic) -> None:
         """Θ was fitted to these very subjects, so each would seem purer than it is. Take that off their gradients.
 
         R is what would cancel the subjects' net gradient in T, if each observation lost πR. With far more features than
         subjects and much leverage, all of that gradient is their own influence. Otherwise about half of it is the
         data's, and is left to move the vertices, unless T is being optimised.
         """
-        subjects, mean, sizes, size = self.subjects, self.mean, self.n_observations, self.mean.shape[1] - 1
+        subjects, mean, sizes, size = self.subjects, self.origin, self.n_observations, self.mean.shape[1] - 1
         assert sizes is not None
         sizes = subjects.own(sizes)
-        net = subjects.mean(quadratic.transform_gradient(mean, self.whole).movedim(0, -1))
+        net = subjects.zeros(size, size + 1)
+        for rows in self.simplex.chunks:
+            gradients = quadratic.rows(rows, mean.dtype).transform_gradient(mean[rows], self.covariance[rows])
+            net += (subjects.row_weights(mean.dtype, rows) @ gradients.flatten(1)).view_as(net)
+        net = subjects.all_sum(net) / subjects.total
         correction = torch.linalg.pinv(subjects.inner(mean.T * sizes, mean.T) / subjects.total, hermitian=True) @ net.T
         influence = sizes[:, None] * (mean @ correction.to(mean))
         if self.simplex.moves:
             self.leverage = 0.0
-            return quadratic._replace(natural_mean=quadratic.natural_mean - influence)
+            quadratic.natural_mean.sub_(influence)
+            return
         # R curves the log likelihood too. Without that, a step would overshoot where the influence outweighs the data.
         values, axes = torch.linalg.eigh((on_plane(correction.T) + on_plane(correction.T).T) / 2)
         curvature = axes * values.relu() @ axes.T
         usual = torch.linalg.pinv(subjects.mean(quadratic.precision.T).view(size, size), hermitian=True)
         leverage, width = float((usual @ curvature).trace() * subjects.mean(sizes) / size), self.values.n_cols
         share = 0.5 + 0.5 * width / (width + 4 * subjects.total) * min(1.0, leverage / (2 * tuning.LIGHT_LEVERAGE))
-        self.leverage, precision = share * leverage, sizes[:, None] * curvature.flatten().to(mean)
-        return quadratic.plus(Quadratic.at(mean, -share * influence, share * precision))
+        self.leverage, precision = share * leverage, sizes[:, None] * (share * curvature).flatten().to(mean)
+        quadratic.add_(Quadratic.at(mean, -share * influence, precision))
 
 
 class Rows:
@@ -137,16 +150,17 @@ class Rows:
         origin = self.item_probs
         for _ in range(tuning.STRENGTH_ROUNDS):
             before = self.usual
-            self._round(gradient - (curvature * (self.item_probs - origin)[:, None]).sum(2), curvature)
+            self._round(gradient - symmetric_times(curvature, (self.item_probs - origin).to(curvature)), curvature)
             if float((self.usual / before).log().abs()) < tuning.STRENGTH_TOLERANCE:
                 break
 
     def _round(self, gradient: Tensor, curvature: Tensor) -> None:
         old, k = self.item_probs, self.item_probs.shape[1]
         _, of_prior, precision = (self.strengths[:, None] * part for part in self.prior.divergence(old))
-        total = curvature + precision.diag_embed()
+        total = curvature.clone()
+        total.diagonal(dim1=1, dim2=2).add_(precision)
         covariance, gradient = symmetric_inverse(total), self.prior.along_constraint(old, gradient - of_prior)
-        self.item_probs = self.prior.step(old, (covariance * gradient[:, None]).sum(2))
+        self.item_probs = self.prior.step(old, symmetric_times(covariance, gradient.to(covariance)).double())
 
         # MacKay's update: a strength is the degrees of freedom that the data settle, over the deviance. The prior's
         # centre took up to one of them.
@@ -172,72 +186,97 @@ class VertexTransform:
 
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor) -> None:
         self.subjects, self.k, self.optimiser = subjects, len(concentration), LBFGS()
-        self.moves = False
-        """Until `release`, only a is learned."""
-        self.room = 1 - tuning.LEAST_CONCENTRATION
-        self.log_odds = ((concentration - tuning.LEAST_CONCENTRATION) / self.room).logit(1e-3)
-        self.chunks, ep = list(subjects.chunks(self.k**2, least=256)), DirichletEP(concentration)
+        self.moves, self.is_new = False, True
+        """Whether T is learned too, and whether the sites are still a guess."""
+        self._move_to(((concentration - tuning.LEAST_CONCENTRATION) / _ROOM).logit(1e-3))
+        self.chunks = list(subjects.chunks(self.k**2, least=256))
         self.identity = torch.ones_like(concentration).diag()
         self.step_limit = torch.cat([0 * self.identity[1:] + tuning.VERTEX_STEP, 0 * self.identity[:1] + 1]).flatten()
-        self.posteriors = [ep.prior(len(x))._replace(mean=x.double()) for x in (memberships[at] for at in self.chunks)]
-
-    def release(self) -> None:
-        self.moves, self.optimiser = True, LBFGS()
+        self.posteriors = [self.ep.near(memberships[rows].double().clamp(min=1e-4)) for rows in self.chunks]
 
     @property
     def concentration(self) -> Tensor:
-        return tuning.LEAST_CONCENTRATION + self.room * self.log_odds.sigmoid()
+        return self.ep.concentration
 
-    def moments(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        """The means (N, K), and the covariances of the first K - 1 memberships and of all K."""
-        ep = DirichletEP(self.concentration)
-        chunks = (
-            [x.to(dtype) for x in (own.memberships, own.covariance, ep.covariance(own))] for own in self.posteriors
-        )
-        mean, covariance, whole = map(torch.cat, zip(*chunks, strict=True))
-        return mean, covariance, whole
+    def _move_to(self, log_odds: Tensor) -> None:
+        self.log_odds, self.ep = log_odds, DirichletEP(_concentration(log_odds))
+
+    def write_moments(self, mean: Tensor, covariance: Tensor) -> None:
+        """Into (N, K) and (N, K, K)."""
+        for rows, own in zip(self.chunks, self.posteriors, strict=True):
+            mean[rows] = own.memberships
+            covariance[rows] = self.ep.covariance(own._replace(covariance=own.covariance.to(covariance.dtype)))
+
+    def step_concentration(self, quadratic: Quadratic) -> None:
+        """A step of Fisher scoring in log a, and then a sweep of EP. It is added to the log odds, which shortens it."""
+        ep, chunks = self.ep, list(enumerate(self.chunks))
+        for at, rows in chunks:
+            self.posteriors[at] = ep.settle(self.posteriors[at], quadratic.rows(rows, torch.float64), int(self.is_new))
+        by_chunk = (ep.concentration * ep.concentration_gradient(*ep.cavity(own)) for own in self.posteriors)
+        gradients = torch.cat(list(by_chunk)).T
+        mean, n = self.subjects.mean(gradients), self.subjects.total
+        information = self.subjects.inner(gradients, gradients) - n * mean.outer(mean)
+        information += concentration_precision(self.identity)
+        step = torch.linalg.solve_ex(information, n * mean - _penalty_gradient(ep.concentration)).result
+        self._move_to(self.log_odds + step / (step.abs().max() / tuning.LONGEST_STEP).clamp(min=1))
+        for at, rows in chunks:
+            self.posteriors[at] = self.ep.sweep(self.posteriors[at], quadratic.rows(rows, torch.float64), 0)
+        self.is_new = False
 
     def optimise(self, quadratic: Quadratic) -> Tensor:
-        """Renew the posteriors and the concentration, and return E."""
+        """A few steps of L-BFGS in T and a, which renew the posteriors too. Returns E."""
         point = self._point(quadratic, None, torch.cat([0 * self.identity[1:], self.log_odds[None]]).flatten())
-        for _ in range(tuning.VERTEX_STEPS if self.moves else 1):
+        for _ in range(tuning.VERTEX_STEPS):
             point, decrease = self.optimiser.step(partial(self._point, quadratic, point.precondition), point)
             if decrease * self.subjects.total < tuning.TOLERANCE / 5:
                 break
-        change, self.log_odds = self._unpacked(point.position)
+        change, log_odds = self._unpacked(point.position)
+        self._move_to(log_odds)
         return change
 
-    def subject_gradients(self, quadratic: Quadratic) -> Tensor:
-        ep, pairs = DirichletEP(self.concentration), zip(self.chunks, self.posteriors, strict=True)
-        return torch.cat([ep.subject_gradients(own, quadratic.rows(rows, torch.float64)) for rows, own in pairs])
-
-    def _unpacked(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        free, log_odds = position.view(self.k, self.k).split(self.k - 1)
-        return torch.cat([free, -free.sum(0, keepdim=True)]) * self.moves, log_odds[0]
+    def subject_gradients(self, quadratic: Quadratic, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        """As `Integrator.subject_gradients`."""
+        for rows, own in zip(self.chunks, self.posteriors, strict=True):
+            yield rows, with_last_row(self.ep.subject_gradients(own, quadratic.rows(rows, torch.float64)).to(dtype))
 
     def _point(self, quadratic: Quadratic, precondition: Callable[[Tensor], Tensor] | None, position: Tensor) -> Point:
-        """Without a preconditioner, one is made from the outer products of the subjects' gradients."""
+        """`position` holds the first K - 1 rows of E, and then the log odds of a.
+
+        Without a preconditioner, one is made from the outer products of the subjects' gradients.
+        """
         subjects, k, n = self.subjects, self.k, self.subjects.total
         change, log_odds = self._unpacked(position)
-        ep = DirichletEP(tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid())
+        ep = DirichletEP(_concentration(log_odds))
         transform, gradient, information = self.identity + change, subjects.zeros(k * k), subjects.zeros(k * k, k * k)
         for at, rows in enumerate(self.chunks):
             own = quadratic.rows(rows, torch.float64)
-            moved = own.transformed(transform) if self.moves else own
-            self.posteriors[at] = ep.settle(self.posteriors[at], moved, 2 if precondition else 4)
-            gradients = ep.subject_gradients(self.posteriors[at], own if self.moves else None, transform).flatten(1)
+            self.posteriors[at] = ep.settle(self.posteriors[at], own.transformed(transform), 2 if precondition else 4)
+            gradients = ep.subject_gradients(self.posteriors[at], own, transform).flatten(1)
             weighted = subjects.weigh(gradients.T, rows)
             gradient += weighted.sum(1)
             if precondition is None:
                 information += weighted @ gradients
         gradient = subjects.all_sum(gradient).view(k, k)
-        with torch.enable_grad():
-            logs = ep.concentration.log().requires_grad_()
-            gradient[-1] -= torch.autograd.grad(concentration_penalty(logs), logs)[0]
-        gradient[-1] *= self.room * log_odds.sigmoid() * (-log_odds).sigmoid() / ep.concentration
+        gradient[-1] -= _penalty_gradient(ep.concentration)
+        gradient[-1] *= _ROOM * log_odds.sigmoid() * (-log_odds).sigmoid() / ep.concentration
         gradient[:-1] -= tuning.VERTEX_PENALTY * n * (change[:-1] - change[-1])
         if precondition is None:
             on_change = tuning.VERTEX_PENALTY * n * torch.kron(self.identity[1:, 1:] + 1, self.identity)
             of_prior = torch.block_diag(on_change, concentration_precision(self.identity))
             precondition = (torch.linalg.inv_ex(subjects.all_sum(information) + of_prior).inverse * n).mv
         return Point(position, -gradient.flatten() / n, precondition, step_limit=self.step_limit)
+
+    def _unpacked(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        free, log_odds = position.view(self.k, self.k).split(self.k - 1)
+        return torch.cat([free, -free.sum(0, keepdim=True)]), log_odds[0]
+
+
+def _concentration(log_odds: Tensor) -> Tensor:
+    return tuning.LEAST_CONCENTRATION + _ROOM * log_odds.sigmoid()
+
+
+@torch.enable_grad()
+def _penalty_gradient(concentration: Tensor) -> Tensor:
+    """In log a."""
+    logs = concentration.log().requires_grad_()
+    return torch.autograd.grad(concentration_penalty(logs), logs)[0]

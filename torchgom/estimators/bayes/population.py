@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
-from torchgom.estimators.bayes.propagation import Approximation
+from torchgom.estimators.bayes.propagation import Approximation, DirichletEP, EPPosterior
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic
 from torchgom.estimators.estimator import Parameters
 from torchgom.families import Family
@@ -47,6 +47,13 @@ class Model(NamedTuple):
             return Quadratic(natural_mean - n_observations[:, None] * (mean @ correction), precision)
 
         return approximate
+
+
+def first_posterior(ep: DirichletEP, passes: Passes, values: Tensor) -> EPPosterior:
+    """Where EP starts for subjects with these `values`, if nothing is known of them yet."""
+    if steps := passes.likelihood.schedule.em_steps:
+        return ep.near(passes.by_em(values, ep.concentration, steps))
+    return ep.prior(values.shape[0])
 
 
 def concentration_penalty(log_concentration: Tensor) -> Tensor:

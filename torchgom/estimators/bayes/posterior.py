@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence
-from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.population import Model, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
 from torchgom.estimators.bayes.quadrature import natural_table, prior_tables, statistics
@@ -44,7 +44,7 @@ class Posteriors:
         if self.by_quadrature:
             return self._moments_on_points(values, n_observations, evidence)
         approximate = self.model.approximation(self.passes, values, n_observations, self._quadratic(evidence))
-        posterior = self.ep.propagate(self.ep.prior(values.shape[0]), approximate, self.likelihood.schedule)
+        posterior = self.ep.propagate(first_posterior(self.ep, self.passes, values), approximate, self.likelihood.schedule)
         return posterior.memberships.to(self.dtype), self.ep.covariance(posterior).to(self.dtype)
 
     def log_prob(self, responses: Tensor, covariates: Tensor | None, mean: Tensor | None = None) -> Tensor:
@@ -62,8 +62,9 @@ class Posteriors:
 
         given, per_observation = self._quadratic(evidence), self._expected_information()
         from_responses, cutoff = n_observations[:, None] * per_observation, math.log(len(self.places) / tuning.RESOLVED)
-        is_weak = self._sharpening(from_responses) < tuning.WEAK_RESPONSES
-        on_points = is_weak | (self._sharpening(from_responses + given.precision) < cutoff)
+        by_responses = self._sharpening(from_responses)
+        by_both = self._sharpening(from_responses + given.precision) if evidence.precision.shape[1] else by_responses
+        on_points = (by_responses < tuning.WEAK_RESPONSES) | (by_both < cutoff)
         mean = self.moments(responses, covariates)[0] if mean is None else mean
         result = (self._log_joint_by_ep(values, given, mean) - self._log_alone(evidence, given, cutoff)).to(self.dtype)
         if torch.compiler.is_compiling():
@@ -133,15 +134,19 @@ class Posteriors:
     def _quadratic(self, evidence: Evidence) -> Quadratic:
         return self.model.covariates.quadratic(evidence)
 
-    def _log_integral(self, quadratic: Quadratic) -> Tensor:
-        posterior = self.ep.settle(self.ep.prior(quadratic.precision.shape[0]), quadratic, tuning.EP_SWEEPS)
+    def _log_integral(self, quadratic: Quadratic, mean: Tensor | None = None) -> Tensor:
+        """From near the posterior `mean`, EP settles sooner. Its estimate is stationary there, so a rough one will do."""
+        if mean is not None and self.likelihood.schedule.em_steps:
+            posterior = self.ep.settle(self.ep.near(mean), quadratic, tuning.NEAR_SWEEPS)
+        else:
+            posterior = self.ep.settle(self.ep.prior(quadratic.precision.shape[0]), quadratic, tuning.EP_SWEEPS)
         return self.ep.log_integral(posterior, quadratic)
 
     def _log_joint_by_ep(self, values: Tensor, given: Quadratic, mean: Tensor) -> Tensor:
         """The responses' log likelihood is taken for quadratic about the posterior mean, and the prior is exact."""
         mean = mean.to(given.precision.dtype)
         own = self.passes.by_subject(values, mean, None)
-        return self.passes.log_likelihood(values, mean) - own.value(mean) + self._log_integral(own.plus(given))
+        return self.passes.log_likelihood(values, mean) - own.value(mean) + self._log_integral(own.plus(given), mean)
 
     def _log_alone(self, evidence: Evidence, given: Quadratic, cutoff: float) -> Tensor:
         """The log integral of `given`, the covariates' likelihood."""

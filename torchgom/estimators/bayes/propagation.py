@@ -10,17 +10,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import embedding, softplus
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.quadratic import Quadratic
 from torchgom.families.likelihood import Schedule
-from torchgom.linalg.matrix import outer, symmetric_inverse
+from torchgom.linalg.matrix import outer, symmetric_inverse, symmetric_times
 from torchgom.linalg.simplex import on_plane
 
 _EDGE, _STEP = 12.0, 0.0625
 _POINTS = round(2 * _EDGE / _STEP) + 1
 """Of the table in z."""
+_T_STEP = 0.25
 
 
 class TiltedMoments:
@@ -30,7 +31,7 @@ class TiltedMoments:
         device, dtype, self.concentration = concentration.device, concentration.dtype, concentration
         z = torch.linspace(-_EDGE, _EDGE, _POINTS, device=device, dtype=dtype)
         # The trapezoid rule in t, with x = softplus(t - exp(-t)), resolves both the spike at 0 and the Gaussian.
-        t = torch.linspace(-7.0, 21.0, 113, device=device, dtype=dtype)
+        t = torch.arange(-7.0, 21.1, _T_STEP, device=device, dtype=dtype)
         u = t - (-t).exp()
         x = softplus(u)
         log_x = torch.where(u < -30, u, x.log())
@@ -40,14 +41,20 @@ class TiltedMoments:
         sums = kernel @ (log_mass.exp()[..., None] * terms)
         mean, square, mean_log = (sums[..., 1:] / sums[..., :1]).unbind(-1)
         precision = (1 / (square - mean * mean) - 1).relu()
-        self._sites = torch.stack([mean * (1 + precision) - z, precision], dim=-1).flatten(0, 1)
-        self._logs = torch.stack([mean_log, (sums[..., 0] * (t[1] - t[0])).log()], dim=-1).flatten(0, 1)
-        self._offsets = torch.arange(len(concentration), device=device) * _POINTS
+        log_total = (sums[..., 0] * _T_STEP).log()
+        table = torch.stack([mean * (1 + precision) - z, precision, mean_log, log_total], dim=-1).flatten(0, 1)
+        steps = table.diff(dim=0, append=table[:1])
+        self._sites, self._logs = (torch.cat([table[:, at : at + 2], steps[:, at : at + 2]], dim=1) for at in (0, 2))
+        self._centres = torch.arange(_POINTS // 2, len(table), _POINTS, device=device)
 
-    def sites(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The natural mean and precision, at least 0, of the Gaussian factor that gives N(z, 1) those moments."""
+    def sites(self, z: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The natural mean and precision, at least 0, of the Gaussian factor that gives N(z, 1) those moments.
+
+        They are for the variable x / scale.
+        """
         (natural_mean, precision), beyond = self._look_up(self._sites, z)
-        return natural_mean / beyond, precision / beyond**2
+        scale = scale / beyond
+        return natural_mean * scale, precision * scale.square()
 
     def logs(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """E log x, and the log of ∫ x^(a-1) exp(zx - x²/2) dx."""
@@ -56,10 +63,10 @@ class TiltedMoments:
         return mean_log + beyond.log(), log_mass + power * beyond.log() + z.relu().square() / 2
 
     def _look_up(self, table: Tensor, z: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
-        place = (z.clamp(-_EDGE, _EDGE) + _EDGE) / _STEP
-        left = place.detach().long().clamp(0, _POINTS - 2)
-        row = left + self._offsets
-        values = torch.lerp(table[row], table[row + 1], (place - left)[..., None])
+        place = z.clamp(-_EDGE, _EDGE) / _STEP
+        left = place.detach().floor().long().clamp(-(_POINTS // 2), _POINTS // 2 - 1)
+        at_left, step = embedding(left + self._centres, table).chunk(2, dim=-1)
+        values = torch.addcmul(at_left, step, (place - left)[..., None])
         return values.unbind(-1), z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE)
 
 
@@ -99,47 +106,49 @@ class DirichletEP:
         precision = (self.concentration.sum() + 1) / mean
         return EPPosterior(mean, mean.new_zeros(n, self.squares.shape[1]), precision * mean, precision)
 
+    def near(self, mean: Tensor) -> EPPosterior:
+        """A start at rough memberships (B, K), with sites that know each to within about its own size."""
+        natural_mean = 0.5 / mean
+        return EPPosterior(mean, mean.new_zeros(mean.shape[0], self.squares.shape[1]), natural_mean, natural_mean / mean)
+
     def propagate(self, posterior: EPPosterior, approximate: Approximation, schedule: Schedule) -> EPPosterior:
         """Renew the data's quadratic and the sites in turn."""
-        origin = posterior.mean
+        origin = posterior.memberships
         for done in range(schedule.passes):
-            if done and schedule.least_ratio:
-                origin = posterior.memberships.maximum(schedule.least_ratio * origin)
-                origin = origin / origin.sum(1, keepdim=True)
-            else:
-                origin = posterior.memberships
+            if done:
+                origin = schedule.next_origin(origin, posterior.memberships, is_first=done == 1)
             data = approximate(origin, posterior.covariance)
             posterior = self.settle(posterior, data, schedule.sweeps, done * schedule.sweeps)
         return posterior
 
     def settle(self, posterior: EPPosterior, data: Quadratic, sweeps: int, done: int = 0) -> EPPosterior:
         """Renew all the sites `sweeps` times, after `done` earlier times."""
-        natural_mean, precision = posterior.site_natural_mean, posterior.site_precision
-        for sweep in range(done, done + sweeps):
-            z, scale = self._cavity(self._product(data, natural_mean, precision))
-            new_mean, new_precision = self.moments.sites(z)
-            damping = tuning.EP_DAMPING[sweep % 2]
-            natural_mean = natural_mean.lerp(new_mean * scale, damping)
-            precision = precision.lerp(new_precision * scale * scale + tuning.LEAST_SITE_PRECISION, damping)
+        posterior = self._product(data, posterior.site_natural_mean, posterior.site_precision)
+        for count in range(done, done + sweeps):
+            posterior = self.sweep(posterior, data, count)
+        return posterior
+
+    def sweep(self, posterior: EPPosterior, data: Quadratic, done: int) -> EPPosterior:
+        """Renew all the sites once more, from a `posterior` that is their product with `data`."""
+        (natural_mean, precision), damping = self.moments.sites(*self.cavity(posterior)), tuning.EP_DAMPING[done % 2]
+        natural_mean = posterior.site_natural_mean.lerp(natural_mean, damping)
+        precision = posterior.site_precision.lerp(precision + tuning.LEAST_SITE_PRECISION, damping)
         return self._product(data, natural_mean, precision)
 
     def covariance(self, posterior: EPPosterior) -> Tensor:
         """(B, K, K)"""
         size = self.plane.shape[1]
-        return (posterior.covariance.unflatten(1, (size, size)) @ self.plane.T).mT.contiguous() @ self.plane.T
+        inner = posterior.covariance.unflatten(1, (size, size))
+        upper = torch.cat([inner, -inner.sum(1)[..., None]], dim=2)
+        return torch.cat([upper, -upper.sum(1, keepdim=True)], dim=1)
 
-    def concentration_gradient(self, posterior: EPPosterior) -> Tensor:
-        """(B, K): that of the log marginal likelihood in a, which is E log π less its mean under the prior."""
-        z, scale = self._cavity(posterior)
+    def concentration_gradient(self, z: Tensor, scale: Tensor) -> Tensor:
+        """(B, K), from the `cavity`: that of the log marginal likelihood in a, E log π less its mean under the prior."""
         return self.moments.logs(z)[0] - scale.log() - self.concentration.digamma() + self.concentration.sum().digamma()
 
-    def subject_gradients(
-        self, posterior: EPPosterior, data: Quadratic | None, transform: Tensor | None = None
-    ) -> Tensor:
-        """(B, K, K): `Quadratic.transform_gradient`, or zeros without `data`, and then the gradient in log a."""
-        by_concentration = (self.concentration * self.concentration_gradient(posterior))[:, None]
-        if data is None:
-            return pad(by_concentration, (0, 0, self.plane.shape[1], 0))
+    def subject_gradients(self, posterior: EPPosterior, data: Quadratic, transform: Tensor | None = None) -> Tensor:
+        """(B, K, K): `Quadratic.transform_gradient`, and then the gradient in log a."""
+        by_concentration = (self.concentration * self.concentration_gradient(*self.cavity(posterior)))[:, None]
         by_transform = data.transform_gradient(posterior.memberships, self.covariance(posterior), transform)
         return torch.cat([by_transform, by_concentration], dim=1)
 
@@ -150,7 +159,7 @@ class DirichletEP:
         log_determinant = torch.linalg.slogdet(covariance.unflatten(1, (size, size))).logabsdet
         gaussian = at_mode + (log_determinant + size * math.log(2 * math.pi)) / 2
         # Each site is exchanged for its true factor, under its cavity.
-        z, scale = self._cavity(posterior)
+        z, scale = self.cavity(posterior)
         total = scale.square() + precision
         with_factor = self.moments.logs(z)[1] - a * scale.log()
         with_site = ((z * scale + natural_mean).square() / total + (2 * math.pi / total).log()) / 2
@@ -161,11 +170,11 @@ class DirichletEP:
         size = self.plane.shape[1]
         covariance = symmetric_inverse(torch.addmm(data.precision, precision, self.squares).unflatten(1, (size, size)))
         total = torch.addmm(data.natural_mean + precision[:, -1:], natural_mean, self.plane)
-        mean = torch.addmm(self.last, (covariance * total[:, None]).sum(2), self.plane.T)
+        mean = torch.addmm(self.last, symmetric_times(covariance, total), self.plane.T)
         return EPPosterior(mean, covariance.flatten(1), natural_mean, precision)
 
-    def _cavity(self, posterior: EPPosterior) -> tuple[Tensor, Tensor]:
+    def cavity(self, posterior: EPPosterior) -> tuple[Tensor, Tensor]:
         """Each membership's mean in standard deviations, and its inverse standard deviation, without its own site."""
-        total = 1 / (posterior.covariance @ self.squares.T).clamp(min=1e-20)
+        total = (posterior.covariance @ self.squares.T).clamp(min=1e-20).reciprocal()
         scale = (total - posterior.site_precision).clamp(min=tuning.LEAST_SITE_PRECISION / 2).sqrt()
         return (posterior.mean * total - posterior.site_natural_mean) / scale, scale

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgom.families.likelihood import Likelihood
-from torchgom.linalg.matrix import DataMatrix, outer
+from torchgom.linalg.matrix import DataMatrix, symmetric_times
 from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import in_lanes
 from torchgom.linalg.tiles import Piece, pieces, row_sums
@@ -27,20 +27,24 @@ class Quadratic(NamedTuple):
     def at(memberships: Tensor, gradient: Tensor, precision: Tensor) -> "Quadratic":
         """The one with this gradient (B, K - 1) at these memberships (B, K), in their dtype."""
         precision = precision.to(memberships.dtype)
-        return Quadratic(gradient + _times(precision, memberships[:, :-1]), precision)
+        return Quadratic(gradient + symmetric_times(precision, memberships[:, :-1]), precision)
 
     def plus(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.natural_mean + other.natural_mean, self.precision + other.precision)
+
+    def add_(self, other: "Quadratic") -> None:
+        self.natural_mean.add_(other.natural_mean)
+        self.precision.add_(other.precision)
 
     def rows(self, rows: slice, dtype: torch.dtype) -> "Quadratic":
         return Quadratic(*(part[rows].to(dtype) for part in self))
 
     def value(self, memberships: Tensor) -> Tensor:
         u = memberships[:, :-1]
-        return ((self.natural_mean - _times(self.precision, u) / 2) * u).sum(1)
+        return ((self.natural_mean - symmetric_times(self.precision, u) / 2) * u).sum(1)
 
     def gradient(self, memberships: Tensor) -> Tensor:
-        return self.natural_mean - _times(self.precision, memberships[:, :-1])
+        return self.natural_mean - symmetric_times(self.precision, memberships[:, :-1])
 
     def transformed(self, transform: Tensor) -> "Quadratic":
         """The likelihood of Tπ as one of π, where the columns of T (K, K) sum to 1."""
@@ -58,12 +62,6 @@ class Quadratic(NamedTuple):
         return self.gradient(moved)[..., None] * mean[:, None] - self.precision.unflatten(1, (size, size)) @ covariance
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """(B, n²) and (B, n) to (B, n)."""
-    size = vectors.shape[1]
-    return (matrices.unflatten(1, (size, size)) * vectors[:, None]).sum(2)
-
-
 def observation_counts(likelihood: Likelihood, values: DataMatrix | Tensor) -> Tensor:
     """(B,): how many observations each subject gave."""
     return row_sums(values, lambda piece: piece.totals(likelihood.observations(piece.values)))
@@ -73,40 +71,60 @@ class _Triangle:
     """Symmetric matrices of one size as their upper triangles, which halves the products with the data."""
 
     def __init__(self, size: int, device: torch.device) -> None:
-        self.size, (self.first, self.second) = size, torch.triu_indices(size, size, device=device)
-        index = torch.arange(size, device=device)
-        low, high = index[:, None].minimum(index).flatten(), index[:, None].maximum(index).flatten()
-        self.places, self.upper = low * size - low * (low + 1) // 2 + high, self.first * size + self.second
-        self.repeats = 1 + (self.first != self.second)
+        self.first, self.second = torch.triu_indices(size, size, device=device)
+        self.upper, numbers = torch.add(self.second, self.first, alpha=size), torch.arange(len(self.first), device=device)
+        places = numbers.new_zeros(size, size).index_put_((self.first, self.second), numbers)
+        self.places = places.maximum(places.T).flatten()
 
-    def of(self, flat: Tensor) -> Tensor:
-        return flat.index_select(1, self.upper)
+    def of(self, matrices: Tensor) -> Tensor:
+        return _columns(matrices.flatten(1), self.upper)
 
-    def doubled(self, flat: Tensor) -> Tensor:
+    def of_products(self, rows: Tensor) -> Tensor:
+        """Of each row's product with itself."""
+        return _columns(rows, self.first) * _columns(rows, self.second)
+
+    def doubled(self, matrices: Tensor) -> Tensor:
         """As `of`, so that a product with another triangle is that of the whole matrices."""
-        return self.of(flat) * self.repeats
+        return self.of(matrices) * (1 + (self.first != self.second))
 
     def whole(self, triangles: Tensor) -> Tensor:
         """(n, size²). Any further columns are left out."""
-        return triangles.index_select(1, self.places)
+        return _columns(triangles, self.places)
+
+
+def _columns(matrix: Tensor, chosen: Tensor) -> Tensor:
+    """`matrix[:, chosen]`, several times as quick on a CPU."""
+    return matrix.gather(1, chosen.expand(matrix.shape[0], -1))
 
 
 class Passes:
     """Under one likelihood, with the work on entries in `dtype`.
 
     `values` are the likelihood's, as a matrix or as a dense or CSR tensor. The subjects' posteriors have the `mean`
-    (B, K) and the `covariance` (B, (K - 1)²) of their coordinates. Without that they are points.
+    (B, K) and the `covariance` of their coordinates, (B, (K - 1)²) or (B, K - 1, K - 1). Without that they are points.
     """
 
     def __init__(self, likelihood: Likelihood, dtype: torch.dtype, *, sparse: bool = False) -> None:
         self.likelihood, self.dtype, self.sparse = likelihood.to(dtype), dtype, sparse
         self.coefficients, self.k = likelihood.coefficients, likelihood.coefficients.shape[1]
-        self.triangle, contrasts = (
-            _Triangle(self.k - 1, self.coefficients.device),
-            on_plane(self.coefficients).to(dtype),
-        )
-        pairs = contrasts.index_select(1, self.triangle.first) * contrasts.index_select(1, self.triangle.second)
-        self.table, self.contrasts, self.pairs = map(self._ready, (self.coefficients, contrasts, pairs))
+        self.triangle = _Triangle(self.k - 1, self.coefficients.device)
+        self.table, self.contrasts = self._ready(self.coefficients), self._ready(on_plane(self.coefficients))
+        self.pairs = self.for_variance = self._ready(self.triangle.of_products(self.contrasts))
+        if likelihood.eta_variance == "diagonal":  # exact at K = 2, and wherever the posterior is round
+            centred = self.coefficients - self.coefficients.mean(1, keepdim=True)
+            self.for_variance = self._ready(centred.square() * (self.k / (self.k - 1)))
+
+    def by_em(self, values: Tensor, concentration: Tensor, steps: int) -> Tensor:
+        """(B, K): rough memberships from counts, as a plus the counts expected of each profile."""
+        prior = self._ready(concentration[None])
+        amounts = prior.expand(values.shape[0], -1).contiguous()
+
+        def gradient(piece: Piece) -> Tensor:
+            return piece.times(piece.values / piece.dots(amounts, self.table), self.table)
+
+        for _ in range(steps):
+            amounts = torch.addcmul(prior, amounts, row_sums(values, gradient))
+        return (amounts / amounts.sum(1, keepdim=True))[:, : self.k].to(concentration.dtype)
 
     def by_subject(self, values: DataMatrix | Tensor, mean: Tensor, covariance: Tensor | None) -> Quadratic:
         """Each subject's log likelihood near its `mean`. Differentiable."""
@@ -143,33 +161,38 @@ class Passes:
             for name, terms in self.likelihood.nuisance_gradients(entries, eta, variance, at).items():
                 gradients.setdefault(name, first.new_zeros(len(self.table)))[at] += weights[piece.rows] @ terms
         # Leaving a value out moves the mean against the covariance times that value's coefficients.
-        moved = _times(triangle.whole(by_covariance), self.contrasts[:, : self.k - 1])
+        moved = symmetric_times(triangle.whole(by_covariance), self.contrasts[:, : self.k - 1])
         return gradients | {"coefficients": by_mean - torch.cat([moved, -moved.sum(1, keepdim=True)], dim=1)}
 
-    def by_row(self, values: DataMatrix, mean: Tensor, covariance: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
+    def by_row(self, values: DataMatrix, mean: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient (L, K) and the curvature (L, K, K) in each row of coefficients, over this process's subjects.
 
         `whole` (B, K, K) is the covariance of all K memberships.
         """
         k, weights, triangle = self.k, values.subjects.row_weights(self.dtype)[:, None], _Triangle(self.k, mean.device)
-        moments = self._moments(mean, covariance)
-        first, second = (self._ready(weights * x) for x in (mean, triangle.of(outer(mean) + whole.flatten(1))))
+        moments = self._moments(mean, whole[:, :-1, :-1])
+        first = self._ready(weights * mean)
+        second = self._ready(triangle.of(whole).add_(triangle.of_products(mean)).mul_(weights))
         natural_mean, precision = (self.coefficients.new_zeros(len(self.table), x.shape[1]) for x in (first, second))
         for piece in pieces(values, by_column=True):
             entries, eta, variance, at = self._entries(piece, moments, by_column=True)
             gradient, curvature = self.likelihood.derivatives(entries, eta, variance, at)
             natural_mean[piece.lines] += piece.times(gradient.addcmul_(curvature, eta), first)
             precision[piece.lines] += piece.times(curvature, second)
-        precision = triangle.whole(precision)
-        return natural_mean[:, :k] - _times(precision, self.coefficients), precision.view(-1, k, k)
+        precision = triangle.whole(precision.to(self.dtype)).view(-1, k, k)
+        return natural_mean[:, :k] - symmetric_times(precision, self.table[:, :k]), precision
 
     def _ready(self, table: Tensor) -> Tensor:
         return in_lanes(table.to(self.dtype)) if self.sparse else table.to(self.dtype)
 
     def _moments(self, mean: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        if covariance is None or not self.likelihood.uses_variance:
+        if covariance is None or self.likelihood.eta_variance == "unused":
             return self._ready(mean), None
-        return self._ready(mean), self._ready(self.triangle.doubled(covariance))
+        if self.likelihood.eta_variance == "exact":
+            return self._ready(mean), self._ready(self.triangle.doubled(covariance))
+        square = covariance.reshape(covariance.shape[0], self.k - 1, self.k - 1)
+        variances = torch.cat([square.diagonal(dim1=1, dim2=2), square.sum((1, 2))[:, None]], dim=1)
+        return self._ready(mean), self._ready(variances)
 
     def _entries(
         self, piece: Piece, moments: tuple[Tensor, Tensor | None], by_column: bool
@@ -179,5 +202,5 @@ class Passes:
         def dots(of_subjects: Tensor, of_columns: Tensor) -> Tensor:
             return piece.dots(of_columns, of_subjects) if by_column else piece.dots(of_subjects, of_columns)
 
-        variance = None if moments[1] is None else dots(moments[1], self.pairs)
+        variance = None if moments[1] is None else dots(moments[1], self.for_variance)
         return piece.values.to(self.dtype), dots(moments[0], self.table), variance, piece.columns

@@ -13,7 +13,7 @@ from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
 from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature
-from torchgom.estimators.bayes.intervals import with_vertex_uncertainty
+from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
 from torchgom.estimators.bayes.population import Model, concentration_penalty
 from torchgom.estimators.bayes.posterior import Posteriors
 from torchgom.estimators.bayes.quadrature import Points
@@ -217,7 +217,8 @@ class QuasiNewton(Update):
         model, sample = self.model(), self.rough.data
         added = self.whole.data.n_observations[..., None] * covariance @ model.bias_correction.to(mean) @ covariance
         gradients = self.integrator.subject_gradients(model, sample)
-        return with_vertex_uncertainty(mean, covariance + added, gradients, sample.subjects, self.data.subjects.total)
+        of_vertices = vertex_covariance(gradients, sample.subjects, self.whole.k, self.data.subjects.total)
+        return add_vertex_uncertainty(added.add_(covariance), mean, of_vertices, self.data.subjects)
 
     def _choose_likelihood(self, objective: Objective, tolerance: float) -> Iterator[None]:
         """Fit the joint likelihood, unless that predicts the responses worse than chance can explain.
