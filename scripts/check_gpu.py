@@ -4,25 +4,38 @@ python scripts/check_gpu.py                # on the first CUDA device
 python scripts/check_gpu.py --device cpu   # without one, to see that it runs
 
 Each case is fitted on both devices. The GPU's model then scores new subjects, passes a gradient, and is saved and
-opened on the CPU. A last fit, under torch's deterministic algorithms, must run too.
+opened on the CPU. A fit under torch's deterministic algorithms must run too, and two fits must be the same to the bit.
+Then come sparse scoring, data that stream, the layer, the callback and the command line, each on both devices.
 """
 
 import argparse
+import contextlib
+import io
+import logging
 import os
 import sys
 import tempfile
 import time
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
+import lightning
+import pandas as pd
 import torch
-from torch import Tensor
+from printing import timed
+from scipy import sparse
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchgom
+from torchgom.driver.main import main as command_line
 from torchgom.families import FAMILIES
+from torchgom.linalg import sparse as sparse_matrices
 
 TOLERANCE = 5e-3
 """In the mean absolute difference of the memberships. Rounding can end an iteration a step sooner or later."""
@@ -86,13 +99,102 @@ def compare(settings: dict[str, Any], responses: Any, views: Any, device: str, q
     finally:
         torch.use_deterministic_algorithms(False)
     if not quick:
-        model, on_device = timed_fit(settings, responses, views, device)
+        (first, _), (model, on_device) = (timed_fit(settings, responses, views, device) for _ in range(2))
+        assert torch.equal(first.memberships_, model.memberships_), "the same seed gave another fit"
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, "model.safetensors"))
         opened = torchgom.load(Path(folder, "model.safetensors"), device="cpu")
         pairs = zip(scored(model, responses, views), scored(opened, responses, views), strict=True)
     differences = [float((ours - theirs).abs().mean()) for ours, theirs in pairs]
     return [on_cpu, on_device], [torchgom.metrics.mae(model.memberships_, expected.memberships_), *differences]
+
+
+def sparse_counts(n_subjects: int, n_features: int = 100) -> Any:
+    counts = draw("counts", n_subjects, n_features)[0]
+    return sparse.csr_array((counts * (counts > 1)).numpy())
+
+
+def sparse_scoring(n_subjects: int, device: str) -> list[Tensor]:
+    """From SciPy's layout and from torch's."""
+    counts = sparse_counts(n_subjects)
+    model = torchgom.GoM(3, family="counts", method="bayes", device=device).fit(counts)
+    batch = torch.from_numpy(counts[:32].toarray()).to_sparse_csr().to(device)
+    return [model.transform(counts), model(batch), model.log_prob(counts[:32]) / 100]
+
+
+def streaming(n_subjects: int, device: str) -> list[Tensor]:
+    """Counts that are kept on the host, as they are when the device has no room for them."""
+    with patch.object(sparse_matrices, "storage", lambda *_: torch.device("cpu")):
+        model = torchgom.GoM(3, family="counts", method="bayes", device=device).fit(sparse_counts(n_subjects))
+    return [model.memberships_]
+
+
+def layer(n_subjects: int, device: str) -> list[Tensor]:
+    """Made on the CPU, moved, trained for a step and refitted."""
+    responses, views = draw("categorical", n_subjects, 16)
+    own = torchgom.MembershipLayer(torchgom.GoM(3, 1.0, device=device).fit(responses, views["first"]).cpu()).to(device)
+    responses, covariates = responses.to(device), views["first"].to(device)
+    optimiser = torch.optim.SGD(own.parameters(), lr=0.1)
+    own.reconstruction_loss(responses, own(responses, covariates)).backward()
+    optimiser.step()
+    return [own(responses, covariates), own.item_probs, own.refit(responses, 2 * covariates)(responses, covariates)]
+
+
+class Network(lightning.LightningModule):
+    def __init__(self, device: str) -> None:
+        super().__init__()
+        self.encoder, self.layer = nn.Linear(5, 4), torchgom.MembershipLayer(torchgom.GoM(3, 1.0, device=device))
+
+    def forward(self, responses: Tensor, inputs: Tensor) -> Tensor:
+        return self.layer(responses, self.encoder(inputs))
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return self.layer.reconstruction_loss(batch[0], self(*batch))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.parameters(), lr=0.05)
+
+
+def callback(n_subjects: int, device: str) -> list[Tensor]:
+    """On a layer with no fit yet, for two epochs."""
+    torch.manual_seed(0)
+    (responses, views), network, place = draw("categorical", n_subjects, 16), Network(device), torch.device(device)
+    subjects = TensorDataset(responses, views["first"].nan_to_num())
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    refits = torchgom.RefitCallback(network.layer, network.encoder, subjects)
+    devices = 1 if place.index is None else [place.index]
+    trainer = lightning.Trainer(accelerator=place.type, devices=devices, max_epochs=2, callbacks=[refits], **quiet)
+    trainer.fit(network, DataLoader(subjects, batch_size=n_subjects // 2))
+    return [network(*subjects.tensors), network.layer.weight]
+
+
+def commands(n_subjects: int, device: str) -> list[Tensor]:
+    """`torchgom fit`, with its report, and then `torchgom predict`."""
+    responses, views = draw("categorical", n_subjects, 16)
+    table = pd.DataFrame(responses.numpy()).add_prefix("q").join(pd.DataFrame(views["first"].numpy()).add_prefix("x"))
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+        table.to_csv("survey.csv", index=False)
+        fit = f"fit --data.path survey.csv --data.covariates x* --model.n_profiles 3 --model.n_folds 2 --model.device {device} --out run"
+        predict = f"predict --model_path run/model.safetensors --data.path survey.csv --out new.csv --trainer.accelerator {device[:4]}"
+        for command in (fit, predict):
+            with patch.object(sys, "argv", ["torchgom", *command.split()]):
+                assert not command_line(), f"torchgom {command} failed"
+        results = (pd.read_csv(name).filter(like="profile_") for name in ("run/memberships.csv", "new.csv"))
+        return [torch.tensor(result.to_numpy(float)) for result in results]
+
+
+def compare_use(use: Callable[[int, str], list[Tensor]], n_subjects: int, device: str) -> tuple[list[float], ...]:
+    """The seconds on the CPU and on the device, and the differences in its results."""
+    (expected, on_cpu), (found, on_device) = (timed(use, n_subjects, place) for place in ("cpu", device))
+    pairs = zip(found, expected, strict=True)
+    return [on_cpu, on_device], [float((ours.detach().cpu() - theirs.detach()).abs().mean()) for ours, theirs in pairs]
+
+
+def checks(n_subjects: int, n_items: int, device: str, quick: bool) -> Iterator[tuple[str, Callable[[], Any]]]:
+    for name, *case in cases(n_subjects, n_items, quick):
+        yield name, partial(compare, *case, device, quick)
+    for use in (sparse_scoring, streaming, layer, callback, commands):
+        yield use.__name__.replace("_", " "), partial(compare_use, use, n_subjects, device)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -107,13 +209,14 @@ def main(arguments: list[str] | None = None) -> int:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # which deterministic products need
     name = "the CPU" if chosen.device == "cpu" else torch.cuda.get_device_name(chosen.device)
     print(f"torch {torch.__version__} on {name}. The last three columns are mean differences.\n{COLUMNS}")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     failures = 0
-    for name, *case in cases(*((120, 16) if chosen.quick else (chosen.subjects, 40)), chosen.quick):
+    for name, check in checks(*((120, 16) if chosen.quick else (chosen.subjects, 40)), chosen.device, chosen.quick):
         if chosen.only not in name:
             continue
         try:
-            with warnings.catch_warnings(action="ignore", category=torchgom.GoMWarning):
-                seconds, differences = compare(*case, chosen.device, chosen.quick)
+            with warnings.catch_warnings(action="ignore"):
+                seconds, differences = check()
         except Exception:  # the other cases are still worth seeing
             print(f"{name:<44}FAILED\n{traceback.format_exc()}", flush=True)
             failures += 1

@@ -1,12 +1,16 @@
 """A CUDA device for a machine that has none. `python tests/pretend_gpu.py SCRIPT [ARGUMENTS]` runs a script with it.
 
 Its tensors say that they are on cuda:0, and compute on the CPU. As with a real one, they cannot be mixed with the
-host's or read by NumPy, and the code's branches for CUDA are taken. It says nothing of CUDA's own kernels. It changes
-torch for good, so it needs a process of its own.
+host's or read by NumPy, its memory can run out, and the code's branches for CUDA are taken. `GPU` counts what it is
+asked to do. It says nothing of CUDA's own kernels, or of their workspaces. It changes torch for good, so it needs a
+process of its own.
 """
 
 import runpy
 import sys
+import weakref
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -19,6 +23,48 @@ SPARE = "pretend"
 """A build without CUDA has no such tensors, so below Python they are on the device that torch keeps for extensions."""
 TRANSFERS = {aten.copy_, aten._to_copy}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+UNORDERED = {aten.index_add, aten.index_add_, aten.scatter_add, aten.scatter_add_, aten.cumsum}
+"""CUDA adds floats in no fixed order in these."""
+
+
+@dataclass
+class Meter:
+    """In bytes."""
+
+    capacity: int = 1 << 33
+    used: int = 0
+    peak: int = 0
+    uploaded: int = 0
+    unordered: Counter = field(default_factory=Counter)
+    holders: Counter = field(default_factory=Counter)
+
+    def reset(self, free=1 << 33):
+        self.capacity, self.peak, self.uploaded = self.used + free, self.used, 0
+        self.unordered.clear()
+
+    def hold(self, tensor):
+        for part in parts_of(tensor.held):
+            storage = part.untyped_storage()
+            key = storage.data_ptr(), storage.nbytes()
+            self.used += 0 if self.holders[key] else key[1]
+            self.holders[key] += 1
+            weakref.finalize(tensor.lease, self.release, key).atexit = False
+        self.peak = max(self.peak, self.used)
+        if self.used > self.capacity:
+            raise torch.OutOfMemoryError(f"The pretended GPU is out of memory: it has {self.capacity:,} bytes")
+
+    def release(self, key):
+        self.holders[key] -= 1
+        if not self.holders[key]:
+            self.used -= key[1]
+            del self.holders[key]
+
+
+GPU = Meter()
+
+
+class Lease:
+    """Lives as long as a tensor holds its memory. A weak reference to the tensor itself would stop `swap_tensors`."""
 
 
 class OnGpu(torch.Tensor):
@@ -26,9 +72,12 @@ class OnGpu(torch.Tensor):
     device, is_cuda = torch.device("cuda:0"), True
 
     def __new__(cls, held):
-        place = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
-        tensor = cls._make_wrapper_subclass(cls, held.shape, device=f"{SPARE}:0", **place)
-        tensor.held = held
+        is_dense = held.layout == torch.strided
+        place = {"strides": held.stride(), "storage_offset": held.storage_offset()} if is_dense else {}
+        kind = OnGpu if is_dense else SparseOnGpu
+        tensor = kind._make_wrapper_subclass(kind, held.shape, device=f"{SPARE}:0", dtype=held.dtype, **place)
+        tensor.held, tensor.lease = held, Lease()
+        GPU.hold(tensor)
         return tensor
 
     def __repr__(self):
@@ -37,12 +86,47 @@ class OnGpu(torch.Tensor):
     def __format__(self, spec):
         return format(self.held, spec)
 
+    def __deepcopy__(self, memo):
+        copy = self.detach().clone().requires_grad_(self.requires_grad)
+        memo[id(self)] = torch.nn.Parameter(copy, self.requires_grad) if isinstance(self, torch.nn.Parameter) else copy
+        return memo[id(self)]
+
+    def __reduce_ex__(self, protocol):
+        return self.held.__reduce_ex__(protocol)
+
     def tolist(self):
         return self.held.tolist()
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         return dispatch(func, args, kwargs or {})
+
+
+class SparseOnGpu(OnGpu):
+    """Below Python it passes for dense, so its own methods go around the dispatcher. It takes no gradient."""
+
+    layout = property(lambda self: self.held.layout)
+
+    def _unwrapping(name):  # noqa: N805
+        return lambda self: OnGpu(on_host(getattr(self.held, name)))
+
+    crow_indices, col_indices, values, to_dense = map(_unwrapping, ["crow_indices", "col_indices", "values", "to_dense"])
+
+    def cpu(self):
+        return self.held
+
+
+def on_host(work):
+    with torch._C._DisableTorchDispatch():
+        return work()
+
+
+def parts_of(held):
+    if held.layout == torch.strided:
+        return [held]
+    if held.layout == torch.sparse_csr:
+        return on_host(lambda: [held.crow_indices(), held.col_indices(), held.values()])
+    return on_host(lambda: [held._indices(), held._values()])
 
 
 def each_tensor(change, value):
@@ -62,18 +146,24 @@ def dispatch(func, args, kwargs):
     from_gpu, to_gpu = any(isinstance(x, OnGpu) for x in tensors), asked is not None and asked.type == SPARE
     if from_gpu:
         check(func, args, tensors)
+    if func.overloadpacket in TRANSFERS and (to_gpu or isinstance(args[0], OnGpu)):
+        GPU.uploaded += sum(part.nbytes for x in tensors if not isinstance(x, OnGpu) for part in parts_of(x))
+    if func is aten._to_copy.default and held[0].layout != torch.strided:
+        options.pop("layout", None)
     result = func(*held, **options | ({"device": "cpu"} if to_gpu else {}))
     if func is aten.copy_.default:
         return args[0]
     if not to_gpu and (asked is not None or not from_gpu):
         return result
     result = each_tensor(OnGpu, result)
-    aliases = from_gpu and (func.is_view or func._schema.is_mutable)
+    aliases = from_gpu and (func.is_view or func._schema.is_mutable) and not isinstance(args[0], SparseOnGpu)
     return return_and_correct_aliasing(func, args, kwargs, result) if aliases else result
 
 
 def check(func, args, tensors):
     """CUDA takes the host's scalars, and the host's indices into its own tensors."""
+    if func.overloadpacket in UNORDERED and args[0].is_floating_point():
+        GPU.unordered[str(func)] += 1
     if func.overloadpacket in INDEXING:
         tensors = [args[0], *args[2:3]] if isinstance(args[0], OnGpu) else [args[0][None]]
     if func.overloadpacket not in TRANSFERS and any(not isinstance(x, OnGpu) and x.ndim for x in tensors):
@@ -92,18 +182,37 @@ class Renaming(TorchFunctionMode):
 
         if func is torch.Tensor.cuda:
             return args[0].to(renamed("cuda"))
+        if func == torch.Tensor.data.__set__ and isinstance(args[0], OnGpu) != isinstance(args[1], OnGpu):
+            return become(*args)
+        if func == torch.Tensor.data.__set__ and isinstance(args[0], OnGpu):
+            args[0].held, args[0].lease = args[1].held, args[1].lease
+        if func is torch._has_compatible_shallow_copy_type:  # so that a module keeps its parameters as it moves
+            return True
         args = map(renamed, args) if func is torch.Tensor.to else args
         return func(*args, **{name: renamed(x) for name, x in (kwargs or {}).items()})
 
 
+def become(parameter, value):
+    """`parameter.data = value`, from one device to the other."""
+    gradient, parameter.grad = parameter.grad, None
+    torch.utils.swap_tensors(parameter, torch.nn.Parameter(value, parameter.requires_grad))
+    if gradient is not None:
+        parameter.grad = gradient.to(value)
+
+
 def plug_in():
+    import torch._dynamo  # which lists torch.cuda's functions as it loads
+
     _setup_privateuseone_for_python_backend(SPARE)
     cuda = torch.cuda
-    cuda._lazy_init = cuda.synchronize = lambda *_: None
+    cuda._lazy_init = cuda.synchronize = cuda.set_device = cuda.empty_cache = lambda *_: None
     cuda.is_available, cuda.device_count, cuda.current_device = (lambda: True), (lambda: 1), (lambda: 0)
-    cuda.get_device_name = lambda *_: "a pretended GPU"
-    cuda.mem_get_info = lambda *_: (1 << 33, 1 << 33)
-    cuda.memory_reserved = cuda.memory_allocated = lambda *_: 0
+    cuda.get_device_name, cuda.get_device_capability = (lambda *_: "a pretended GPU"), (lambda *_: (7, 0))
+    cuda.is_current_stream_capturing, cuda.get_rng_state_all, cuda.set_rng_state_all = bool, list, lambda _: None
+    cuda.mem_get_info = lambda *_: (GPU.capacity - GPU.used, GPU.capacity)
+    cuda.memory_reserved = cuda.memory_allocated = lambda *_: GPU.used
+    cuda.max_memory_allocated = lambda *_: GPU.peak
+    cuda.reset_peak_memory_stats = lambda *_: setattr(GPU, "peak", GPU.used)
     torch._C._set_only_lift_cpu_tensors(True)
     torch.autograd.set_multithreading_enabled(False)
     Creating().__enter__()
@@ -111,6 +220,7 @@ def plug_in():
 
 
 if __name__ == "__main__":
+    sys.modules["pretend_gpu"] = sys.modules[__name__]
     plug_in()
     sys.argv.pop(0)
     sys.path.insert(0, str(Path(sys.argv[0]).parent))

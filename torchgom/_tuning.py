@@ -7,8 +7,10 @@ Facts of a file format, the layout of a figure and guards against division by ze
 
 CELLS = {"cpu": 1 << 19, "cuda": 1 << 25}
 """Entries handled at once: a share of the cache on a CPU, enough to fill the device on a GPU."""
-BATCH_CELLS = {"cpu": 1 << 23, "cuda": 1 << 27}
-"""Entries that a batch of folds, or of their eigenvectors, may hold."""
+FREE_BYTES_A_CELL, LEAST_CELLS = 256, 1 << 14
+"""A GPU with less memory free takes fewer at once, down to the second number. The work then takes under half of it."""
+BATCH_CELLS = 1 << 23
+"""Entries that a batch of folds, or of their eigenvectors, may hold on a CPU."""
 RESIDENT_BYTES = 1 << 26
 """A derived matrix up to this size is computed once and kept. A larger one is recomputed a chunk at a time."""
 DENSE_SHARE = 0.25
@@ -222,7 +224,7 @@ the prior's volume by under this many nats.
 """
 CATEGORICAL_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (4, 4, 0.25)
 """Enough for EP to settle from the prior. A pass over thousands of columns is costly, so those take fewer."""
-COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 12)
+COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 10)
 """Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""

@@ -16,7 +16,7 @@ from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
 from torchgom.estimators import estimator_for
 from torchgom.estimators.estimator import Estimate, Estimator
-from torchgom.estimators.memory import check_memory
+from torchgom.estimators.memory import check_memory, size_work
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_pilot, fit_start, sample_size
 from torchgom.families import warn_of_another_family
@@ -78,6 +78,7 @@ def encode(
         together(lambda: [as_table(x, role) for role, x in given.items()], sharded),
         settings.response_family,
     )
+    size_work(device, sharded)
     together(lambda: check_memory(tables, settings, device), sharded)
     warn_of_another_family(family, tables[0])
     options |= {"noun": family.display.noun, "read_responses": family.read, "standardize": settings.standardize}

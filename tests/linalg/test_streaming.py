@@ -35,7 +35,7 @@ def small_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr(tuning, "RESIDENT_BYTES", 0)
         monkeypatch.setitem(tuning.CELLS, "cpu", 2000)
-        monkeypatch.setitem(tuning.BATCH_CELLS, "cpu", 1)
+        monkeypatch.setattr(tuning, "BATCH_CELLS", 1)
 
     return shrink
 
@@ -83,4 +83,4 @@ def test_work_that_cannot_fit_is_refused_up_front():
     endless = np.broadcast_to(np.ones(50, np.uint8), (10**11, 50))
     with pytest.raises(InputError, match=r"needs about [\d,.]+ GB.*shard"):
         GoM(3).fit(endless)
-    assert memory.free_bytes(torch.device("cpu")) > 0
+    assert devices.free_bytes(torch.device("cpu")) > 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
@@ -54,7 +55,9 @@ class RefitCallback(Callback):
         """The first fit gives the parameters their shapes, so it comes before the optimizers and DDP see them."""
         self._fresh = stage == "fit" and not self._layer.is_fitted
         if self._fresh:
-            self._refit(trainer, pl_module, placed=False)
+            # Lightning has not moved the weights yet, though the module's `device` says so.
+            with _visiting(self._encoder, trainer.strategy.root_device):
+                self._refit(trainer, pl_module, placed=False)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.current_epoch % self._every == 0 and not (self._fresh and trainer.current_epoch == 0):
@@ -67,7 +70,7 @@ class RefitCallback(Callback):
         def on_first_process() -> dict[str, Tensor] | None:
             if not trainer.is_global_zero:
                 return None
-            self._layer.refit(*self._embedded(trainer, pl_module.device, placed))
+            self._layer.refit(*self._embedded(trainer, trainer.strategy.root_device, placed))
             return {name: value.cpu() for name, value in self._layer.state_dict().items()}
 
         several = trainer.world_size > 1
@@ -76,7 +79,7 @@ class RefitCallback(Callback):
             self._layer.load_state_dict(trainer.strategy.broadcast(state))  # type: ignore[arg-type]
 
     def _embedded(self, trainer: Trainer, device: torch.device, placed: bool) -> tuple[Any, Any]:
-        """`placed` says whether the trainer has given the module its device and precision yet."""
+        """`placed` says whether the trainer has given the module its precision yet."""
 
         def embed(parts: list[Any]) -> list[Any]:
             if len(parts) < 2:
@@ -90,6 +93,17 @@ class RefitCallback(Callback):
         # The layer keeps no subject's membership, so a loader that shuffles is no cause for a warning.
         with torch.no_grad(), _evaluating(self._encoder), recording([], quiet=True):
             return read_batches(self._data, embed)
+
+
+@contextmanager
+def _visiting(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """On `device`, and then back where it was, for the strategy to place as it likes."""
+    home = next((tensor.device for tensor in chain(network.parameters(), network.buffers())), device)
+    network.to(device)
+    try:
+        yield
+    finally:
+        network.to(home)
 
 
 @contextmanager

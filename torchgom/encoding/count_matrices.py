@@ -12,6 +12,7 @@ from torchgom._messages import InputError, listing
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table, view
+from torchgom.linalg.devices import storage
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.sparse import Compressed, SparseMatrix
 from torchgom.linalg.subjects import Subjects, together
@@ -93,9 +94,10 @@ def with_totals(matrix: DataMatrix, groups: Groups) -> Part:
 def packed(matrix: DataMatrix, kind: torch.dtype) -> DataMatrix:
     """Dense counts, computed once and kept in the narrow type `kind`."""
     subjects, dtype = matrix.subjects, matrix.dtype
-    whole = subjects.empty(subjects.n, matrix.n_cols, dtype=kind)
+    kept_on = storage(subjects.device, subjects.n * matrix.n_cols * kind.itemsize)
+    whole = torch.empty(subjects.n, matrix.n_cols, dtype=kind, device=kept_on)
     for rows, block in matrix.blocks():
-        whole[rows] = block
+        whole[rows] = block.to(whole)
     return TiledMatrix.converting(whole, subjects, dtype)
 
 
@@ -115,13 +117,18 @@ def _as_csr(table: Table) -> Any:
     from scipy import sparse
 
     cpu = torch.device("cpu")
-    blocks = (table.block(rows, cpu) for rows in Subjects(table.n, cpu).chunks(table.width))
-    return sparse.vstack([sparse.csr_array((x.float() if x.itemsize == 2 else x).numpy()) for x in blocks], "csr")
+
+    def of_rows(rows: slice) -> Any:
+        block = table.block(rows, cpu)
+        lines = Compressed.from_dense(block.float() if block.itemsize == 2 else block)
+        return sparse.csr_array((lines.values.numpy(), lines.indices.int().numpy(), lines.offsets.int().numpy()), block.shape)
+
+    return sparse.vstack([of_rows(rows) for rows in Subjects(table.n, cpu).chunks(table.width)], "csr")
 
 
 def _sparse(csr: Any, subjects: Subjects, dtype: torch.dtype, kind: torch.dtype) -> SparseMatrix:
     """The rows stay on the caller's memory. The copy by columns holds its counts in the narrow type `kind`."""
     narrow = type(csr)((csr.data.astype(str(kind).removeprefix("torch.")), csr.indices, csr.indptr), csr.shape)
-    by_column = Compressed.from_scipy(narrow.tocsc(), subjects.device)
     shared = subjects.device.type == "cpu" and csr.dtype.kind != "u" and csr.data.flags.writeable
-    return SparseMatrix(subjects, Compressed.from_scipy(csr if shared else narrow, subjects.device), by_column, dtype)
+    by_row, by_column = Compressed.from_scipy(csr if shared else narrow), Compressed.from_scipy(narrow.tocsc())
+    return SparseMatrix.placed(subjects, by_row, by_column, dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom._messages import warn
 from torchgom.linalg.matrix import DataMatrix, observed
@@ -45,7 +46,12 @@ class Groups:
         """(..., D) to (..., count)."""
         if self.all_single:
             return values
-        return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.index, values)
+        if self.count * self.largest == len(self.index):
+            return values.unflatten(-1, (self.count, self.largest)).sum(-1)
+        # A scan toward each variable's first column. On a GPU, `index_add` would add in no fixed order.
+        for step in (1 << power for power in range((self.largest - 1).bit_length())):
+            values = values + pad(torch.where(self.index[step:] == self.index[:-step], values[..., step:], 0), (0, step))
+        return self.firsts(values)
 
     def firsts(self, values: Tensor) -> Tensor:
         """(..., D) to (..., count): each variable's first column."""
@@ -56,7 +62,7 @@ class Groups:
 
     def sizes(self) -> Tensor:
         """(D,): how many columns each column's variable has."""
-        return self.sum(self.index.new_ones(len(self.index)))[self.index]
+        return torch.searchsorted(self.index, self.index, right=True) - torch.searchsorted(self.index, self.index)
 
 
 @dataclass(frozen=True)
@@ -71,13 +77,15 @@ class Part:
     """Whether any value is other than 0 or 1, where the matrix does not hold counts."""
     totals: Tensor | None = None
     """(N,), if the matrix holds counts: each row's sum. The row over its total then has the mean πΘᵀ."""
+    depths: Tensor | None = None
+    """(N,), if the counts were thinned: the `totals` that were expected. All folds have the same, and so weigh alike."""
     views: tuple[slice, ...] = ()
     """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
 
     def take(self, rows: Tensor, subjects: Subjects) -> "Part":
         """These `rows`, in ascending order, which are the `subjects`."""
-        totals = None if self.totals is None else self.totals[rows]
-        return replace(self, matrix=self.matrix.take(rows, subjects), totals=totals)
+        totals, depths = (None if sums is None else sums[rows] for sums in (self.totals, self.depths))
+        return replace(self, matrix=self.matrix.take(rows, subjects), totals=totals, depths=depths)
 
 
 @dataclass(frozen=True)

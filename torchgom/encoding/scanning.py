@@ -68,6 +68,7 @@ def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
 
 def through_codebook(table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen) -> Part:
     """New data as the columns of an earlier fit."""
+    table = table.near(subjects.device)
     own = together(lambda: _flags(encoded(table, encoder, subjects, dtype, unseen)), subjects.sharded)
     gaps, fractional = (subjects.all_sum(own) > 0).tolist()
     matrix = encoded(table, encoder, subjects, dtype, {}).resident()
@@ -194,10 +195,7 @@ def numeric(table: Table, columns: Columns, nominal: set[int], subjects: Subject
 
         learn_labels(table, columns, nominal, subjects.sharded)
         table = to_numbers(table, columns, {})
-    values, device = table.values, subjects.device
-    if device.type == "cuda" and isinstance(values, Tensor) and values.nbytes < torch.cuda.mem_get_info(device)[0] / 3:
-        return replace(table, values=values.to(device))
-    return table
+    return table.near(subjects.device)
 
 
 def set_aside(columns: Columns, ranges: Ranges, constant: Tensor) -> None:

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, listing
+from torchgom.linalg.devices import storage
 
 MAX_COLUMNS = 5_000_000
 _TORCH_KINDS = {np.dtype(name) for name in ("?", "i1", "u1", "i2", "i4", "i8", "f2", "f4", "f8")}
@@ -70,6 +71,14 @@ class Table:
         else:
             values = self.block(rows, torch.device("cpu")).float().numpy()
         return values if values.size and np.fmax.reduce(values, None) > 1 else values[:, :0]
+
+    def near(self, device: torch.device) -> "Table":
+        """On the device, if it is a dense tensor that fits there with room to spare. Otherwise `block` streams it."""
+        if self.views:
+            return replace(self, values=Views({name: table.near(device) for name, table in self.views.items()}))
+        if isinstance(self.values, Tensor) and storage(device, self.values.nbytes) == device:
+            return replace(self, values=self.values.to(device))
+        return self
 
     def block(self, rows: slice, device: torch.device) -> Tensor:
         """Dense rows in their own dtype. Not for a DataFrame."""

@@ -1,9 +1,5 @@
 """Refusing, before it starts, work that cannot fit in memory."""
 
-import sys
-from pathlib import Path
-
-import psutil
 import torch
 
 from torchgom import _tuning as tuning
@@ -11,7 +7,9 @@ from torchgom._messages import InputError
 from torchgom.encoding.table import Table
 from torchgom.estimators import estimator_for
 from torchgom.estimators.settings import Settings
-from torchgom.linalg.subjects import cells_at_once
+from torchgom.linalg import devices
+from torchgom.linalg.devices import cells_at_once, free_bytes
+from torchgom.linalg.subjects import gather
 
 _BLOCKS = 6
 """How many copies of a block of rows are alive at once, with masks and products."""
@@ -30,29 +28,17 @@ def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings, 
     )
 
 
-def free_bytes(device: torch.device) -> int:
-    """What this process can still allocate, under the tightest of the limits that it can see."""
+def size_work(device: torch.device, sharded: bool) -> None:
+    """By the memory that is free now. All processes must size theirs alike."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
-    if sys.platform == "linux":
-        process = psutil.Process()
-        used = process.memory_info()
-        for limit, taken in [(psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)]:
-            if (cap := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
-                room.append(cap - taken)
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            file = Path("/sys/fs/cgroup", name)
-            if file.exists() and (text := file.read_text().strip()).isdigit():
-                room.append(int(text) - (used.rss - used.shared))
-    return min(room)
+        devices.size_work(device, min(gather(free_bytes(device), sharded)))
 
 
 def check_memory(tables: list[Table], settings: Settings, device: torch.device) -> None:
     n, k = tables[0].n, settings.n_profiles if isinstance(settings.n_profiles, int) else 3
     itemsize = 8 if any(table.is_float64 for table in tables) else 4
     needed = needed_bytes(n, sum(table.width for table in tables), k, itemsize, settings, device)
+    devices.reserve(device, needed)
     if needed > 1 << 24 and needed > (free := free_bytes(device)):
         raise InputError(
             f"Fitting {k} profiles to {n:,} subjects needs about {needed / 1e9:,.2f} GB of memory on {device} beside "

@@ -1,7 +1,8 @@
 """Counts of features: a row is multinomial given its total, with the probabilities Θπ."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from torchgom.linalg import hashing
 from torchgom.linalg.kmeans import vertices_among_centres
 from torchgom.linalg.sparse import Compressed, SparseMatrix, product
 from torchgom.linalg.subjects import Subjects, together
-from torchgom.linalg.tiles import Piece
+from torchgom.linalg.tiles import Piece, pieces
 
 _TABULATED = 256
 """Counts below this are thinned by the exact binomial distribution, and the rest by its normal approximation."""
@@ -111,15 +112,18 @@ class CountSignal(Signal):
     They leave the noise about equal across columns. It varies by row, with the depth, which is what HeteroPCA removes.
     """
 
+    is_learned = True
+
     def __init__(self, family: Family, responses: Part) -> None:
         totals, subjects = responses.totals, responses.matrix.subjects
         assert totals is not None
-        weights = totals / (max(float(subjects.mean(totals)), 1e-300) + totals / tuning.MOST_DEPTH_WEIGHT)
-        by_depth = subjects.times(weights / float(subjects.mean(weights)))
+        depths = totals if responses.depths is None else responses.depths
+        weights = depths / (subjects.mean(depths).clamp(min=1e-30) + depths / tuning.MOST_DEPTH_WEIGHT)
+        by_depth = subjects.times(weights / subjects.mean(weights))
         assert by_depth.own_weights is not None
         self.shares = family.moments(responses)[0]
         self.scale = (self.shares + tuning.RARE_FEATURE / len(self.shares)).rsqrt()
-        self.noise = float(by_depth.mean(by_depth.own_weights / totals.clamp(min=1)))
+        self.noise = by_depth.mean(by_depth.own_weights / depths.clamp(min=1))
         """The variance of a row's share of a feature, over that share, as it enters a weighted regression."""
         scaled = responses.matrix.rescaled(1 / totals.clamp(min=1), self.scale.to(totals.dtype)).resident()
         super().__init__(family, Part(scaled.under(by_depth), responses.groups, False, True))
@@ -127,12 +131,13 @@ class CountSignal(Signal):
     def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return vertices_among_centres(vectors, self.subjects)
 
-    def item_probs(self, means: Tensor, eps: float, overlap: Tensor) -> Tensor:
+    def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
         """Each feature's departure from its overall share is shrunk as far as it is noise, and kept positive.
 
         Most features have few counts, and their least-squares estimates would often be negative.
         """
-        noise = self.noise * torch.linalg.pinv(overlap).diagonal(dim1=-2, dim2=-1)[..., None] / self.shares
+        ridge = (1e-12 * overlap.sum(-1) + 1e-12).diag_embed()  # a profile may have no members
+        noise = self.noise * torch.linalg.inv_ex(overlap + ridge).inverse.diagonal(dim1=-2, dim2=-1)[..., None] / self.shares
         departure, weights = means / self.scale / self.shares - 1, (1 + noise).pow(-2)
         variance = (weights * (departure.square() - noise)).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
         kept = 1 / (1 + noise / variance.clamp(min=1e-4))
@@ -162,37 +167,45 @@ class ThinnedFold(Fold):
     that hash by 1 / `n_folds`, so that a lone count is held out in exactly one fold.
     """
 
-    def __init__(self, part: Part, index: int, n_folds: int, seed: int) -> None:
-        matrix, subjects = part.matrix, part.matrix.subjects
-        self.whole, self.subjects, self.share, self.turn = matrix, subjects, 1 / n_folds, index / n_folds
-        self._rows, self._columns = (
-            hashing.keys(subjects.positions(), seed, 0),
-            hashing.keys(part.groups.index, seed, 1),
-        )
-        n = torch.arange(_TABULATED, dtype=torch.float64, device=subjects.device)
-        drawn = torch.distributions.Binomial(n[:, None], n.new_tensor(self.share), validate_args=False).log_prob(n)
-        cumulative = drawn.exp() @ (n[:, None] <= n).double()
-        self._steps = (torch.where(n < n[:, None], cumulative.clamp(max=1), 1) + n[:, None]).flatten()
+    def __init__(
+        self, part: Part, index: int, n_folds: int, keys: tuple[Tensor, Tensor], steps: Tensor, largest: float
+    ) -> None:
+        """`keys` are the rows' and the columns'. `steps` has, for each count n, n plus the binomial distribution."""
+        self.part, self.whole, self.subjects, self.largest = part, part.matrix, part.matrix.subjects, largest
+        self.share, self.turn, (self._rows, self._columns), self._steps = 1 / n_folds, index / n_folds, keys, steps
 
-        assert part.totals is not None
-        kind = count_matrices.smallest_type(float(part.totals.max()))
+    @staticmethod
+    def several(part: Part, indices: Sequence[int], n_folds: int, seed: int) -> "list[ThinnedFold]":
+        subjects = part.matrix.subjects
+        keys = hashing.keys(subjects.positions(), seed, 0), hashing.keys(part.groups.index, seed, 1)
+        n = torch.arange(_TABULATED, dtype=torch.float64, device=subjects.device)
+        drawn = torch.distributions.Binomial(n[:, None], n.new_tensor(1 / n_folds), validate_args=False).log_prob(n)
+        cumulative = drawn.exp() @ (n[:, None] <= n).double()
+        steps = (torch.where(n < n[:, None], cumulative.clamp(max=1), 1) + n[:, None]).flatten()
+        largest = float(torch.stack([x.values.amax() for x in pieces(part.matrix) if x.values.numel()] or [n[0]]).amax())
+        return [ThinnedFold(part, index, n_folds, keys, steps, largest) for index in indices]
+
+    @cached_property
+    def training(self) -> Part:
+        matrix, kind = self.whole, count_matrices.smallest_type(self.largest)
         if isinstance(matrix, SparseMatrix):
-            kind = matrix.by_column.values.dtype
             matrix = matrix.mapped(lambda counts, row, column: counts - self._held(counts, row, column), kind)
         else:
             matrix = count_matrices.packed(matrix.map(self._thinned), kind)
-        self._training = count_matrices.with_totals(matrix, part.groups)
+        return count_matrices.with_totals(matrix, self.part.groups)
 
-    @property
-    def training(self) -> Part:
-        return self._training
+    def zero_filled(self) -> Part:
+        assert self.part.totals is not None
+        return replace(self.training, depths=(1 - self.share) * self.part.totals)
 
     def hidden(self, batch: int = 1) -> Iterator[Hidden]:
         whole, kept = self.whole, self.training.matrix
         if isinstance(whole, SparseMatrix) and isinstance(kept, SparseMatrix):
-            runs = ((at, x.holding(x.values - kept.by_row[at].values).without_zeros()) for at, x in whole.by_row.runs())
+            pairs = ((at, run, kept.by_row[at]) for at, run in whole.by_row.runs(batch))
+            runs = ((at, run.holding(run.values - rest.values).without_zeros()) for at, run, rest in pairs)
         else:
-            runs = ((at, Compressed.from_dense(block - kept.block(at))) for at, block in whole.blocks())
+            blocks = ((at, whole.block(at)) for at in self.subjects.chunks(whole.n_cols * max(1, batch // 2), least=4))
+            runs = ((at, Compressed.from_dense(block - kept.block(at))) for at, block in blocks)
         for rows, run in runs:
             counts = run.values.to(whole.dtype)
             ones = torch.ones_like(counts)
@@ -211,10 +224,11 @@ class ThinnedFold(Fold):
         several = (n > 1).nonzero()[:, 0]
         level, n = level.index_select(0, several), n.index_select(0, several)
         drawn = torch.searchsorted(self._steps, n + level) - _TABULATED * n
-        large = (n >= _TABULATED).nonzero()[:, 0]
-        mean, z = n[large] * self.share, torch.special.ndtri(level[large])
-        skew = (1 - 2 * self.share) * (z.square() - 1) / 6
-        drawn[large] = (mean + (mean * (1 - self.share)).sqrt() * z + skew).round().clamp(min=0).minimum(n[large])
+        if self.largest >= _TABULATED:
+            large = (n >= _TABULATED).nonzero()[:, 0]
+            mean, z = n[large] * self.share, torch.special.ndtri(level[large])
+            skew = (1 - 2 * self.share) * (z.square() - 1) / 6
+            drawn[large] = (mean + (mean * (1 - self.share)).sqrt() * z + skew).round().clamp(min=0).minimum(n[large])
         return result.index_copy_(0, several, drawn).to(counts.dtype)
 
 
@@ -367,7 +381,7 @@ class Counts(Family):
         return torch.where(counted, sums[:, :-1] / torch.where(counted, sums[:, -1:], 1), torch.nan)
 
     def folds(self, responses: Part, indices: Sequence[int], n_folds: int, seed: int) -> Sequence[Fold]:
-        return [ThinnedFold(responses, index, n_folds, seed) for index in indices]
+        return ThinnedFold.several(responses, indices, n_folds, seed)
 
     @staticmethod
     def loss(values: Tensor, mean: Tensor) -> Tensor:

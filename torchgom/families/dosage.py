@@ -145,6 +145,8 @@ class Dosage(Categorical):
     def read_again(
         self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
     ) -> Part:
+        table = table.near(subjects.device)
+
         def halves(rows: slice, checked: Unseen | None = None) -> Tensor:
             return self.encode(encoder, table.block(rows, subjects.device), dtype, checked)
 

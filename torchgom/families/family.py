@@ -27,6 +27,9 @@ class Signal:
     This class leaves them as they are. A family that rescales them overrides the way there and the way back.
     """
 
+    is_learned: ClassVar[bool] = False
+    """Whether the way back depends on the data, so that each fold must take its own."""
+
     def __init__(self, family: "Family", responses: Part) -> None:
         self.family, self.responses, self.subjects = family, responses, responses.matrix.subjects
 
@@ -40,7 +43,7 @@ class Signal:
         """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K)."""
         return find_vertices(vectors, self.subjects, vectors.shape[1])
 
-    def item_probs(self, means: Tensor, eps: float, overlap: Tensor) -> Tensor:
+    def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
         """Θᵀ (..., K, D) from the profiles' means of the signal's columns. `overlap` is ΠᵀΠ."""
         return self.family.into_range(means, self.responses.groups, eps)
 

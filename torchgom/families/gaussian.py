@@ -169,7 +169,7 @@ class WithConstant(Signal):
         matrix = responses.matrix.map(lambda block, _: _with_constant(block), responses.matrix.n_cols + 1)
         super().__init__(family, plain_part(matrix.resident(), responses.gaps))
 
-    def item_probs(self, means: Tensor, eps: float, overlap: Tensor) -> Tensor:
+    def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
         return means[..., :-1]
 
     def means(self, item_probs: Tensor) -> Tensor:

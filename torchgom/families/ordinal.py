@@ -237,7 +237,7 @@ class Ordinal(Categorical):
             return None
         top = by_item(levels.steps(), levels.members()).amax(1).clamp(min=1)[items.index]
         places = torch.where(is_ordered, torch.where(items.steps < 0, 0.5, items.steps / top), 1).to(matrix.dtype)
-        columns = Groups(column, count)
+        columns = Groups(column, count, largest=items.largest)
         coded = matrix.map(lambda block, _: columns.sum(block * places), count).resident()
         return replace(plain_part(coded, responses.gaps), fractional=True)
 

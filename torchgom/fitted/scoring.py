@@ -18,6 +18,7 @@ from torchgom.encoding.preparation import check_shapes, weighted
 from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse, view
 from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.memory import size_work
 from torchgom.fitted.fit import Fit
 from torchgom.linalg.sparse import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
@@ -125,6 +126,7 @@ class Scorer:
             return scores.reshape(*responses.shape[:-1], scores.shape[-1])
         dtype, unseen = self._precision(responses, covariates), Unseen()
         tables = self.tables(responses, covariates, unseen)
+        size_work(self.device, sharded=False)
         if self.family.keeps_sparse and tables[0].is_sparse:
             chunks = spans_of(tables[0].values.indptr, self.device)
         else:
@@ -150,6 +152,7 @@ class Scorer:
             return tables
 
         tables = together(read, sharded)
+        size_work(self.device, sharded)
         subjects = weighted(Subjects(tables[0].n, self.device, sharded=sharded), sample_weight, tables[0], dtype)
         parts = [self.family.read_again(tables[0], self.items, subjects, dtype, unseen)]
         if self.covariates and len(tables) > 1:
@@ -174,7 +177,7 @@ class Scorer:
     def _raw(self, tables: list[Table], rows: slice) -> list[Tensor]:
         if not (self.family.keeps_sparse and tables[0].is_sparse):
             return [table.block(rows, self.device) for table in tables]
-        lines = Compressed.from_scipy(tables[0].values[rows].sorted_indices(), self.device)
+        lines = Compressed.from_scipy(tables[0].values[rows].sorted_indices()).to(self.device)
         return [lines.as_torch(lines.values.dtype), *(table.block(rows, self.device) for table in tables[1:])]
 
     def _given(self, responses: Any, covariates: Any) -> list[Any]:

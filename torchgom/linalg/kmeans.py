@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom.linalg.simplex import find_vertices
@@ -15,41 +16,43 @@ def kmeans(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tens
     Lloyd's steps. A centre that loses all its points keeps its place in the tensors, with no weight. The result depends
     on no seed, on no order of the rows and on no sharding.
     """
-    batch, k, _ = points.shape
-    centres, mass, scatter = _lloyd(points, subjects, subjects.zeros(batch, 1, k), subjects.ones(batch, 1), True)
+    (batch, k, _), terms = points.shape, pad(points.double(), (0, 0, 1, 0), value=1.0)
+    centres, mass, scatter = _lloyd(terms, subjects, subjects.zeros(batch, 1, k), subjects.ones(batch, 1), True)
     # Eigenvectors vary equally along most axes, so the first split would be left to rounding. Favour the early ones.
     scatter = scatter * (1 + torch.linspace(0.1, 0, k, dtype=scatter.dtype, device=scatter.device).diag())
     while (size := centres.shape[1]) < count:
         variances, axes = torch.linalg.eigh(scatter)
         squares, split = (variances[..., -1] * mass).sort(dim=1, descending=True, stable=True)
-        split = split[:, : min(count - size, (2 * size + 2) // 3), None].expand(-1, -1, k)
+        split = split[:, : count - size if count <= 1.8 * size else (2 * size + 2) // 3, None].expand(-1, -1, k)
         is_real = squares[:, : split.shape[1]] > 1e-9 * squares[:, :1]  # a lone point's axes are rounding error
         step = (0.8 * axes[..., -1] * variances[..., -1:].relu().sqrt()).gather(1, split) * is_real[..., None]
         parents = centres.gather(1, split)
         centres = torch.cat([centres.scatter(1, split, parents - step), parents + step], dim=1)
         mass = torch.cat([mass, is_real], dim=1)
         for left in reversed(range(tuning.LLOYD_STEPS)):
-            centres, mass, scatter = _lloyd(points, subjects, centres, mass, not left and centres.shape[1] < count)
+            centres, mass, scatter = _lloyd(terms, subjects, centres, mass, not left and centres.shape[1] < count)
     return centres, mass
 
 
-def _lloyd(
-    points: Tensor, subjects: Subjects, old: Tensor, old_mass: Tensor, with_scatter: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, weight and covariance of the points nearest to each centre that has any weight."""
-    batch, size, k = old.shape
-    offsets = torch.where(old_mass > 0, old.square().sum(2), torch.inf)[:, None]
-    sums = subjects.zeros(batch, 1 + k + with_scatter * k * k, size)
-    for rows in subjects.chunks(batch * max(sums.shape[1:])):
-        chunk = points[..., rows].double()
+def _lloyd(terms: Tensor, subjects: Subjects, old: Tensor, old_mass: Tensor, with_scatter: bool) -> tuple[Tensor, ...]:
+    """The mean, weight and covariance of the points nearest to each centre that has any weight.
+
+    `terms` (B, 1 + K, N) are a row of ones above the points.
+    """
+    (batch, size, k), total = old.shape, None
+    offsets = torch.linalg.vecdot(old, old).masked_fill_(old_mass == 0, torch.inf)[:, None]
+    for rows in subjects.chunks(batch * max(size, k * k * with_scatter)):
+        own, chunk = terms[..., rows], terms[:, 1:, rows]
         nearest = torch.baddbmm(offsets, chunk.mT, old.mT, alpha=-2).min(2, keepdim=True).indices
-        products = [(chunk[:, :, None] * chunk[:, None]).flatten(1, 2)] if with_scatter else []
-        terms = subjects.weigh(torch.cat([torch.ones_like(chunk[:, :1]), chunk, *products], dim=1), rows)
-        if terms.is_cpu:
-            sums.scatter_add_(2, nearest.mT.expand_as(terms), terms)
+        own = torch.cat([own, (chunk[:, :, None] * chunk[:, None]).flatten(1, 2)], dim=1) if with_scatter else own
+        own = subjects.weigh(own, rows)
+        if own.is_cpu:
+            sums = own.new_zeros(batch, own.shape[1], size).scatter_add_(2, nearest.mT.expand_as(own), own)
         else:  # where that would add in no fixed order
-            sums.baddbmm_(terms, terms.new_zeros(batch, nearest.shape[1], size).scatter_(2, nearest, 1))
-    sums = subjects.all_sum(sums).mT
+            sums = own @ own.new_zeros(batch, own.shape[2], size).scatter_(2, nearest, 1)
+        total = sums if total is None else total.add_(sums)
+    assert total is not None
+    sums = subjects.all_sum(total).mT
     mass, means = sums[..., 0], sums[..., 1:] / sums[..., :1].clamp(min=1e-300)
     mean, second = means[..., :k], means[..., k:]
     return mean, mass, second.unflatten(2, (k, k)) - mean[..., None] * mean[:, :, None] if with_scatter else second

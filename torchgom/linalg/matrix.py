@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom.linalg.subjects import Subjects, cells_at_once
+from torchgom.linalg.devices import cells_at_once, resident_bytes
+from torchgom.linalg.subjects import Subjects
 
 _PANEL = 128
 """AᵀA is symmetric, so only its lower triangle is formed, this many rows at a time."""
@@ -90,11 +91,11 @@ class DataMatrix:
     @property
     def is_small(self) -> bool:
         """Whether a dense copy is worth keeping."""
-        return self.subjects.n * self.n_cols * self.dtype.itemsize <= tuning.RESIDENT_BYTES
+        return self.subjects.n * self.n_cols * self.dtype.itemsize <= resident_bytes(self.subjects.device)
 
     @property
     def _is_one_block(self) -> bool:
-        return self.subjects.n * self.n_cols <= cells_at_once(self.subjects.device)
+        return self.subjects.largest_shard * self.n_cols <= cells_at_once(self.subjects.device)
 
     def resident(self) -> "DataMatrix":
         """The same matrix, held in memory if it is small."""

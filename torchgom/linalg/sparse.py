@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.subjects import Subjects, cells_at_once
+from torchgom.linalg.devices import cells_at_once, storage
+from torchgom.linalg.subjects import Subjects
 
 _LANES = 8
 """The CPU's kernels are three times quicker on a table whose width is a multiple of this."""
@@ -27,13 +28,15 @@ class Compressed:
     indices: Tensor
     values: Tensor
     width: int
+    streams_to: torch.device | None = None
+    """The GPU that works on it, if it is too large to stay there. Slices and runs are then sent as they are needed."""
 
     @staticmethod
-    def from_scipy(matrix: Any, device: torch.device) -> "Compressed":
+    def from_scipy(matrix: Any) -> "Compressed":
         """The rows of a CSR matrix or the columns of a CSC one, on its own memory where torch allows that."""
         kind = matrix.dtype if matrix.dtype.kind != "u" or matrix.dtype.itemsize == 1 else np.int64
         pieces = (matrix.indptr, matrix.indices, matrix.data.astype(kind, copy=False))
-        offsets, indices, values = (torch.from_numpy(np.require(x, requirements=["C", "W"])).to(device) for x in pieces)
+        offsets, indices, values = (torch.from_numpy(np.require(x, requirements=["C", "W"])) for x in pieces)
         return Compressed(offsets.to(indices.dtype), indices, values, matrix.shape[matrix.format == "csr"])
 
     @staticmethod
@@ -50,6 +53,20 @@ class Compressed:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    @property
+    def device(self) -> torch.device:
+        return self.streams_to or self.values.device
+
+    @property
+    def n_bytes(self) -> int:
+        return self.offsets.nbytes + self.indices.nbytes + self.values.nbytes
+
+    def to(self, device: torch.device, kept_on: torch.device | None = None) -> "Compressed":
+        """For work on `device`. It is held there too, unless it is `kept_on` the host."""
+        kept_on = kept_on or device
+        offsets, indices, values = (part.to(kept_on) for part in (self.offsets, self.indices, self.values))
+        return Compressed(offsets, indices, values, self.width, None if kept_on.type == device.type else device)
+
     @cached_property
     def _host_offsets(self) -> np.ndarray:
         return self.offsets.cpu().numpy()
@@ -58,43 +75,50 @@ class Compressed:
         first, last, _ = lines.indices(len(self))
         start, stop = self._host_offsets[[first, last]].tolist()
         offsets = self.offsets[first : last + 1] - start
-        return Compressed(offsets, self.indices[start:stop], self.values[start:stop], self.width)
+        part = Compressed(offsets, self.indices[start:stop], self.values[start:stop], self.width).to(self.device)
+        vars(part)["_host_offsets"] = self._host_offsets[first : last + 1] - start  # which spares it a wait
+        return part
 
-    def spans(self) -> list[slice]:
-        return spans_of(self._host_offsets, self.values.device)
+    def spans(self, size: int = 1) -> list[slice]:
+        return spans_of(self._host_offsets, self.device, size)
 
-    def runs(self) -> Iterator[tuple[slice, "Compressed"]]:
-        """Each of `spans`, with its lines. A matrix that is one run costs no wait for the device."""
-        if len(self.values) + len(self) <= _most_entries(self.values.device):
-            return iter([(slice(0, len(self)), self)])
-        return ((lines, self[lines]) for lines in self.spans())
+    def runs(self, size: int = 1) -> Iterator[tuple[slice, "Compressed"]]:
+        """Each of `spans`, with its lines on the device. A matrix that is one run costs no wait for the device."""
+        if len(self.values) + len(self) <= _most_entries(self.device, size):
+            return iter([(slice(0, len(self)), self.to(self.device) if self.streams_to else self)])
+        return ((lines, self[lines]) for lines in self.spans(size))
 
     def take(self, chosen: Tensor) -> "Compressed":
         """The lines with these numbers."""
+        chosen = chosen.to(self.offsets.device)
         sizes = self.offsets.diff()[chosen]
         offsets = pad(sizes.cumsum(0), (1, 0)).to(self.offsets.dtype)
         places = torch.repeat_interleave(self.offsets[chosen] - offsets[:-1], sizes)
         places += torch.arange(len(places), dtype=places.dtype, device=places.device)
-        return Compressed(offsets, self.indices[places], self.values[places], self.width)
+        return replace(self, offsets=offsets, indices=self.indices[places], values=self.values[places])
 
     def transposed(self) -> "Compressed":
         """The same matrix by its other lines."""
         places, order = self.indices.sort(stable=True)
         offsets = torch.searchsorted(places, torch.arange(self.width + 1, dtype=places.dtype, device=places.device))
-        return Compressed(offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self))
+        return Compressed(offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self), self.streams_to)
 
     def line_numbers(self) -> Tensor:
         """The line of each stored entry."""
         return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.values))
 
     def holding(self, values: Tensor) -> "Compressed":
-        return replace(self, values=values)
+        other = replace(self, values=values)
+        if "_host_offsets" in vars(self):
+            vars(other)["_host_offsets"] = self._host_offsets
+        return other
 
     def mapped(self, change: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype) -> "Compressed":
         """With `change(values, line, place)` as its values."""
         result, done = torch.empty_like(self.values, dtype=dtype), 0
         for lines, run in self.runs():
-            result[done : done + len(run.values)] = change(run.values, run.line_numbers() + lines.start, run.indices)
+            changed = change(run.values, run.line_numbers() + lines.start, run.indices)
+            result[done : done + len(run.values)] = changed.to(result)
             done += len(run.values)
         return self.holding(result)
 
@@ -119,8 +143,10 @@ class Compressed:
 
     def times(self, table: Tensor) -> Tensor:
         """The lines times `table`: (width, b) to (lines, b), in the table's dtype."""
-        wide, product = in_lanes(table), Compressed.by_bags if table.is_cpu else Compressed.by_segments
-        return torch.cat([product(run, wide)[:, : table.shape[1]] for _, run in self.runs()])
+        if table.is_cpu:
+            wide = in_lanes(table)
+            return joined([run.by_bags(wide)[:, : table.shape[1]] for _, run in self.runs()])
+        return joined([run.by_segments(table) for _, run in self.runs(table.shape[1])])
 
     def by_bags(self, table: Tensor) -> Tensor:
         """`times` on a CPU, where `embedding_bag` is several times quicker than `torch.sparse.mm`."""
@@ -131,29 +157,37 @@ class Compressed:
 
     def by_segments(self, table: Tensor) -> Tensor:
         """`times` on a GPU: a gather and a segmented sum, which shares out a long line and adds in a fixed order."""
-        lengths, sums = self.offsets.diff(), []
-        for columns in table.T.split(_LANES):
-            terms = columns.index_select(1, self.indices) * self.values.to(table.dtype)
-            flat = torch.segment_reduce(terms.flatten(), "sum", lengths=lengths.repeat(len(columns)), unsafe=True)
-            sums.append(flat.view(len(columns), len(self)))
-        return torch.cat(sums).T
+        terms, size = table.T.index_select(1, self.indices) * self.values.to(table.dtype), table.shape[1]
+        sums = torch.segment_reduce(terms.flatten(), "sum", lengths=self.offsets.diff().repeat(size), unsafe=True)
+        return sums.view(size, len(self)).T
 
     def dots(self, own: Tensor, table: Tensor) -> Tensor:
-        """`own` (lines, b) times `table` (width, b) transposed, at the stored entries alone."""
+        """`own` (..., lines, b) times `table` (..., width, b) transposed, at the stored entries alone."""
         if table.is_cpu and not (torch.is_grad_enabled() and (own.requires_grad or table.requires_grad)):
+            if own.ndim > 2:
+                return torch.stack([self.dots(*pair) for pair in zip(own, table, strict=True)])
             return torch.sparse.sampled_addmm(self.as_torch(table.dtype), own, table.T, beta=0).values()
-        return (own.index_select(0, self.line_numbers()) * table.index_select(0, self.indices)).sum(1)
+        gathered = (
+            (own[..., lines, :].index_select(-2, run.line_numbers()), table.index_select(-2, run.indices))
+            for lines, run in self.runs(table[..., 0, :].numel())
+        )
+        return joined([torch.linalg.vecdot(*pair) for pair in gathered], dim=-1)
 
 
-def spans_of(offsets: np.ndarray, device: torch.device) -> list[slice]:
-    """Ranges of the lines with these offsets, each of a workable size. There is at least one."""
-    work = offsets + np.arange(len(offsets))
-    edges = np.unique([0, *np.searchsorted(work, np.arange(0, work[-1], _most_entries(device))), len(offsets) - 1])
-    return [slice(*pair) for pair in pairwise(edges.tolist())] or [slice(0, 0)]
+def spans_of(offsets: np.ndarray, device: torch.device, size: int = 1) -> list[slice]:
+    """Ranges of the lines with these offsets, for work that takes `size` numbers an entry. There is at least one."""
+    work, n = offsets + np.arange(len(offsets)), len(offsets) - 1
+    edges = np.searchsorted(work, np.arange(0, work[-1], _most_entries(device, size))).tolist()
+    return [slice(*pair) for pair in pairwise(dict.fromkeys([0, *edges, n]))] or [slice(0, 0)]
 
 
-def _most_entries(device: torch.device) -> int:
-    return cells_at_once(device) // 2
+def _most_entries(device: torch.device, size: int) -> int:
+    return max(1, cells_at_once(device) // max(2, size))
+
+
+def joined(pieces: list[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`, with no copy of a lone piece."""
+    return torch.cat(pieces, dim) if len(pieces) > 1 else pieces[0]
 
 
 def in_lanes(table: Tensor) -> Tensor:
@@ -206,8 +240,13 @@ class SparseMatrix(DataMatrix):
 
     @staticmethod
     def from_scipy(csr: Any, subjects: Subjects, dtype: torch.dtype) -> "SparseMatrix":
-        by_row, by_column = (Compressed.from_scipy(matrix, subjects.device) for matrix in (csr, csr.tocsc()))
-        return SparseMatrix(subjects, by_row, by_column, dtype)
+        return SparseMatrix.placed(subjects, Compressed.from_scipy(csr), Compressed.from_scipy(csr.tocsc()), dtype)
+
+    @staticmethod
+    def placed(subjects: Subjects, by_row: Compressed, by_column: Compressed, dtype: torch.dtype) -> "SparseMatrix":
+        """From lines on the host. They go to the subjects' device if there is room, and otherwise stream to it."""
+        where = subjects.device, storage(subjects.device, by_row.n_bytes + by_column.n_bytes)
+        return SparseMatrix(subjects, by_row.to(*where), by_column.to(*where), dtype)
 
     def mapped(self, change: Callable[[Tensor, Tensor, Tensor], Tensor], dtype: torch.dtype) -> "SparseMatrix":
         """With `change(values, row, column)`, kept in `dtype`, in place of the stored values."""
@@ -225,7 +264,10 @@ class SparseMatrix(DataMatrix):
         return SparseMatrix(subjects, self.by_row, self.by_column, self.dtype, self.scales)
 
     def take(self, rows: Tensor, subjects: Subjects) -> DataMatrix:
-        by_row = self.by_row.take(rows)
+        # Sorting the entries by column takes about three times their own memory.
+        whole = self.by_row
+        kept_on = storage(whole.values.device, 3 * whole.n_bytes * len(rows) // len(whole))
+        by_row = whole.to(whole.device, kept_on).take(rows)
         scales = self.scales and (self.scales[0][rows], self.scales[1])
         return SparseMatrix(subjects, by_row, by_row.transposed(), self.dtype, scales)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
 from torchgom.linalg import hashing
+from torchgom.linalg.devices import batch_cells, cells_at_once
 
 T = TypeVar("T")
 
@@ -21,11 +22,6 @@ def over_chance(sizes: Tensor) -> Tensor:
     """
     actual, by_chance = sizes.clamp(min=1e-300).log().tensor_split([1])
     return (actual[0] - by_chance.mean() - 3 * by_chance.std()).exp()
-
-
-def cells_at_once(device: torch.device) -> int:
-    """How many entries of a matrix are handled at once on this device."""
-    return tuning.CELLS.get(device.type, tuning.CELLS["cpu"])
 
 
 def gather(value: T, sharded: bool) -> list[T]:
@@ -117,7 +113,7 @@ class Subjects:
             hashing.keys(torch.arange(tuning.SIGN_FLIPS + 1, device=self.device), 9),
             hashing.keys(self.positions(), 10),
         )
-        for at, keys in enumerate(flips.split(max(1, (1 << 24) // (width * self.largest_shard)))):
+        for at, keys in enumerate(flips.split(max(1, 2 * batch_cells(self.device) // (width * self.largest_shard)))):
             signs = (keys[:, None] * own).sign().to(dtype)
             signs[: 0 if at else 1] = 1
             yield signs

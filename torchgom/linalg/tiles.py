@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.sparse import Compressed, SparseMatrix
-from torchgom.linalg.subjects import Subjects, cells_at_once
+from torchgom.linalg.sparse import Compressed, SparseMatrix, joined
+from torchgom.linalg.devices import cells_at_once
+from torchgom.linalg.subjects import Subjects
 
 _ALL = slice(None)
 _LEAST_SIDE = 256
@@ -37,7 +38,12 @@ class TiledMatrix(DataMatrix):
 
     @staticmethod
     def converting(values: Tensor, subjects: Subjects, dtype: torch.dtype) -> "TiledMatrix":
-        return TiledMatrix(subjects, values.shape[1], dtype, lambda rows, columns: values[rows, columns].to(dtype))
+        """`values` may be on the host, and then stream to the subjects' device in their own dtype."""
+
+        def tile(rows: slice, columns: slice) -> Tensor:
+            return values[rows, columns].to(subjects.device).to(dtype)
+
+        return TiledMatrix(subjects, values.shape[1], dtype, tile)
 
     def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         return ((*place, self.tile(*place)) for place in _grid(self.subjects.n, self.n_cols, self.subjects.device))
@@ -131,7 +137,7 @@ def row_sums(matrix: DataMatrix | Tensor, terms: Callable[[Piece], Tensor]) -> T
     for piece in pieces(matrix):
         start, own = piece.lines.start, terms(piece)
         sums[start] = sums[start] + own if start in sums else own
-    return torch.cat(list(sums.values())) if len(sums) > 1 else sums.popitem()[1]
+    return joined(list(sums.values()))
 
 
 def pieces(matrix: DataMatrix | Tensor, *, by_column: bool = False) -> Iterator[Piece]:

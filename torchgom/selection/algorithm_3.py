@@ -19,6 +19,7 @@ from torchgom.families import Family
 from torchgom.families.family import Signal
 from torchgom.families.folds import EntryFold, Fold, Hidden
 from torchgom.linalg import ppca
+from torchgom.linalg.devices import batch_cells
 from torchgom.linalg.eigen import Gram
 from torchgom.linalg.heteropca import Denoised, algorithm_1
 from torchgom.linalg.matrix import DataMatrix
@@ -53,7 +54,8 @@ def algorithm_3(
     # Lines 1 and 5: split the entries of R into folds. Zero a fold's entries, and rescale the rest.
     folds = family.folds(data.responses, indices, n_folds, seed)
     training, fillings = [fold.zero_filled() for fold in folds], [_Filling(data, fold, family, k) for fold in folds]
-    signals, means = [family.signal(part) for part in training], [family.moments(part)[0] for part in training]
+    signals = [family.signal(part) for part in training]
+    means = [family.moments(part)[0] if family.has_absolute_error else None for part in training]
     matrices = [filling.responses(signal.responses) for filling, signal in zip(fillings, signals, strict=True)]
     responses = _denoised(matrices, k, settings, tol)
 
@@ -69,7 +71,7 @@ def algorithm_3(
         matrices = [filling.covariates(whole, part) for filling, part in zip(fillings, masked, strict=True)]
 
         # Line 6: Algorithm 2, at every α.
-        fits = _fits(responses, _denoised(matrices, k, settings, tol), weights, signals[0], settings, tol)
+        fits = _fits(responses, _denoised(matrices, k, settings, tol), weights, signals, settings, tol)
 
         # Line 7: the error of ΠΘᵀ on the fold.
         errors.append([_errors(family, *own) for own in zip(folds, means, *fits, strict=True)])
@@ -77,10 +79,9 @@ def algorithm_3(
 
 
 def folds_at_once(data: Observations, k: int) -> int:
-    """Folds are solved together if they are small, and weigh the subjects alike, as rows with totals do not."""
+    """Folds are solved together if they are small."""
     subjects, width = data.subjects, sum(part.matrix.n_cols for part in data.parts)
-    room = tuning.BATCH_CELLS.get(subjects.device.type, tuning.BATCH_CELLS["cpu"])
-    return max(1, room // (subjects.largest_shard * (width + 40 * k))) if data.responses.totals is None else 1
+    return max(1, batch_cells(subjects.device) // (subjects.largest_shard * (width + 40 * k)))
 
 
 class _Filling:
@@ -112,7 +113,7 @@ def _denoised(matrices: Sequence[DataMatrix], k: int, settings: Settings, tol: f
 
 
 def _fits(
-    responses: Denoised, covariates: Denoised, alphas: Tensor, signal: Signal, settings: Settings, tol: float
+    responses: Denoised, covariates: Denoised, alphas: Tensor, signals: Sequence[Signal], settings: Settings, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Lines 2 to 13 of Algorithm 2, for F folds and `alphas` (F, A): Π (F, A, K, N) and Θᵀ (F, A, K, D)."""
     shape, n_folds = alphas.shape, len(alphas)
@@ -121,21 +122,25 @@ def _fits(
     weights = torch.stack([torch.ones_like(alphas), alphas], 2)
     gram = Gram(parts, responses.gram.k, responses.gram.max_steps)
     vectors = gram.eigenpairs(noise, weights, tol=tol, starts=[responses.gram, covariates.gram]).vectors
-    simplex = find_simplex(vectors.flatten(0, 1), signal)
+    simplex = find_simplex(vectors.flatten(0, 1), signals[0])
     sums = torch.cat([x.sum_over_subjects(own.flatten(0, 1)) for x, own in zip(parts[0], vectors, strict=True)])
-    item_probs = signal.item_probs(simplex.readout @ sums.unflatten(0, (-1, gram.k)), settings.eps, simplex.overlap)
-    return simplex.memberships.unflatten(0, shape), item_probs.unflatten(0, shape).to(gram.dtype)
+    means, overlaps = (x.unflatten(0, shape) for x in (simplex.readout @ sums.unflatten(0, (-1, gram.k)), simplex.overlap))
+    if signals[0].is_learned:
+        item_probs = torch.stack([x.item_probs(*own, settings.eps) for x, *own in zip(signals, means, overlaps, strict=True)])
+    else:
+        item_probs = signals[0].item_probs(means, overlaps, settings.eps)
+    return simplex.memberships.unflatten(0, shape), item_probs.to(gram.dtype)
 
 
-def _errors(family: Family, fold: Fold, means: Tensor, memberships: Tensor, item_probs: Tensor) -> Errors:
+def _errors(family: Family, fold: Fold, means: Tensor | None, memberships: Tensor, item_probs: Tensor) -> Errors:
     """The score is the Brier score after calibration: that of m + c (ΠΘᵀ - m), with item means m and the best slope c.
 
     Spectral memberships are not shrunk, so at c = 1 a fit would gain by washing them out with noise. With the errors
     e = ΠΘᵀ - r and the deviations d = r - m, the score is the mean of (c e - (1 - c) d)².
-    A family without an absolute error has its own loss for both.
+    A family without an absolute error needs no `means`, and has its own loss for both.
     """
     subjects, size, pieces = fold.subjects, len(memberships), fold.hidden(len(memberships))
-    if not family.has_absolute_error:
+    if means is None:
         losses = summed_losses(
             pieces, lambda x: blends(x, memberships, item_probs), [per_answer(family.loss)], subjects
         )

@@ -80,7 +80,7 @@ def blends(hidden: Hidden, memberships: Tensor, item_probs: Tensor) -> Tensor:
     piece = hidden.piece
     if isinstance(piece.entries, Tensor):
         return memberships[..., piece.lines].mT @ item_probs
-    return torch.stack([piece.dots(own.T, probs.T) for own, probs in zip(memberships, item_probs, strict=True)])
+    return piece.entries.dots(memberships[..., piece.lines].mT, item_probs.mT)
 
 
 @dataclass(frozen=True)

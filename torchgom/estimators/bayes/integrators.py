@@ -16,6 +16,7 @@ from torchgom.estimators.bayes.quadratic import Passes
 from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
 from torchgom.estimators.covariate_scores import CovariateScores
 from torchgom.families.likelihood import Likelihood
+from torchgom.linalg.devices import resident_bytes
 from torchgom.linalg.matrix import DataMatrix, outer
 from torchgom.linalg.sparse import Compressed
 from torchgom.linalg.subjects import sample
@@ -70,7 +71,7 @@ class Batches:
         subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
         sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
         chunks = subjects.chunks(4 * max(width, n_cols), least=1024 if sparse else 128)
-        if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * tuning.RESIDENT_BYTES:
+        if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(subjects.device):
             return (self._batch(rows, as_statistics, False) for rows in chunks)
         self._kept = {key: [self._batch(rows, as_statistics, sparse) for rows in chunks]}
         return self._kept[key]

@@ -16,7 +16,7 @@ from torchgom.estimators.estimator import Parameters
 from torchgom.families import Family
 from torchgom.linalg.matrix import outer, precise_dtype
 from torchgom.linalg.sparse import product, take_rows, without_empty_columns
-from torchgom.linalg.subjects import cells_at_once
+from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.tiles import row_sums
 
 
@@ -117,7 +117,7 @@ class Posteriors:
             and not (values.requires_grad or torch.compiler.is_compiling())
         ):
             values, columns = without_empty_columns(values)  # only rows with few counts come here
-        step = max(16, 32 * cells_at_once(values.device) // values.shape[1])  # fewer points, if it is wide
+        step = max(16, batch_cells(values.device) // values.shape[1])  # fewer points, if it is wide
 
         def log_ratio(statistics: Tensor, by_subject: Tensor) -> Tensor:
             tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(step))

@@ -6,6 +6,7 @@ prior. A site is renewed by matching the moments of its cavity, the Gaussian wit
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,25 @@ from torchgom.linalg.simplex import on_plane
 _EDGE, _STEP = 12.0, 0.0625
 _POINTS = round(2 * _EDGE / _STEP) + 1
 """Of the table in z."""
-_T_STEP = 0.25
+
+
+def _rule(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The grid of z, and at each node x: log x, the log of its weight over x, exp(zx - x²/2), and 1, x, x² and log x.
+
+    The trapezoid rule in t, with x = softplus(t - exp(-t)), resolves both the spike at 0 and the Gaussian. For z > 0
+    the exponential is divided by its peak.
+    """
+    z = torch.linspace(-_EDGE, _EDGE, _POINTS, device=device, dtype=dtype)
+    t = torch.linspace(-7.0, 21.0, 113, device=device, dtype=dtype)
+    u = t - (-t).exp()
+    x = softplus(u)
+    log_x = torch.where(u < -30, u, x.log())
+    kernel = (z[:, None] * x - x * x / 2 - z.relu()[:, None] ** 2 / 2).exp()
+    log_weights = softplus(-t) - softplus(-u) - log_x + (t[1] - t[0]).log()
+    return z, log_x, log_weights, kernel, torch.stack([torch.ones_like(x), x, x * x, log_x], dim=1)
+
+
+_kept_rule = cache(torch.inference_mode(False)(_rule))
 
 
 class TiltedMoments:
@@ -29,23 +48,15 @@ class TiltedMoments:
 
     def __init__(self, concentration: Tensor) -> None:
         device, dtype, self.concentration = concentration.device, concentration.dtype, concentration
-        z = torch.linspace(-_EDGE, _EDGE, _POINTS, device=device, dtype=dtype)
-        # The trapezoid rule in t, with x = softplus(t - exp(-t)), resolves both the spike at 0 and the Gaussian.
-        t = torch.arange(-7.0, 21.1, _T_STEP, device=device, dtype=dtype)
-        u = t - (-t).exp()
-        x = softplus(u)
-        log_x = torch.where(u < -30, u, x.log())
-        log_mass = (concentration[:, None] - 1) * log_x - softplus(-u) + softplus(-t)
-        terms = torch.stack([torch.ones_like(x), x, x * x, log_x], dim=1)
-        kernel = (z[:, None] * x - x * x / 2 - z.relu()[:, None] ** 2 / 2).exp()
-        sums = kernel @ (log_mass.exp()[..., None] * terms)
+        z, log_x, log_weights, kernel, terms = (_rule if torch.compiler.is_compiling() else _kept_rule)(device, dtype)
+        sums = kernel @ (torch.addr(log_weights, concentration, log_x).exp()[..., None] * terms)
         mean, square, mean_log = (sums[..., 1:] / sums[..., :1]).unbind(-1)
         precision = (1 / (square - mean * mean) - 1).relu()
-        log_total = (sums[..., 0] * _T_STEP).log()
+        log_total = sums[..., 0].log()
         table = torch.stack([mean * (1 + precision) - z, precision, mean_log, log_total], dim=-1).flatten(0, 1)
         steps = table.diff(dim=0, append=table[:1])
         self._sites, self._logs = (torch.cat([table[:, at : at + 2], steps[:, at : at + 2]], dim=1) for at in (0, 2))
-        self._centres = torch.arange(_POINTS // 2, len(table), _POINTS, device=device)
+        self._centres = torch.arange(_POINTS // 2, len(table), _POINTS, device=device, dtype=dtype)
 
     def sites(self, z: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The natural mean and precision, at least 0, of the Gaussian factor that gives N(z, 1) those moments.
@@ -63,10 +74,10 @@ class TiltedMoments:
         return mean_log + beyond.log(), log_mass + power * beyond.log() + z.relu().square() / 2
 
     def _look_up(self, table: Tensor, z: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
-        place = z.clamp(-_EDGE, _EDGE) / _STEP
-        left = place.detach().floor().long().clamp(-(_POINTS // 2), _POINTS // 2 - 1)
-        at_left, step = embedding(left + self._centres, table).chunk(2, dim=-1)
-        values = torch.addcmul(at_left, step, (place - left)[..., None])
+        place = torch.add(self._centres, z.clamp(-_EDGE, _EDGE), alpha=1 / _STEP)
+        left = place.long().clamp(0, len(table) - 1)  # NaN has no row
+        at_left, step = embedding(left, table).chunk(2, dim=-1)
+        values = torch.addcmul(at_left, step, place.frac()[..., None])
         return values.unbind(-1), z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE)
 
 
@@ -116,7 +127,7 @@ class DirichletEP:
         origin = posterior.memberships
         for done in range(schedule.passes):
             if done:
-                origin = schedule.next_origin(origin, posterior.memberships, is_first=done == 1)
+                origin = schedule.next_origin(origin, posterior.mean, is_first=done == 1)
             data = approximate(origin, posterior.covariance)
             posterior = self.settle(posterior, data, schedule.sweeps, done * schedule.sweeps)
         return posterior

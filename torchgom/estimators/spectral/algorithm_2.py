@@ -84,7 +84,7 @@ def algorithm_2(
     response_means, covariate_means = (simplex.readout[0, order] @ x for x in (space.sums[:, :n_items], covariate_sums))
 
     # Line 13: truncate Θ.
-    item_probs = signal.item_probs(response_means, eps, simplex.overlap[0, order][:, order])
+    item_probs = signal.item_probs(response_means, simplex.overlap[0, order][:, order], eps)
 
     spectrum = _spectrum(space, simplex, denoised, alpha)
     warn_unless_converged(spectrum.eigensolver_converged)

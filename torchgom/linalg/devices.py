@@ -1,0 +1,76 @@
+"""How much work a device takes at once, and whether data may stay on it. On a GPU both follow the free memory."""
+
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchgom import _tuning as tuning
+
+_cells: dict[torch.device, int] = {}
+_reserved: dict[torch.device, int] = {}
+"""For each GPU: the entries that it handles at once, and the bytes that the last fit needed beside its data."""
+
+
+def free_bytes(device: torch.device) -> int:
+    """What this process can still allocate, under the tightest of the limits that it can see."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used = process.memory_info()
+        for limit, taken in [(psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)]:
+            if (cap := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
+                room.append(cap - taken)
+        for name in ("memory.max", "memory/memory.limit_in_bytes"):
+            file = Path("/sys/fs/cgroup", name)
+            if file.exists() and (text := file.read_text().strip()).isdigit():
+                room.append(int(text) - (used.rss - used.shared))
+    return min(room)
+
+
+def size_work(device: torch.device, free: int) -> None:
+    """Set a GPU's `cells_at_once` for this many free bytes. It is a power of two, so that small changes change nothing.
+
+    Call it before a fit and not within one, whose chunks must stay as they are.
+    """
+    if device.type == "cuda":
+        affordable = 1 << max(0, (free // tuning.FREE_BYTES_A_CELL).bit_length() - 1)
+        _cells[_indexed(device)] = min(tuning.CELLS["cuda"], max(tuning.LEAST_CELLS, affordable))
+
+
+def reserve(device: torch.device, needed: int) -> None:
+    """Keep data from taking these bytes of a GPU."""
+    if device.type == "cuda":
+        _reserved[_indexed(device)] = needed
+
+
+def cells_at_once(device: torch.device) -> int:
+    """How many entries of a matrix are handled at once on this device."""
+    if device.type != "cuda":
+        return tuning.CELLS["cpu"]
+    return _cells.get(_indexed(device), tuning.CELLS["cuda"])
+
+
+def batch_cells(device: torch.device) -> int:
+    """How many entries a batch of problems may hold, such as folds or their eigenvectors."""
+    return tuning.BATCH_CELLS if device.type != "cuda" else 2 * cells_at_once(device)
+
+
+def resident_bytes(device: torch.device) -> int:
+    """A derived matrix up to this size is computed once and kept."""
+    return tuning.RESIDENT_BYTES if device.type != "cuda" else min(tuning.RESIDENT_BYTES, 4 * cells_at_once(device))
+
+
+def storage(device: torch.device, n_bytes: int) -> torch.device:
+    """Where to keep data that `device` works on: there, if they leave room for two more copies, and else on the host."""
+    if device.type == "cuda" and 3 * n_bytes > free_bytes(device) - _reserved.get(_indexed(device), 0):
+        return torch.device("cpu")
+    return device
+
+
+def _indexed(device: torch.device) -> torch.device:
+    return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
