@@ -15,8 +15,8 @@ RESIDENT_BYTES = 1 << 26
 """A derived matrix up to this size is computed once and kept. A larger one is recomputed a chunk at a time."""
 DENSE_SHARE = 0.25
 """From this share of non-zero counts, dense products are the quicker, and a dense matrix is about as small."""
-SPARSE_ANSWERS = 0.1
-"""Below this share of non-zero statistics, as with booklets, a CPU multiplies them quicker as a sparse matrix."""
+SPARSE_ANSWERS = 0.22
+"""Below this share of non-zero statistics, as with five levels, a CPU multiplies them quicker as a sparse matrix."""
 ELIMINATION_ROWS = 1024
 """From this many rows in all, a CPU inverts a batch of small matrices quicker at once than LAPACK does one by one."""
 
@@ -228,7 +228,7 @@ COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 10)
 """Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""
-EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 4
+EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 2
 """Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the posteriors of the step before."""
 EP_DAMPING = (0.95, 0.5)
 """How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
@@ -252,6 +252,12 @@ since the likelihood repeats itself as the simplex turns.
 """
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
+QUADRATURE_TOLERANCE, EP_TOLERANCE = 0.001, 0.005
+"""Added for each parameter, whose sampling error costs half a nat. EP's gradient is approximate, and can drift on."""
+TRUSTED_STEP = 0.02
+"""In nats a parameter. With many subjects, a stage ends with an unchecked step once that promises less than this."""
+ROUGH_POINTS = 4
+"""A fit to a sample is only a start, and takes this many times fewer points."""
 SMALL_MOVE = 0.003
 """In nats a parameter. After a quasi-Newton step that gains less than this, what is left is far smaller still."""
 REVIEW_STEPS = 12

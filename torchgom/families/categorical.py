@@ -205,9 +205,13 @@ class LevelProbabilities(Parameterisation):
         value = (information.slogdet().logabsdet.sum() + pooled.slogdet().logabsdet.sum()) / 2
 
         def precondition(gradient: Tensor, direction: Tensor) -> Tensor:
+            # Fisher's information is E[ππᵀ / η]. Weighted by π_k π_m, the mean of π is (a + e_k + e_m) / (Σa + 2).
+            probs, a = room + self.floor, terms.concentration
+            half = (probs + (probs @ a / 2)[..., None]) / (a.sum() + 2)
+            fisher = items.n_answers[:, None, None, None] * terms.moments / (half[..., None] + half[:, :, None])
             # As in a primal-dual method, a level that is being pushed feels the barrier before it gets there.
-            pushed = (gradient.view(room.shape).abs() / room**2).diag_embed()
-            inverse = torch.linalg.inv_ex(information + pushed).inverse * is_real
+            pushed = ((tuning.BARRIER + gradient.view(room.shape).abs()) / room**2).diag_embed()
+            inverse = torch.linalg.inv_ex(fisher + pushed).inverse * is_real
             free = inverse @ (direction.view(room.shape) / room)[..., None]
             held = inverse @ torch.linalg.solve_ex(inverse.sum(1), free.sum(1)).result[:, None]
             return ((free - held)[..., 0] / room).flatten()

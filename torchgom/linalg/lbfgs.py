@@ -26,6 +26,8 @@ class Point(NamedTuple):
     """Where it is not known, decreases are measured by the trapezoid rule."""
     step_limit: Tensor | float = 1.0
     """By coordinate, the share of the usual longest step that may be taken."""
+    is_checked: bool = True
+    """False if all but the position are those of the point before."""
 
 
 class LBFGS:
@@ -50,13 +52,18 @@ class LBFGS:
         rest = products.diagonal() * first - changes @ middle
         return -middle - torch.linalg.solve_triangular(products.T, rest[:, None], upper=False)[:, 0] @ moves
 
-    def step(self, objective: Callable[[Tensor], Point], point: Point) -> tuple[Point, float]:
-        """A lower point and the decrease to it. If there is none along the step, the same point."""
+    def step(self, objective: Callable[[Tensor], Point], point: Point, trusted: float = 0.0) -> tuple[Point, float]:
+        """A lower point and the decrease to it. If there is none along the step, the same point.
+
+        Once it `is_experienced`, it does not check a whole step that promises a decrease under `trusted`.
+        """
         direction = self.direction(point)
         derivative, longest = torch.stack(
             [direction @ point.gradient, (direction / point.step_limit).abs().max()]
         ).tolist()
         length = min(1.0, tuning.LONGEST_STEP / max(longest, 1e-300))
+        if length == 1 and 0 < -derivative / 2 < trusted and self.is_experienced:
+            return point._replace(position=point.position + direction, is_checked=False), -derivative / 2
         for _ in range(6 if derivative < 0 else 0):
             trial = objective(point.position + length * direction)
             after = float(direction @ trial.gradient)

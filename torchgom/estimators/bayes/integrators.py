@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,7 +70,7 @@ class Batches:
             return self._kept[key]
         subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
         sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
-        chunks = subjects.chunks(4 * max(width, n_cols), least=1024 if sparse else 128)
+        chunks = subjects.chunks(4 * max(width, n_cols), least=1024)
         if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(subjects.device):
             return (self._batch(rows, as_statistics, False) for rows in chunks)
         self._kept = {key: [self._batch(rows, as_statistics, sparse) for rows in chunks]}
@@ -89,6 +89,8 @@ class Batches:
 class Integrator(ABC):
     """Sums over this process's subjects."""
 
+    tolerance: ClassVar[float]
+    """A gain, in nats a parameter, that is too small to go on for."""
     is_exact = True
     """Whether its gradients in a and in the likelihood agree so well that they cancel along the flat directions."""
 
@@ -112,9 +114,11 @@ class Integrator(ABC):
 class Quadrature(Integrator):
     """It is exact for posteriors of any shape, which is what lets a short test teach the concentration."""
 
-    def __init__(self, points: Points, n_subjects: int | None = None) -> None:
-        """Without `n_subjects`, the points stay as they are."""
-        self.points, self.n_subjects, self.coarseness = points, n_subjects, 0.0
+    tolerance = tuning.QUADRATURE_TOLERANCE
+
+    def __init__(self, points: Points, n_subjects: int | None = None, *, is_rough: bool = False) -> None:
+        """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
+        self.points, self.n_subjects, self.is_rough, self.coarseness = points, n_subjects, is_rough, 0.0
 
     def successor(self, concentration: Tensor) -> Integrator | None:
         if self.n_subjects is None:
@@ -123,10 +127,11 @@ class Quadrature(Integrator):
         if count * self.coarseness > most * tuning.COARSEST:
             return Propagation()
         wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
+        wanted /= tuning.ROUGH_POINTS if self.is_rough else 1
         wanted = count if wanted <= count else min(most, 2 ** math.ceil(math.log2(wanted)))
         if wanted == count and float((concentration / self.points.concentration).log().norm()) < tuning.REDRAW_DISTANCE:
             return None
-        return Quadrature(Points.draw(concentration, wanted), self.n_subjects)
+        return Quadrature(Points.draw(concentration, wanted), self.n_subjects, is_rough=self.is_rough)
 
     def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -190,6 +195,8 @@ class Quadrature(Integrator):
 
 class Propagation(Integrator):
     """Keeps each batch's posteriors, which a small change in the model leaves nearly right."""
+
+    tolerance = tuning.EP_TOLERANCE
 
     def __init__(self) -> None:
         self.kept: dict[tuple[int, bool], EPPosterior] = {}

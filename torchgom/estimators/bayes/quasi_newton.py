@@ -155,12 +155,13 @@ class QuasiNewton(Update):
     def __init__(self, data: Observations, initial: InitialValues, settings: Settings) -> None:
         self.data, self.family, self.earlier = data, settings.response_family, initial.earlier
         self.max_iterations, n_total = tuning.LBFGS_ITERATIONS, data.subjects.n_total
+        is_sampled = n_total > 2 * tuning.BAYES_SAMPLE and self.earlier is None
         self.bias_correction: Tensor | None = None
         """From the last pass. It moves slowly, and that saves a second one."""
         self.integrator: Integrator
         if self.earlier is None:
             concentration, leading = _moment_concentration(initial.memberships, data), None
-            self.integrator = Quadrature(Points.draw(concentration, tuning.LEAST_POINTS), n_total)
+            self.integrator = Quadrature(Points.draw(concentration, tuning.LEAST_POINTS), n_total, is_rough=is_sampled)
             self.optimiser, self.joint = LBFGS(), True
         else:  # its choices of integrator and of likelihood stand
             state, choices = self.earlier.parameters.state, self.earlier.parameters.choices
@@ -173,20 +174,24 @@ class QuasiNewton(Update):
             self.bias_correction = state["bias_correction"]
         batches = Batches(data.responses.matrix, initial.likelihood, initial.scores)
         self.whole = self.rough = Objective(batches, initial, concentration, settings)
-        if n_total > 2 * tuning.BAYES_SAMPLE and self.earlier is None:
+        if is_sampled:
             self.rough = Objective(batches.sample(tuning.BAYES_SAMPLE), initial, concentration, settings)
         self.position = self.whole.vector(leading)
 
     def iterations(self) -> Iterator[None]:
-        tolerance = tuning.TOLERANCE
+        tolerance, trusted, size = tuning.TOLERANCE, 0.0, len(self.position)
         if self.earlier is None:
             tolerance += tuning.TOLERANCE_A_SUBJECT * self.data.subjects.total
             yield from self._choose_likelihood(self.rough, tolerance)
             if self.rough is self.whole:
                 return
+            trusted = size * tuning.TRUSTED_STEP
+            if isinstance(self.integrator, Quadrature):
+                self.integrator.is_rough = False
+                self.integrator = self.integrator.successor(self.whole.concentration_of(self.position)) or self.integrator
         # From a fit to much the same subjects. Where its curvature is known, one step tells what is left.
         if self.optimiser.is_experienced:
-            yield from self._optimise(self.whole, tolerance + len(self.position) * tuning.SMALL_MOVE, patience=1)
+            yield from self._optimise(self.whole, tolerance + size * tuning.SMALL_MOVE, patience=1, trusted=trusted)
         else:
             yield from self._optimise(self.whole, tolerance)
 
@@ -231,11 +236,12 @@ class QuasiNewton(Update):
             yield from self._optimise(objective, tolerance)
             return
         chance, self.joint = size * (k + 1) + k * k, False  # twice the mean loss, if all that it can move were free
-        yield from self._optimise(objective, chance / 20, most=most)  # enough for a test at `chance`
+        trusted = 0 if objective is self.whole else chance * tuning.TRUSTED_STEP
+        yield from self._optimise(objective, chance / 20, most=most, trusted=trusted)  # enough for a test at `chance`
         conditional = self.position, self.integrator, self.optimiser, self.bias_correction
         self.joint, self.optimiser = True, deepcopy(self.optimiser)  # the two objectives curve much alike
         for _ in range(most // tuning.REVIEW_STEPS + 1):
-            converged = yield from self._optimise(objective, tolerance, most=tuning.REVIEW_STEPS)
+            converged = yield from self._optimise(objective, tolerance, most=tuning.REVIEW_STEPS, trusted=trusted)
             if (loss := self._loss_against(objective, conditional[0])) > 3 * chance or converged:
                 break
         self.joint = loss < chance
@@ -245,22 +251,31 @@ class QuasiNewton(Update):
             yield from self._optimise(objective, tolerance)
 
     def _optimise(
-        self, objective: Objective, tolerance: float, patience: int = 3, most: float = math.inf
+        self, objective: Objective, tolerance: float, patience: int = 3, most: float = math.inf, trusted: float = 0.0
     ) -> Generator[None, None, bool]:
-        """Take steps until `patience` together gain less than `tolerance` nats, and say whether `most` were enough."""
+        """Take steps until `patience` together gain less than `tolerance` nats, and say whether `most` were enough.
+
+        A step that promises less than `trusted` nats is the last, and is not checked.
+        """
         path = deque([self._adapted(objective, self._at(objective, self.position))], tuning.REVIEW_STEPS)
         gains: list[float] = []
+        n = objective.data.subjects.total
         while most > 0:
-            stepped, decrease = self.optimiser.step(partial(self._at, objective), path[-1])
+            stepped, decrease = self.optimiser.step(partial(self._at, objective), path[-1], trusted / n)
+            if not stepped.is_checked:
+                self.position = stepped.position
+                yield
+                return True
             if (point := self._adapted(objective, stepped)) is stepped:
-                gains.append(decrease * objective.data.subjects.total)
+                gains.append(decrease * n)
             else:
                 path.clear()
                 gains.clear()
             path.append(point)
             self.position, most = point.position, most - 1
             yield
-            if len(gains) >= patience and (sum(gains[-patience:]) < tolerance or _is_circling(path)):
+            enough = tolerance + len(self.position) * self.integrator.tolerance
+            if len(gains) >= patience and (sum(gains[-patience:]) < enough or _is_circling(path)):
                 return True
         return False
 
