@@ -75,6 +75,8 @@ MOST_DEPTH_WEIGHT = 2.0
 FILLING_ITERATIONS = 500
 FILLING_TOLERANCE, ROUGH_FILLING_TOLERANCE = 1e-4, 1e-3
 """The change in a filled value at which EM stops, and in a correlation matrix. Both are far below their noise."""
+FILLING_ERROR = 0.1
+"""With many subjects, the error that EM may leave in a mean, times √N. That is a quarter of its standard error."""
 FOLD_FILLING_TOLERANCE = 5e-3
 """The same for a fold, whose filling serves every α alike."""
 LOADING_VARIANCE = 0.03
@@ -252,10 +254,12 @@ since the likelihood repeats itself as the simplex turns.
 """
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
-QUADRATURE_TOLERANCE, EP_TOLERANCE = 0.001, 0.005
-"""Added for each parameter, whose sampling error costs half a nat. EP's gradient is approximate, and can drift on."""
-TRUSTED_STEP = 0.02
-"""In nats a parameter. With many subjects, a stage ends with an unchecked step once that promises less than this."""
+QUADRATURE_TOLERANCE, EP_TOLERANCE = 0.01, 0.03
+"""Added for each of the (K - 1)² ways to move the vertices, which are slow. EP's approximate gradient can drift on."""
+TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.02, 4e-4
+"""With many subjects, the fit ends with an unchecked step once that promises less than both of these, in nats. Such a
+step is a fifth of the parameters' standard error, and moves the memberships by 3% of their sd.
+"""
 ROUGH_POINTS = 4
 """A fit to a sample is only a start, and takes this many times fewer points."""
 SMALL_MOVE = 0.003

@@ -65,6 +65,8 @@ class Encoder(nn.Module):
 
         missing = _missing_codes(columns)[:, source]
         self.has_indicators, self.n_missing = bool(is_indicator.any()), len(missing)
+        self._has_whole_codes = self.has_indicators and not (code[is_indicator] % 1).any()
+        self._all_indicators = bool(is_indicator.all())
         self._counts = int((sizes == 1).sum()), int(sizes.max(initial=0)), int(ordered[sizes > 0].sum())
         self.selects = self.n_cols != self.width or bool(columns.set_aside)
         exact = torch.from_numpy(np.ascontiguousarray(np.concatenate([numbers, missing])))
@@ -99,14 +101,14 @@ class Encoder(nn.Module):
         unseen: Unseen | None = None,
         alarms: list[Tensor] | None = None,
     ) -> Tensor:
-        """(..., width) to (..., n_cols). With `check`, unknown levels become NaN.
+        """(..., width) to (..., n_cols). With `check`, unknown levels become NaN. Without it, there must be none.
 
         With `unseen`, they are noted there, and other suspect values are refused or warned of. That makes the host
         wait. `alarms` instead gets flags, of which one is set if there would be anything to say.
         """
         long = self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) and not raw.is_mps
         exact = torch.float64 if long else dtype
-        values = (raw.index_select(-1, self.source) if self.selects else raw).to(exact)
+        values = (raw.contiguous().gather(-1, self.source.expand(*raw.shape[:-1], -1)) if self.selects else raw).to(exact)
         code, radius, other, centre, scale, *missing = self.exact if exact == torch.float64 else self.single.to(exact)
         for codes in missing:
             values = torch.where(values == codes, torch.nan, values)
@@ -116,7 +118,10 @@ class Encoder(nn.Module):
             )
         if alarms is not None:
             alarms.append(values.isinf().any())
-        if self.has_indicators or (check and self.bounded):
+        if self._has_whole_codes and not check:  # every value is a level or NaN, so arithmetic will do, which is quicker
+            hit = (values - code).abs_().neg_().add_(1).clamp_(min=0)
+            values = hit if self._all_indicators else torch.where(self.is_indicator, hit, values)
+        elif self.has_indicators or (check and self.bounded):
             hit = (values - code).abs() <= radius
             known = hit | ((values - other).abs() <= tuning.SLACK)
             if self.n_variables != self.n_cols:

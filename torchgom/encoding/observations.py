@@ -62,6 +62,8 @@ class Groups:
 
     def sizes(self) -> Tensor:
         """(D,): how many columns each column's variable has."""
+        if self.count * self.largest == len(self.index):
+            return torch.full_like(self.index, self.largest)
         return torch.searchsorted(self.index, self.index, right=True) - torch.searchsorted(self.index, self.index)
 
 

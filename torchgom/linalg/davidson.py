@@ -34,7 +34,7 @@ class Davidson:
         # With several sets of weights there is no restart, and the basis grows until it is full.
         capacity = 6 * self.size if n_weights == 1 else start.shape[1] + tuning.SHARED_BASIS_STEPS * self.step_size
         self._basis = subjects.empty(len(start), capacity, subjects.n, dtype=dtype)
-        self._images = [torch.empty_like(self._basis) for _ in parts]
+        self._images = [subjects.empty(*self._basis.shape, dtype=dtype) for _ in parts]
         self._is_real = subjects.zeros(len(start), capacity)
         self.count = 0
         self._extend(start, start.shape[1])
@@ -63,7 +63,7 @@ class Davidson:
             values, rotation = self._rayleigh_ritz(projected, watched)
             leading = rotation[:, :, :width].to(self.dtype)
             vectors = self._combined(leading, self.basis)
-            residuals = vectors * -(diagonal + values[..., :width, None].to(self.dtype))
+            residuals = (-values[..., :width, None].to(self.dtype) - diagonal).mul_(vectors)
             for p, images in enumerate(self._images):
                 weighted = watched[..., p, None, None].to(self.dtype) * leading
                 residuals.flatten(1, 2).baddbmm_(weighted.flatten(1, 2), images[:, : self.count])
@@ -92,8 +92,9 @@ class Davidson:
     def _projected(self, diagonals: Tensor, first: int) -> Tensor:
         """(P, F, m - first, m): each part's operator in the basis, from this row on."""
         rows = slice(first, self.count)
-        images = torch.stack([own[:, rows] for own in self._images])
-        images.addcmul_(diagonals[:, :, None], self._basis[:, rows], value=-1)
+        images = self.subjects.empty(len(diagonals), *self.basis[:, rows].shape, dtype=self.dtype)
+        for own, diagonal, result in zip(self._images, diagonals, images, strict=True):
+            torch.addcmul(own[:, rows], diagonal[:, None], self._basis[:, rows], value=-1, out=result)
         return self.subjects.inner(images, self.basis)
 
     def _rayleigh_ritz(self, projected: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,9 +133,9 @@ class Davidson:
         is_real = (gram.diagonal(dim1=1, dim2=2) > 0.5).to(gram.dtype)
         root = torch.linalg.cholesky_ex(gram * is_real[:, None] * is_real[..., None] + (1 - is_real).diag_embed()).L
         whitening = torch.linalg.solve_triangular(root, is_real.diag_embed(), upper=False)
-        vectors = whitening.nan_to_num(0, 0, 0).to(self.dtype) @ vectors
         new = slice(self.count, self.count + vectors.shape[1])
-        self._basis[:, new], self._is_real[:, new], self.count = vectors, is_real, new.stop
+        vectors = self._basis[:, new].baddbmm_(whitening.nan_to_num(0, 0, 0).to(self.dtype), vectors, beta=0)
+        self._is_real[:, new], self.count = is_real, new.stop
         for matrices, images in zip(self.parts, self._images, strict=True):
             if all(matrix is matrices[0] for matrix in matrices):
                 images[:, new] = matrices[0].gram_times(vectors.flatten(0, 1)).view(vectors.shape)
@@ -142,10 +143,10 @@ class Davidson:
                 images[:, new] = torch.stack([x.gram_times(own) for x, own in zip(matrices, vectors, strict=True)])
 
     def _outside(self, vectors: Tensor) -> Tensor:
-        """What is left of `vectors` (F, b, N) beside the basis."""
+        """Take the basis out of `vectors` (F, b, N), in place."""
         if not self.count:
             return vectors
-        return torch.baddbmm(vectors, self.subjects.inner(vectors, self.basis).to(self.dtype), self.basis, alpha=-1)
+        return vectors.baddbmm_(self.subjects.inner(vectors, self.basis).to(self.dtype), self.basis, alpha=-1)
 
     @staticmethod
     def _combined(coordinates: Tensor, rows: Tensor) -> Tensor:

@@ -1,13 +1,18 @@
-"""How much work a device takes at once, and whether data may stay on it. On a GPU both follow the free memory."""
+"""A device's memory: how much work it takes at once, and whether data may stay on it. On a GPU both follow what is free."""
 
+import math
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 
 from torchgom import _tuning as tuning
 
+_HUGE_BYTES = 1 << 22
+"""From this size, NumPy asks Linux for huge pages."""
 _cells: dict[torch.device, int] = {}
 _reserved: dict[torch.device, int] = {}
 """For each GPU: the entries that it handles at once, and the bytes that the last fit needed beside its data."""
@@ -70,6 +75,14 @@ def storage(device: torch.device, n_bytes: int) -> torch.device:
     if device.type == "cuda" and 3 * n_bytes > free_bytes(device) - _reserved.get(_indexed(device), 0):
         return torch.device("cpu")
     return device
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A large one on the host comes from NumPy, whose huge pages make the first write and random reads far quicker."""
+    if device.type != "cpu" or (n_bytes := math.prod(shape) * dtype.itemsize) < _HUGE_BYTES:
+        return torch.empty(shape, dtype=dtype, device=device)
+    padded = np.empty(n_bytes + 64, np.uint8)  # to start on a cache line, as torch does
+    return torch.from_numpy(padded[-padded.ctypes.data % 64 :][:n_bytes]).view(dtype).view(shape)
 
 
 def _indexed(device: torch.device) -> torch.device:

@@ -270,7 +270,7 @@ def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
     """(B, m, n) and (B, n) to (B, m). One matrix may stand for all."""
     if not torch.compiler.is_compiling() and len(matrices) == 1:
         return vectors @ matrices[0].T
-    return (matrices * vectors[:, None]).sum(2)
+    return (vectors.contiguous()[:, None] @ matrices.mT)[:, 0]
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:

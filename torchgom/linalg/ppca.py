@@ -16,7 +16,7 @@ from torchgom import _tuning as tuning
 from torchgom._messages import warn
 from torchgom._progress import progress
 from torchgom.linalg.eigen import Components, leading_components
-from torchgom.linalg.matrix import DataMatrix, matrix_vector, observed, outer, spans, symmetric_inverse
+from torchgom.linalg.matrix import DataMatrix, matrix_vector, observed, outer, spans, symmetric_inverse, tall_product
 
 
 class FactorModel(NamedTuple):
@@ -44,8 +44,10 @@ class FactorModel(NamedTuple):
         `values` (B, D) have zeros in their gaps, and `seen` is 1 elsewhere. One row of `seen` may stand for all.
         """
         rank, weighted = self.loadings.shape[1], self.loadings * self.precision[:, None]
-        sums = seen @ torch.cat([weighted * self.mean[:, None], outer(self.loadings) * self.precision[:, None]], dim=1)
-        return values @ weighted - sums[:, :rank], sums[:, rank:].unflatten(1, (rank, rank))
+        table = torch.cat([weighted * self.mean[:, None], outer(self.loadings) * self.precision[:, None]], dim=1)
+        sums = seen @ table
+        natural_mean = values @ weighted.T.contiguous().T  # a CPU is three times as quick on a thin table by columns
+        return natural_mean - sums[:, :rank], sums[:, rank:].unflatten(1, (rank, rank))
 
     def posterior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (B, r) and covariance (B, r, r) of the factors, given rows with NaN for gaps."""
@@ -90,7 +92,8 @@ def filled(matrix: DataMatrix, model: FactorModel, scores: Tensor) -> DataMatrix
     mean, loadings, _ = model.to(matrix.dtype)
 
     def fill(block: Tensor, rows: slice) -> Tensor:
-        return block.nan_to_num(0).addcmul_(1 - observed(block), torch.addmm(mean, scores[rows], loadings.T))
+        gaps = observed(block).neg_().add_(1)
+        return gaps.mul_(torch.addmm(mean, scores[rows], loadings.T)).add_(block.nan_to_num(0))
 
     return matrix.map(fill).resident()
 
@@ -117,7 +120,10 @@ def spiked_variance(excess: Tensor, aspect: Tensor | float) -> Tensor:
 def fit_factors(
     matrix: DataMatrix, gaps: bool, rank: int, tol: float = 0.0, start: FactorModel | None = None
 ) -> FactorModel:
-    """Probabilistic PCA of columns of about unit scale: in closed form if they are complete, and otherwise by EM."""
+    """Probabilistic PCA of columns of about unit scale: in closed form if they are complete, and otherwise by EM.
+
+    From a `start` that a sample gave, EM ends once what is left is small beside the sampling error of all the subjects.
+    """
     subjects = matrix.subjects
     rank = max(1, min(rank, matrix.n_cols - 1, subjects.n_total - 1))
     if not gaps:
@@ -128,16 +134,20 @@ def fit_factors(
     def split() -> Iterable[tuple[slice, Tensor, Tensor]]:
         return ((rows, block.nan_to_num(0), observed(block)) for rows, block in matrix.blocks())
 
-    kept = list(split()) if matrix.is_small else None
+    kept = list(split()) if matrix.is_small and start is None else None
     sums = subjects.zeros(3, matrix.n_cols)
     for rows, values, seen in kept or split():
         weights = subjects.row_weights(matrix.dtype, rows)
         sums += torch.stack([weights @ seen, weights @ values, weights @ values.square()])
     count, total, squares = subjects.all_sum(sums)
     model = start or _initial_model(matrix, rank, count, total / count.clamp(min=1e-300))
+    tol = tol or tuning.FILLING_TOLERANCE
+    if start is not None:  # what is left to change reaches a column's mean by the odds of a gap
+        odds = float(subjects.total / count.mean() - 1)
+        tol = max(tol, tuning.FILLING_ERROR / subjects.total**0.5 / max(odds, 1e-9))
     for _ in progress(range(tuning.FILLING_ITERATIONS), "Filling gaps"):
         model, old = _em_step(matrix, kept or split(), model, squares), model
-        if _change(old, model) < (tol or tuning.FILLING_TOLERANCE):
+        if _change(old, model) < tol:
             return model
     warn("The model that fills the gaps did not converge, so the result is approximate. Try a smaller n_profiles.")
     return model
@@ -204,10 +214,12 @@ def _em_step(
     overall = subjects.zeros(size * size)
     for rows, values, seen in blocks:
         scores, covariance = factor_posterior(*own.evidence(values, seen))
-        first = pad(scores, (1, 0), value=1.0)
-        second = subjects.weigh((outer(first) + pad(covariance, (1, 0, 1, 0)).flatten(1)).T, rows)
-        design += second @ seen
-        products += subjects.weigh(first.T, rows) @ values
+        first = torch.cat([torch.ones_like(scores.T[:1]), scores.T.contiguous()])
+        second = first[:, None] * first
+        second[1:, 1:] += covariance.permute(1, 2, 0)
+        second = subjects.weigh(second.flatten(0, 1), rows)
+        design += tall_product(second, seen)
+        products += tall_product(subjects.weigh(first, rows), values)
         overall += second.sum(1)
     design, products = subjects.all_sum(design).T.unflatten(1, (size, size)), subjects.all_sum(products).T
     overall = subjects.all_sum(overall).view(size, size)

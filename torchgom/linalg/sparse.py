@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchgom.linalg.matrix import DataMatrix
-from torchgom.linalg.devices import cells_at_once, storage
+from torchgom.linalg.devices import cells_at_once, empty, storage
 from torchgom.linalg.subjects import Subjects
 
 _LANES = 8
@@ -144,8 +144,8 @@ class Compressed:
     def times(self, table: Tensor) -> Tensor:
         """The lines times `table`: (width, b) to (lines, b), in the table's dtype."""
         if table.is_cpu:
-            wide = in_lanes(table)
-            return joined([run.by_bags(wide)[:, : table.shape[1]] for _, run in self.runs()])
+            wide, runs = in_lanes(table), [self] if self.values.dtype == table.dtype else (x for _, x in self.runs())
+            return joined([run.by_bags(wide)[:, : table.shape[1]] for run in runs])
         return joined([run.by_segments(table) for _, run in self.runs(table.shape[1])])
 
     def by_bags(self, table: Tensor) -> Tensor:
@@ -190,10 +190,21 @@ def joined(pieces: list[Tensor], dim: int = 0) -> Tensor:
     return torch.cat(pieces, dim) if len(pieces) > 1 else pieces[0]
 
 
+def spare_lanes(width: int, like: Tensor) -> int:
+    """How many more columns make the products of a table quickest. None do on a GPU."""
+    return -width % _LANES if like.is_cpu else 0
+
+
 def in_lanes(table: Tensor) -> Tensor:
-    """Contiguous, and on a CPU with as many more columns of zeros as make its products quickest."""
-    spare = -table.shape[1] % _LANES if table.is_cpu else 0
-    return (pad(table, (0, spare)) if spare else table).contiguous()
+    """Contiguous, and with its `spare_lanes` as columns of zeros."""
+    spare = spare_lanes(table.shape[1], table)
+    if not spare and table.is_contiguous():
+        return table
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return pad(table, (0, spare)).contiguous()
+    result = empty((len(table), table.shape[1] + spare), table.dtype, table.device)
+    result[:, : table.shape[1]], result[:, table.shape[1] :] = table, 0
+    return result
 
 
 def product(rows: Tensor, table: Tensor) -> Tensor:
@@ -279,12 +290,13 @@ class SparseMatrix(DataMatrix):
         return self
 
     def times(self, vectors: Tensor) -> Tensor:
+        return self._by_rows(vectors).contiguous()
+
+    def _by_rows(self, vectors: Tensor) -> Tensor:
         vectors = vectors.to(self.dtype)
         if self.scales is None:
-            product = self.by_row.times(vectors.T).T
-        else:
-            product = self.by_row.times((vectors * self.scales[1]).T).T * self.scales[0]
-        return product.contiguous()
+            return self.by_row.times(vectors.T).T
+        return self.by_row.times((vectors * self.scales[1]).T).T * self.scales[0]
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
         vectors = self.subjects.weigh(vectors.to(self.dtype))
@@ -293,6 +305,10 @@ class SparseMatrix(DataMatrix):
         else:
             product = self.by_column.times((vectors * self.scales[0]).T).T * self.scales[1]
         return self.subjects.all_sum(product.double())
+
+    def gram_times(self, vectors: Tensor) -> Tensor:
+        """Its result is left by columns, as the product makes it."""
+        return self._by_rows(self.sum_over_subjects(vectors))
 
     def moments(self, gaps: bool) -> tuple[Tensor, Tensor, Tensor]:
         subjects, mean, (rows, columns) = self.subjects, self.column_means(), self._squared_scales()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
-from torchgom.linalg import hashing
+from torchgom.linalg import devices, hashing
 from torchgom.linalg.devices import batch_cells, cells_at_once
 
 T = TypeVar("T")
@@ -125,7 +125,7 @@ class Subjects:
         return torch.ones(shape, dtype=dtype, device=self.device)
 
     def empty(self, *shape: int, dtype: torch.dtype) -> Tensor:
-        return torch.empty(shape, dtype=dtype, device=self.device)
+        return devices.empty(shape, dtype, self.device)
 
     def weigh(self, vectors: Tensor, rows: slice = slice(None)) -> Tensor:
         return vectors if self.weights is None else vectors * self.weights[rows].to(vectors.dtype)

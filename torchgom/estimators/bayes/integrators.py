@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence
@@ -18,7 +19,7 @@ from torchgom.estimators.covariate_scores import CovariateScores
 from torchgom.families.likelihood import Likelihood
 from torchgom.linalg.devices import resident_bytes
 from torchgom.linalg.matrix import DataMatrix, outer
-from torchgom.linalg.sparse import Compressed
+from torchgom.linalg.sparse import Compressed, spare_lanes
 from torchgom.linalg.subjects import sample
 
 
@@ -90,7 +91,7 @@ class Integrator(ABC):
     """Sums over this process's subjects."""
 
     tolerance: ClassVar[float]
-    """A gain, in nats a parameter, that is too small to go on for."""
+    """A gain, in nats for each way to move the vertices, that is too small to go on for."""
     is_exact = True
     """Whether its gradients in a and in the likelihood agree so well that they cancel along the flat directions."""
 
@@ -119,6 +120,8 @@ class Quadrature(Integrator):
     def __init__(self, points: Points, n_subjects: int | None = None, *, is_rough: bool = False) -> None:
         """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
         self.points, self.n_subjects, self.is_rough, self.coarseness = points, n_subjects, is_rough, 0.0
+        self.places = torch.cat([points.places, points.places[: spare_lanes(len(points.places), points.places)]])
+        """With as many more of no mass as make sparse products quickest."""
 
     def successor(self, concentration: Tensor) -> Integrator | None:
         if self.n_subjects is None:
@@ -137,7 +140,7 @@ class Quadrature(Integrator):
         with torch.enable_grad():
             tables = self._tables(model, data, evidence)
         (natural, by_subject, by_point), gradients = tables, [torch.zeros_like(table) for table in tables]
-        places, (total, coarseness) = self.points.places.to(data.dtype), data.subjects.zeros(2, 1)
+        places, (total, coarseness) = self.places.to(data.dtype), data.subjects.zeros(2, 1)
         correction, across, moments = model.bias_correction.to(places), places.T.contiguous(), 0 * model.bias_correction
         for batch in data.each(len(places), as_statistics=True):
             prior = by_subject[batch.rows] @ by_point
@@ -164,7 +167,7 @@ class Quadrature(Integrator):
             return total[0] + _with_gradients(zip(tables, gradients, strict=True)), moments
 
     def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
-        places, evidence = self.points.places.to(data.dtype), model.covariates.evidence(data.scores)
+        places, evidence = self.places.to(data.dtype), model.covariates.evidence(data.scores)
         natural, by_subject, by_point = self._tables(model, data, evidence)
         likelihood, loadings, k = model.likelihood.to(data.dtype), model.covariates.loadings.to(places), places.shape[1]
         with torch.enable_grad():
@@ -184,12 +187,14 @@ class Quadrature(Integrator):
                 loadings @ second
             )
             moved = torch.stack([(batch.add_product(zero, x) * masses) @ places for x in by_membership], dim=1)
-            own = torch.cat([moved + loadings.T @ residuals, (masses[:, :-k] @ logs)[:, None]], dim=1)
+            own = torch.cat([moved + loadings.T @ residuals, (masses[:, : len(logs)] @ logs)[:, None]], dim=1)
             yield batch.rows, own / sums[..., None]
 
     def _tables(self, model: Model, data: Batches, evidence: Evidence) -> list[Tensor]:
-        places = self.points.places.to(data.dtype)
+        places = self.places.to(data.dtype)
         log_masses = self.points.log_masses(model.concentration, data.subjects.total)
+        if spare := len(places) - len(log_masses):
+            log_masses = pad(log_masses, (0, spare), value=-1e9)
         return [natural_table(model.likelihood, places), *prior_tables(model.covariates, evidence, places, log_masses)]
 
 

@@ -185,7 +185,7 @@ class QuasiNewton(Update):
             yield from self._choose_likelihood(self.rough, tolerance)
             if self.rough is self.whole:
                 return
-            trusted = size * tuning.TRUSTED_STEP
+            trusted = min(size * tuning.TRUSTED_A_PARAMETER, self.data.subjects.total * tuning.TRUSTED_A_SUBJECT)
             if isinstance(self.integrator, Quadrature):
                 self.integrator.is_rough = False
                 self.integrator = self.integrator.successor(self.whole.concentration_of(self.position)) or self.integrator
@@ -236,7 +236,7 @@ class QuasiNewton(Update):
             yield from self._optimise(objective, tolerance)
             return
         chance, self.joint = size * (k + 1) + k * k, False  # twice the mean loss, if all that it can move were free
-        trusted = 0 if objective is self.whole else chance * tuning.TRUSTED_STEP
+        trusted = 0 if objective is self.whole else chance * tuning.TRUSTED_A_PARAMETER
         yield from self._optimise(objective, chance / 20, most=most, trusted=trusted)  # enough for a test at `chance`
         conditional = self.position, self.integrator, self.optimiser, self.bias_correction
         self.joint, self.optimiser = True, deepcopy(self.optimiser)  # the two objectives curve much alike
@@ -274,7 +274,7 @@ class QuasiNewton(Update):
             path.append(point)
             self.position, most = point.position, most - 1
             yield
-            enough = tolerance + len(self.position) * self.integrator.tolerance
+            enough = tolerance + (objective.k - 1) ** 2 * self.integrator.tolerance
             if len(gains) >= patience and (sum(gains[-patience:]) < enough or _is_circling(path)):
                 return True
         return False

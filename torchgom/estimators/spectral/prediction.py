@@ -61,11 +61,12 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
         shares = items.sum(explained)[items.index] / (items.sizes() - 1).clamp(1, k - 1)
         variance = marginal * (1 - shares).clamp(min=tuning.LEAST_RESIDUAL)
         # The variances matter only as far as the scores shrink.
-        change = (model.precision * variance).log().abs().mean() * shrinkage
-        if remaining < tuning.PREDICTOR_ROUNDS - 1 and (not remaining or float(change) < tuning.PREDICTOR_TOLERANCE):
+        change = float((model.precision * variance).log().abs().mean() * shrinkage) if remaining else 0.0
+        if change >= tuning.PREDICTOR_TOLERANCE:
+            model = model._replace(precision=1 / variance)
+            scores, information = linear_scores(model, data.responses)
+        elif remaining < tuning.PREDICTOR_ROUNDS - 1:
             break
-        model = model._replace(precision=1 / variance)
-        scores, information = linear_scores(model, data.responses)
     return covariate_scores.as_state([own.map for own in learned]) | {
         "prior_mean": centre,
         "prior_slopes": slopes,
