@@ -107,10 +107,12 @@ class SparseOnGpu(OnGpu):
 
     layout = property(lambda self: self.held.layout)
 
-    def _unwrapping(name):  # noqa: N805
+    def _unwrapping(name):
         return lambda self: OnGpu(on_host(getattr(self.held, name)))
 
-    crow_indices, col_indices, values, to_dense = map(_unwrapping, ["crow_indices", "col_indices", "values", "to_dense"])
+    crow_indices, col_indices, values, to_dense = map(
+        _unwrapping, ["crow_indices", "col_indices", "values", "to_dense"]
+    )
 
     def cpu(self):
         return self.held

@@ -6,7 +6,7 @@ from reference import assert_same_fit
 from samples import arrays
 
 from torchgom import GoM, InputError
-from torchgom.estimators.memory import needed_bytes
+from torchgom.estimators.memory import Shape, needed_bytes
 from torchgom.estimators.settings import Settings
 
 R, X = arrays(60, 12, 4, 3)
@@ -122,5 +122,7 @@ def test_a_failed_fit_leaves_the_last_one_and_a_new_fit_replaces_it():
 
 def test_the_memory_estimate_counts_the_blocks_of_a_gpu():
     settings = Settings.of(GoM(3, 1.0))
-    on_cpu, on_gpu = (needed_bytes(300_000, 120, 3, 4, settings, torch.device(name)) for name in ("cpu", "cuda"))
+    on_cpu, on_gpu = (
+        needed_bytes(Shape(300_000, 100, 20, 4, False), 3, settings, torch.device(name)) for name in ("cpu", "cuda")
+    )
     assert on_cpu < 1e8 < 8e8 < on_gpu

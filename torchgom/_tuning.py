@@ -214,6 +214,8 @@ TRIMMING_MARGIN = 4.0
 
 LEAST_POINTS, MOST_POINTS = 256, 1024
 """Of quadrature. Past the second, EP is the quicker."""
+LARGEST_TABLE = 1 << 24
+"""Entries in the table of every level at every point. Very long tests take fewer points, and so EP."""
 COARSEST = 0.08
 """The most that the points may add to a posterior mean's squared error, as a share of it, were they random. They are
 evenly spaced, so in two dimensions they add far less. With more dimensions, the aim is lowered in proportion.

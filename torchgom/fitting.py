@@ -16,7 +16,7 @@ from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
 from torchgom.estimators import estimator_for
 from torchgom.estimators.estimator import Estimate, Estimator
-from torchgom.estimators.memory import check_memory, size_work
+from torchgom.estimators.memory import Shape, check_memory, size_work
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_pilot, fit_start, sample_size
 from torchgom.families import warn_of_another_family
@@ -79,7 +79,8 @@ def encode(
         settings.response_family,
     )
     size_work(device, sharded)
-    together(lambda: check_memory(tables, settings, device), sharded)
+    least_k = settings.n_profiles if isinstance(settings.n_profiles, int) else 2
+    together(lambda: check_memory(Shape.of_tables(tables), least_k, settings, device), sharded)
     warn_of_another_family(family, tables[0])
     options |= {"noun": family.display.noun, "read_responses": family.read, "standardize": settings.standardize}
     return encode_tables(tables, device, sharded=sharded, **options)
@@ -94,6 +95,7 @@ def begin(encoded: Encoded, settings: Settings) -> Plan:
     k, alpha = choice.n_profiles, None if data.covariates is None else estimator.alpha()
     estimator.check(k)
     _check_k(k, data if alpha is not None else data.without_covariates(), estimator.family.n_added_columns)
+    together(lambda: check_memory(Shape.of(data), k, settings, data.subjects.device), data.subjects.sharded)
 
     # α. The fit without covariates gives the range to search, and the memberships that views are distilled on.
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
@@ -171,7 +173,9 @@ def _score_uncounted(data: Observations, estimator: Estimator, estimate: Estimat
     if data.subjects.weights is None:
         return
     parameters, uncounted = estimate.parameters.to(estimate.memberships.dtype), data.subjects.weights == 0
-    for rows, responses, covariates in data.batches(estimator.family.keeps_sparse, uncounted):
+    for rows, responses, covariates in data.batches(
+        estimator.family.keeps_sparse, len(estimate.memberships), uncounted
+    ):
         estimate.memberships[:, rows] = estimator.memberships(parameters, responses, covariates).T
 
 

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchgom import GoM, InputError, simulate
 from torchgom import _tuning as tuning
-from torchgom.estimators import memory
+from torchgom.linalg import devices
 
 
 class LargestNewTensor(TorchDispatchMode):

@@ -121,7 +121,9 @@ def _as_csr(table: Table) -> Any:
     def of_rows(rows: slice) -> Any:
         block = table.block(rows, cpu)
         lines = Compressed.from_dense(block.float() if block.itemsize == 2 else block)
-        return sparse.csr_array((lines.values.numpy(), lines.indices.int().numpy(), lines.offsets.int().numpy()), block.shape)
+        return sparse.csr_array(
+            (lines.values.numpy(), lines.indices.int().numpy(), lines.offsets.int().numpy()), block.shape
+        )
 
     return sparse.vstack([of_rows(rows) for rows in Subjects(table.n, cpu).chunks(table.width)], "csr")
 

@@ -50,7 +50,9 @@ class Groups:
             return values.unflatten(-1, (self.count, self.largest)).sum(-1)
         # A scan toward each variable's first column. On a GPU, `index_add` would add in no fixed order.
         for step in (1 << power for power in range((self.largest - 1).bit_length())):
-            values = values + pad(torch.where(self.index[step:] == self.index[:-step], values[..., step:], 0), (0, step))
+            values = values + pad(
+                torch.where(self.index[step:] == self.index[:-step], values[..., step:], 0), (0, step)
+            )
         return self.firsts(values)
 
     def firsts(self, values: Tensor) -> Tensor:
@@ -122,14 +124,18 @@ class Observations:
         rows, subjects = sample(self.subjects, size, seed)
         return rows, self.take(rows, subjects)
 
-    def batches(self, keep_sparse: bool, marks: Tensor | None = None) -> Iterator[tuple[Any, Tensor, Tensor | None]]:
-        """As an estimator scores them: an index of some subjects, their responses and their covariates.
+    def batches(
+        self, keep_sparse: bool, k: int, marks: Tensor | None = None
+    ) -> Iterator[tuple[Any, Tensor, Tensor | None]]:
+        """As an estimator of `k` profiles scores them: an index of some subjects, their responses and their covariates.
 
         With `marks` (N,), only those subjects. Sparse responses come in torch's CSR layout if they may stay sparse.
         """
         matrix, width = self.responses.matrix, sum(part.matrix.n_cols for part in self.parts)
         lines = matrix.by_row if keep_sparse and isinstance(matrix, SparseMatrix) else None
-        for rows in self.subjects.chunks(width // 2, least=64) if lines is None else lines.spans():
+        for rows in (
+            self.subjects.chunks(max(width // 2, k * k), least=64) if lines is None else lines.spans(a_line=k * k)
+        ):
             responses = matrix.block(rows) if lines is None else lines[rows].as_torch(matrix.dtype)
             covariates = None if self.covariates is None else self.covariates.matrix.block(rows)
             if marks is None:

@@ -299,7 +299,8 @@ def _strong_factors(components: Components, n: float, k: int) -> tuple[Tensor, T
     width = len(axes)
     leading = variances[: _most_factors(width, k)]
     spare = width - torch.arange(1, len(leading) + 1, device=leading.device)
-    rest = ((total - leading.cumsum(0)) / spare).maximum(1e-3 * total / width)
+    running = leading.expand(len(leading), -1).tril().sum(1)  # a GPU's `cumsum` adds in no fixed order
+    rest = ((total - running) / spare).maximum(1e-3 * total / width)
     edge = (1 + (width / n) ** 0.5) ** 2  # of the Marchenko-Pastur law
     loadings, noise = from_components(components, int((leading > edge * rest).sum()))
     return loadings / noise.sqrt(), noise.sqrt()

@@ -115,8 +115,10 @@ class Estimator(ABC):
         """The α of its spectral start, as `Settings` hold it, or None if covariates shape no profile."""
         return self.settings.alpha
 
-    def bytes_per_subject(self, k: int) -> int:
-        """The memory that `refine` holds beyond the spectral fit's."""
+    def needed_bytes(
+        self, n: int, width: int, has_covariates: bool, k: int, itemsize: int, device: torch.device
+    ) -> int:
+        """The most memory that `refine` holds beyond the spectral fit's, for responses (n, width)."""
         return 0
 
     @abstractmethod

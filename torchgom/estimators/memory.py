@@ -1,47 +1,93 @@
-"""Refusing, before it starts, work that cannot fit in memory."""
+"""The most memory that a fit takes beside its data, and refusing, before it starts, one that cannot have it."""
+
+from typing import NamedTuple
 
 import torch
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.encoding.observations import Observations
 from torchgom.encoding.table import Table
 from torchgom.estimators import estimator_for
 from torchgom.estimators.settings import Settings
 from torchgom.linalg import devices
-from torchgom.linalg.devices import cells_at_once, free_bytes
+from torchgom.linalg.eigen import is_tall
+from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import gather
 
-_BLOCKS = 6
-"""How many copies of a block of rows are alive at once, with masks and products."""
+
+class Shape(NamedTuple):
+    """Of one process's data."""
+
+    n: int
+    n_responses: int
+    n_covariates: int
+    itemsize: int
+    is_sparse: bool
+
+    @staticmethod
+    def of_tables(tables: list[Table]) -> "Shape":
+        """Before encoding, when an item is still one column."""
+        itemsize = 8 if any(table.is_float64 for table in tables) else 4
+        return Shape(tables[0].n, tables[0].width, sum(x.width for x in tables[1:]), itemsize, tables[0].is_sparse)
+
+    @staticmethod
+    def of(data: Observations) -> "Shape":
+        matrix, n_covariates = data.responses.matrix, sum(part.matrix.n_cols for part in data.parts[1:])
+        return Shape(
+            data.subjects.n, matrix.n_cols, n_covariates, matrix.dtype.itemsize, isinstance(matrix, SparseMatrix)
+        )
 
 
-def needed_bytes(n: int, width: int, k: int, itemsize: int, settings: Settings, device: torch.device) -> int:
-    """About the least that a fit holds beside its input: blocks, and vectors of length N and D for each profile."""
-    blocks = _BLOCKS * itemsize * min(n * width, cells_at_once(device))
-    vectors = 2 * k + tuning.GUARD_VECTORS + 8
-    if settings.alpha == "auto" or isinstance(settings.alpha, list):
-        vectors += 2 * settings.n_folds + 4 * k
-    return (
-        blocks
-        + n * (vectors * itemsize + estimator_for(settings).bytes_per_subject(k))
-        + 8 * width * 6 * (k + tuning.GUARD_VECTORS)
-    )
+def needed_bytes(shape: Shape, k: int, settings: Settings, device: torch.device) -> int:
+    """An upper bound. Each term counts the copies that are alive at once, and tests hold it to the measured peak."""
+    n, n_responses, n_covariates, itemsize, is_sparse = shape
+    width, size = n_responses + n_covariates, k + tuning.GUARD_VECTORS
+    sample = min(n, max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * width))
+
+    # Chunks of work, and the matrices that are small enough to keep: filled, rescaled, or without a fold.
+    total = 16 * itemsize * min(devices.cells_at_once(device), n * (width + 64 * k))
+    kept = devices.resident_bytes(device)
+    total += 6 * (n * width * itemsize if n * width * itemsize <= kept else min(kept, sample * width * itemsize))
+
+    # Vectors over the subjects and over the columns. Davidson keeps a basis and its images.
+    vectors = 3 * k + 11 + 6 * k * settings.response_family.keeps_sparse
+    if not is_tall(n, width, is_sparse):
+        vectors += size * (36 if n_covariates else 20)
+    total += n * vectors * itemsize + 96 * width * size
+
+    # Gram matrices and their eigenvectors, and the predictor's K×K matrices.
+    for columns in (width, n_covariates):
+        total += 32 * min(columns, n, tuning.LARGEST_GRAM) ** 2
+    if n_covariates > min(tuning.LARGEST_GRAM, n):
+        total += 6 * itemsize * (n + n_covariates) * min(n, tuning.MOST_COMPONENTS)
+    total += 64 * sample * k * k
+
+    # The search for α: a batch of folds, or one fold at all its values.
+    if n_covariates and (settings.alpha == "auto" or isinstance(settings.alpha, list)):
+        n_alphas = (
+            len(settings.alpha) if isinstance(settings.alpha, list) else estimator_for(settings).alpha_grid[2] + 1
+        )
+        rows = min(n, tuning.MOST_SAMPLE_GROWTH * sample)
+        of_fold = itemsize * rows * k * (8 * n_alphas + 80) + 96 * width * k * n_alphas
+        total += 4 * k * n * itemsize + min(
+            settings.n_folds * of_fold, of_fold + 8 * itemsize * devices.batch_cells(device)
+        )
+    return total + estimator_for(settings).needed_bytes(n, n_responses, n_covariates > 0, k, itemsize, device)
 
 
 def size_work(device: torch.device, sharded: bool) -> None:
     """By the memory that is free now. All processes must size theirs alike."""
     if device.type == "cuda":
-        devices.size_work(device, min(gather(free_bytes(device), sharded)))
+        devices.size_work(device, min(gather(devices.free_bytes(device), sharded)))
 
 
-def check_memory(tables: list[Table], settings: Settings, device: torch.device) -> None:
-    n, k = tables[0].n, settings.n_profiles if isinstance(settings.n_profiles, int) else 3
-    itemsize = 8 if any(table.is_float64 for table in tables) else 4
-    needed = needed_bytes(n, sum(table.width for table in tables), k, itemsize, settings, device)
+def check_memory(shape: Shape, k: int, settings: Settings, device: torch.device) -> None:
+    needed = needed_bytes(shape, k, settings, device)
     devices.reserve(device, needed)
-    if needed > 1 << 24 and needed > (free := free_bytes(device)):
+    if needed > 1 << 24 and needed > (free := devices.free_bytes(device)):
         raise InputError(
-            f"Fitting {k} profiles to {n:,} subjects needs about {needed / 1e9:,.2f} GB of memory on {device} beside "
-            f"the data, and {max(free, 0) / 1e9:,.2f} GB is free. Use float32 input or fewer profiles, shard "
+            f"Fitting {k} profiles to {shape.n:,} subjects needs about {needed / 1e9:,.2f} GB of memory on {device} "
+            f"beside the data, and {max(free, 0) / 1e9:,.2f} GB is free. Use float32 input or fewer profiles, shard "
             "the subjects over more machines or devices, or fit a sample and transform the rest."
         )

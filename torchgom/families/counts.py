@@ -137,7 +137,11 @@ class CountSignal(Signal):
         Most features have few counts, and their least-squares estimates would often be negative.
         """
         ridge = (1e-12 * overlap.sum(-1) + 1e-12).diag_embed()  # a profile may have no members
-        noise = self.noise * torch.linalg.inv_ex(overlap + ridge).inverse.diagonal(dim1=-2, dim2=-1)[..., None] / self.shares
+        noise = (
+            self.noise
+            * torch.linalg.inv_ex(overlap + ridge).inverse.diagonal(dim1=-2, dim2=-1)[..., None]
+            / self.shares
+        )
         departure, weights = means / self.scale / self.shares - 1, (1 + noise).pow(-2)
         variance = (weights * (departure.square() - noise)).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
         kept = 1 / (1 + noise / variance.clamp(min=1e-4))
@@ -182,7 +186,9 @@ class ThinnedFold(Fold):
         drawn = torch.distributions.Binomial(n[:, None], n.new_tensor(1 / n_folds), validate_args=False).log_prob(n)
         cumulative = drawn.exp() @ (n[:, None] <= n).double()
         steps = (torch.where(n < n[:, None], cumulative.clamp(max=1), 1) + n[:, None]).flatten()
-        largest = float(torch.stack([x.values.amax() for x in pieces(part.matrix) if x.values.numel()] or [n[0]]).amax())
+        largest = float(
+            torch.stack([x.values.amax() for x in pieces(part.matrix) if x.values.numel()] or [n[0]]).amax()
+        )
         return [ThinnedFold(part, index, n_folds, keys, steps, largest) for index in indices]
 
     @cached_property
@@ -339,6 +345,9 @@ class Counts(Family):
         """The features are the levels of one item."""
         features = torch.arange(len(totals), device=totals.device)[None]
         return LevelProbabilities(ItemCounts(features, totals, likelihood.coefficients.shape[1]), 0.0, Multinomial)
+
+    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
+        return n_columns > tuning.MOST_LBFGS_ROWS
 
     def row_prior(self, responses: Part, eps: float) -> RowPrior:
         return GammaPrior(self.moments(responses)[0])

@@ -182,6 +182,9 @@ class Dosage(Categorical):
         items = ItemCounts(Levels(markers).members(), totals, k)
         return LevelProbabilities(items, eps, lambda probs: Binomial(markers, probs[: markers.count]))
 
+    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
+        return n_columns > tuning.MOST_LBFGS_ROWS
+
     def row_prior(self, responses: Part, eps: float) -> RowPrior:
         return BaldingNicholsPrior(responses.matrix, eps)
 

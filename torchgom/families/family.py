@@ -119,9 +119,13 @@ class Family(ABC):
     def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
         """For L-BFGS, of likelihoods like this one. `totals` are the sums of its statistics, end to end."""
 
-    def row_prior(self, responses: Part, eps: float) -> RowPrior | None:
-        """For Newton steps by row of Θ, if the family's columns can be too many for L-BFGS."""
-        return None
+    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
+        """Whether data of this shape take Newton steps by row of Θ, and not L-BFGS."""
+        return False
+
+    def row_prior(self, responses: Part, eps: float) -> RowPrior:
+        """For a family that `steps_by_row`."""
+        raise NotImplementedError
 
     def starting_columns(self, responses: Part, k: int) -> Part | None:
         """Other columns to make the spectral start of `bayes` from, if the family's own would mislead it."""

@@ -241,9 +241,12 @@ class Gaussian(Family):
     def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
         return MeansAndVariances(totals.view(3, -1)[2], likelihood.coefficients.shape[1])
 
-    def row_prior(self, responses: Part, eps: float) -> RowPrior | None:
+    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
         """With few subjects for a column, each has more leverage on Θ than L-BFGS corrects for."""
-        return NormalPrior() if 2 * responses.matrix.n_cols > responses.matrix.subjects.total else None
+        return n_columns > max(tuning.MOST_LBFGS_ROWS, n_subjects / 2)
+
+    def row_prior(self, responses: Part, eps: float) -> RowPrior:
+        return NormalPrior()
 
     def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
         return means

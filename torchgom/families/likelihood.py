@@ -41,8 +41,6 @@ class Schedule(NamedTuple):
 
     def next_origin(self, origin: Tensor, mean: Tensor, *, is_first: bool = False) -> Tensor:
         """Where to take the next quadratic, if the one at `origin` (B, K) led to this posterior `mean`."""
-        mean = mean.clamp(min=1e-9)
-        mean = mean / mean.sum(1, keepdim=True)
         if self.least_ratio:
             mean = mean.maximum(self.least_ratio * origin)
             mean = mean / mean.sum(1, keepdim=True)

@@ -253,7 +253,8 @@ def _cumulative_log_odds(probs: Tensor) -> Tensor:
 def _proportional_odds(probs: Tensor) -> tuple[Tensor, Tensor]:
     """Slopes (J, K) and thresholds (J, C) nearest to the pure subjects' probabilities (J, C, K) of a scale's levels."""
     log_odds = _cumulative_log_odds(probs)
-    is_finite = (probs.cumsum(1) > 0) & (probs.flip(1).cumsum(1).flip(1) > probs)
+    at_most = (probs > 0).cumsum(1)
+    is_finite = (at_most > 0) & (at_most < at_most[:, -1:])
     weights = (log_odds.sigmoid() * (-log_odds).sigmoid()).mean(2, keepdim=True) * is_finite.all(2, keepdim=True)
     slopes = -(log_odds * weights).sum(1) / weights.sum(1).clamp(min=1e-300)
     slopes = slopes - slopes.mean(1, keepdim=True)

@@ -1,6 +1,7 @@
-"""Models of file formats 1 and 2, restated in the current format. They score as they did.
+"""Models of file formats 1 to 3, restated in the current format. They score as they did.
 
-Where the restatement would change a score, a subclass of the estimator keeps the old way. Refits start cold.
+Where the restatement would change a score, a subclass of the estimator keeps the old way. Refits of formats 1 and 2
+start cold.
 """
 
 from dataclasses import replace
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Groups
 from torchgom.estimators import covariate_scores, estimator_for
 from torchgom.estimators.bayes import Bayes
 from torchgom.estimators.bayes.propagation import DirichletEP
@@ -22,6 +24,8 @@ from torchgom.estimators.estimator import Estimator, Parameters, reordered
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral import Spectral
 from torchgom.families.categorical import CategoricalLikelihood, Levels
+from torchgom.families.counts import Counts, Multinomial
+from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Schedule, State
 from torchgom.fitted.storage import below, under
 from torchgom.linalg.matrix import observed, outer, precise_dtype
 from torchgom.linalg.simplex import on_plane
@@ -41,6 +45,8 @@ _FOR_REFITS = ("position", "position_axes", "position_concentration", "joint", "
 
 
 def migrated_header(header: dict[str, Any], tensors: Tensors) -> dict[str, Any]:
+    if header["version"] == 3:  # it may be an older model that was saved again
+        return header | {"choices": {"format": 3} | header["choices"]}
     diagnostics = header["facts"]
     if header["version"] == 1:  # they were one flat dictionary, and the curve was tensors
         diagnostics = diagnostics | dict.fromkeys(("spectrum", "convergence", "identification"), diagnostics)
@@ -50,6 +56,8 @@ def migrated_header(header: dict[str, Any], tensors: Tensors) -> dict[str, Any]:
 
 def migrated_state(header: dict[str, Any], state: Tensors, items: Encoder, covariates: Encoder | None) -> Tensors:
     method, version = header["settings"]["method"], header["version"]
+    if version == 3:
+        return state
     if method == "bayes":
         return state if version == 1 else _bayes(state, items, header["facts"]["n_subjects"])
     if method == "spectral":
@@ -75,6 +83,8 @@ def estimator_of(settings: Settings, choices: dict[str, Any]) -> Estimator:
         ("spectral", 1): _SpectralOfFormat1,
         ("spectral", 2): _SpectralOfFormat2,
         ("bayes", 1): _BayesOfFormat1,
+        ("bayes", 2): _BayesOfFormat3,
+        ("bayes", 3): _BayesOfFormat3,
     }
     return old.get((settings.method, choices.get("format", 0)), estimator_for)(settings)
 
@@ -134,6 +144,33 @@ class _SpectralOfFormat1(_SpectralOfFormat2):
         other = replace(parameters, state=parameters.state | {"precision": parameters.state["fallback_precision"]})
         alone, usual = (Spectral.memberships(self, own, responses, covariates) for own in (other, parameters))
         return torch.where(responses.isnan().all(1, keepdim=True), alone, usual)
+
+
+class _MultinomialOfFormat3(Multinomial):
+    """EP started from the prior, and took η's exact variance with no cap and no damping."""
+
+    schedule = Schedule(7, 4, 0.25)
+    eta_variance = "exact"
+
+    def derivatives(
+        self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN
+    ) -> tuple[Tensor, Tensor]:
+        gradient, curvature = super().derivatives(values, eta, None)
+        return gradient if variance is None else gradient + curvature * variance / eta, curvature
+
+
+class _CountsOfFormat3(Counts):
+    def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
+        return _MultinomialOfFormat3(super().likelihood(items, item_probs, state).coefficients)
+
+
+class _BayesOfFormat3(Bayes):
+    """Format 2's too. Only counts were scored in another way."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        if isinstance(self.family, Counts):
+            self.family = _CountsOfFormat3()
 
 
 class _BayesOfFormat1(Bayes):

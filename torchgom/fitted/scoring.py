@@ -128,9 +128,11 @@ class Scorer:
         tables = self.tables(responses, covariates, unseen)
         size_work(self.device, sharded=False)
         if self.family.keeps_sparse and tables[0].is_sparse:
-            chunks = spans_of(tables[0].values.indptr, self.device)
+            chunks = spans_of(tables[0].values.indptr, self.device, a_line=self.fit.n_profiles**2)
         else:
-            chunks = list(Subjects(tables[0].n, self.device).chunks(self.items.n_cols, least=4)) or [slice(0, 0)]
+            chunks = list(
+                Subjects(tables[0].n, self.device).chunks(max(self.items.n_cols, self.fit.n_profiles**2), least=4)
+            ) or [slice(0, 0)]
         batches = (self._raw(tables, rows) for rows in progress(chunks, "Scoring"))
         scores = torch.cat([(work or self.score)(*self._encoded(raw, dtype, unseen)[0]) for raw in batches])
         report_unseen(unseen)

@@ -45,7 +45,10 @@ class Gram:
         self.parts, self.k, self.max_steps = parts, k, max_steps
         self.subjects, self.dtype, self.n_sets = parts[0][0].subjects, parts[0][0].dtype, len(parts[0])
         first = [matrices[0] for matrices in parts]
-        self.column_gram = column_gram(first) if max_steps is None and self.n_sets == 1 and _is_tall(first) else None
+        width, is_sparse = sum(x.n_cols for x in first), any(isinstance(x, SparseMatrix) for x in first)
+        is_exact = max_steps is None and self.n_sets == 1
+        by_columns = is_exact and is_tall(self.subjects.n_total, width, is_sparse, self.subjects.sharded)
+        self.column_gram = column_gram(first) if by_columns else None
         self.latest: Tensor | None = None
         """(F, b, N): Davidson's last eigenvectors."""
         self._tall: TallSolver | None = None
@@ -113,13 +116,11 @@ class Gram:
         return Eigenpairs(first_values(values), vectors[:, :, :k], None, converged)
 
 
-def _is_tall(parts: Sequence[DataMatrix]) -> bool:
-    """Whether forming AᵀA of the parts side by side is cheaper than the products that it saves."""
-    subjects, width = parts[0].subjects, sum(part.n_cols for part in parts)
-    is_sparse = any(isinstance(part, SparseMatrix) for part in parts)
-    if subjects.n_total <= width and not (is_sparse or subjects.sharded):
+def is_tall(n: int, width: int, is_sparse: bool, sharded: bool = False) -> bool:
+    """Whether forming AᵀA is cheaper than the products that it saves."""
+    if n <= width and not (is_sparse or sharded):
         return False
-    return width <= tuning.FEW_COLUMNS or (width <= min(tuning.LARGEST_GRAM, subjects.n_total // 20) and not is_sparse)
+    return width <= tuning.FEW_COLUMNS or (width <= min(tuning.LARGEST_GRAM, n // 20) and not is_sparse)
 
 
 class Components(NamedTuple):

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.devices import cells_at_once, empty, storage
+from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import Subjects
 
 _LANES = 8
@@ -79,8 +79,8 @@ class Compressed:
         vars(part)["_host_offsets"] = self._host_offsets[first : last + 1] - start  # which spares it a wait
         return part
 
-    def spans(self, size: int = 1) -> list[slice]:
-        return spans_of(self._host_offsets, self.device, size)
+    def spans(self, size: int = 1, a_line: int = 1) -> list[slice]:
+        return spans_of(self._host_offsets, self.device, size, a_line)
 
     def runs(self, size: int = 1) -> Iterator[tuple[slice, "Compressed"]]:
         """Each of `spans`, with its lines on the device. A matrix that is one run costs no wait for the device."""
@@ -101,7 +101,9 @@ class Compressed:
         """The same matrix by its other lines."""
         places, order = self.indices.sort(stable=True)
         offsets = torch.searchsorted(places, torch.arange(self.width + 1, dtype=places.dtype, device=places.device))
-        return Compressed(offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self), self.streams_to)
+        return Compressed(
+            offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self), self.streams_to
+        )
 
     def line_numbers(self) -> Tensor:
         """The line of each stored entry."""
@@ -174,9 +176,12 @@ class Compressed:
         return joined([torch.linalg.vecdot(*pair) for pair in gathered], dim=-1)
 
 
-def spans_of(offsets: np.ndarray, device: torch.device, size: int = 1) -> list[slice]:
-    """Ranges of the lines with these offsets, for work that takes `size` numbers an entry. There is at least one."""
-    work, n = offsets + np.arange(len(offsets)), len(offsets) - 1
+def spans_of(offsets: np.ndarray, device: torch.device, size: int = 1, a_line: int = 1) -> list[slice]:
+    """Ranges of the lines with these offsets. There is at least one.
+
+    The work takes `size` numbers an entry, and a line counts as `a_line` more entries.
+    """
+    work, n = offsets + a_line * np.arange(len(offsets)), len(offsets) - 1
     edges = np.searchsorted(work, np.arange(0, work[-1], _most_entries(device, size))).tolist()
     return [slice(*pair) for pair in pairwise(dict.fromkeys([0, *edges, n]))] or [slice(0, 0)]
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgom.linalg.devices import cells_at_once
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.sparse import Compressed, SparseMatrix, joined
-from torchgom.linalg.devices import cells_at_once
 from torchgom.linalg.subjects import Subjects
 
 _ALL = slice(None)

@@ -81,7 +81,7 @@ def algorithm_3(
 def folds_at_once(data: Observations, k: int) -> int:
     """Folds are solved together if they are small."""
     subjects, width = data.subjects, sum(part.matrix.n_cols for part in data.parts)
-    return max(1, batch_cells(subjects.device) // (subjects.largest_shard * (width + 40 * k)))
+    return max(1, batch_cells(subjects.device) // (subjects.largest_shard * (width + 40 * k) + 40 * k * width))
 
 
 class _Filling:
@@ -124,9 +124,13 @@ def _fits(
     vectors = gram.eigenpairs(noise, weights, tol=tol, starts=[responses.gram, covariates.gram]).vectors
     simplex = find_simplex(vectors.flatten(0, 1), signals[0])
     sums = torch.cat([x.sum_over_subjects(own.flatten(0, 1)) for x, own in zip(parts[0], vectors, strict=True)])
-    means, overlaps = (x.unflatten(0, shape) for x in (simplex.readout @ sums.unflatten(0, (-1, gram.k)), simplex.overlap))
+    means, overlaps = (
+        x.unflatten(0, shape) for x in (simplex.readout @ sums.unflatten(0, (-1, gram.k)), simplex.overlap)
+    )
     if signals[0].is_learned:
-        item_probs = torch.stack([x.item_probs(*own, settings.eps) for x, *own in zip(signals, means, overlaps, strict=True)])
+        item_probs = torch.stack(
+            [x.item_probs(*own, settings.eps) for x, *own in zip(signals, means, overlaps, strict=True)]
+        )
     else:
         item_probs = signals[0].item_probs(means, overlaps, settings.eps)
     return simplex.memberships.unflatten(0, shape), item_probs.to(gram.dtype)

@@ -178,8 +178,11 @@ class _Prediction:
     """`predict_proba`, at the entries of a piece."""
 
     def __init__(self, estimator: Estimator, parameters: Parameters, data: Observations) -> None:
-        parameters, batches = parameters.to(data.responses.matrix.dtype), data.batches(estimator.family.keeps_sparse)
-        means, covariances = zip(*(estimator.posterior(parameters, *batch[1:]) for batch in batches), strict=True)
+        parameters, is_sparse = parameters.to(data.responses.matrix.dtype), estimator.family.keeps_sparse
+        batches = data.batches(is_sparse, parameters.item_probs.shape[1])
+        posteriors = (estimator.posterior(parameters, *batch[1:]) for batch in batches)
+        # Predictions of sparse entries are blends, which take no covariance.
+        means, covariances = zip(*((mean, None if is_sparse else rest) for mean, rest in posteriors), strict=True)
         self.likelihood: Likelihood = estimator.likelihood(parameters)
         self.expected = partial(estimator.expected_responses, parameters)
         self.mean, self.covariance = torch.cat(means), None if covariances[0] is None else torch.cat(covariances)

@@ -20,6 +20,7 @@ from torchgom.estimators.bayes.posterior import Posteriors
 from torchgom.estimators.bayes.quadrature import most_points
 from torchgom.estimators.estimator import Estimate, Estimator, Information, Parameters, Words, reordered
 from torchgom.families.likelihood import State
+from torchgom.linalg.devices import batch_cells, resident_bytes
 
 MAX_PROFILES = 40
 """The fit solves for K² unknowns at once."""
@@ -48,8 +49,23 @@ class Bayes(Estimator):
                 f'method="bayes" takes at most {MAX_PROFILES} profiles; got {k}. Use fewer, or method="spectral".'
             )
 
-    def bytes_per_subject(self, k: int) -> int:
-        return 8 * k * (k + 3)  # a Gaussian, in float64
+    def needed_bytes(
+        self, n: int, width: int, has_covariates: bool, k: int, itemsize: int, device: torch.device
+    ) -> int:
+        # Each subject has Gaussians in float64 and in the data's dtype. The vertices have K² unknowns.
+        total = n * k * ((8 + 8 * itemsize) * k + 48 + has_covariates * (16 * k + 16 * itemsize)) + 64 * k**4
+        if self.family.steps_by_row(n, width):
+            return (
+                total
+                + width * k * ((8 + 4 * itemsize) * k + 160)
+                + 4 * itemsize * min(batch_cells(device), 1100 * width)
+            )
+        # L-BFGS: its memory, the penalty's K×K matrices, the points' tables, and the statistics that are kept.
+        n_levels = 3 * width
+        n_points = most_points(k, n, n_levels) + k
+        total += n_levels * k * (32 * tuning.LBFGS_MEMORY + 80 * k)
+        total += 6 * itemsize * n_points * (n_levels + min(n, 1024))
+        return total + min(4 * resident_bytes(device), n * n_levels * itemsize)
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         return fit(data, start, self.settings, with_uncertainty=True)
@@ -62,7 +78,7 @@ class Bayes(Estimator):
         parameters, subjects, matrix = estimate.parameters, data.subjects, data.responses.matrix
         posteriors, total = Posteriors(parameters, self.family, matrix.dtype), subjects.zeros(1)
         weights = subjects.row_weights(torch.float64)
-        for rows, responses, covariates in data.batches(self.family.keeps_sparse):
+        for rows, responses, covariates in data.batches(self.family.keeps_sparse, len(estimate.memberships)):
             logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
             total += weights[rows] @ codebook.density_in_own_units(logs, responses).double().where(weights[rows] > 0, 0)
         log_likelihood, (size, k) = float(subjects.all_sum(total)), parameters.state["score_loadings"].shape

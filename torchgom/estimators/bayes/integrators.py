@@ -72,7 +72,9 @@ class Batches:
         subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
         sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
         chunks = subjects.chunks(4 * max(width, n_cols), least=1024)
-        if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(subjects.device):
+        if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(
+            subjects.device
+        ):
             return (self._batch(rows, as_statistics, False) for rows in chunks)
         self._kept = {key: [self._batch(rows, as_statistics, sparse) for rows in chunks]}
         return self._kept[key]
@@ -120,13 +122,14 @@ class Quadrature(Integrator):
     def __init__(self, points: Points, n_subjects: int | None = None, *, is_rough: bool = False) -> None:
         """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
         self.points, self.n_subjects, self.is_rough, self.coarseness = points, n_subjects, is_rough, 0.0
+        self.n_statistics = 1
         self.places = torch.cat([points.places, points.places[: spare_lanes(len(points.places), points.places)]])
         """With as many more of no mass as make sparse products quickest."""
 
     def successor(self, concentration: Tensor) -> Integrator | None:
         if self.n_subjects is None:
             return None
-        count, most = len(self.points.logs), most_points(len(concentration), self.n_subjects)
+        count, most = len(self.points.logs), most_points(len(concentration), self.n_subjects, self.n_statistics)
         if count * self.coarseness > most * tuning.COARSEST:
             return Propagation()
         wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
@@ -160,6 +163,7 @@ class Quadrature(Integrator):
             total += (batch.weights * logs).sum()
             gradients[1][batch.rows] = masses @ by_point.T
             gradients[2].addmm_(by_subject[batch.rows].T, masses)
+        self.n_statistics = len(natural)
         self.coarseness = float(data.subjects.all_sum(coarseness)) / data.subjects.total
         if data.subjects.own_weights is not None:  # the bias correction is then no function's gradient
             total += torch.nan

@@ -28,7 +28,9 @@ def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subject
         information += sample.weigh(flat.T, rows) @ flat
     prior = torch.block_diag(tuning.VERTEX_PRECISION * sample.ones(k * k).diag(), concentration_precision(identity))
     inverse = torch.linalg.inv_ex(sample.all_sum(information) * (n / sample.total) + prior).inverse
-    return torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring).reshape(k * k, -1)
+    return torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring).reshape(
+        k * k, -1
+    )
 
 
 def add_vertex_uncertainty(covariance: Tensor, mean: Tensor, of_vertices: Tensor, subjects: Subjects) -> Tensor:

@@ -39,7 +39,7 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
         data, start = data.under(subjects), replace(start, views=None)
 
     # The shape of the problem picks the update. A refit by L-BFGS stays with it.
-    is_wide, earlier = data.responses.matrix.n_cols > tuning.MOST_LBFGS_ROWS, start.parameters.state
+    is_wide, earlier = family.steps_by_row(subjects.total, data.responses.matrix.n_cols), start.parameters.state
     row_prior = family.row_prior(data.responses, settings.eps) if is_wide and "position" not in earlier else None
     if ("position" if row_prior is None else "concentration") in earlier:
         initial = _earlier_values(data, start, settings)

@@ -44,7 +44,9 @@ class Model(NamedTuple):
 
         def approximate(mean: Tensor, covariance: Tensor) -> Quadratic:
             natural_mean, precision = passes.by_subject(values, mean, covariance).plus(given)
-            return Quadratic(torch.addcmul(natural_mean, n_observations[:, None], mean @ correction, value=-1), precision)
+            return Quadratic(
+                torch.addcmul(natural_mean, n_observations[:, None], mean @ correction, value=-1), precision
+            )
 
         return approximate
 

@@ -14,9 +14,9 @@ from torchgom.estimators.bayes.quadrature import natural_table, prior_tables, st
 from torchgom.estimators.covariate_scores import read_scores
 from torchgom.estimators.estimator import Parameters
 from torchgom.families import Family
+from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.matrix import outer, precise_dtype
 from torchgom.linalg.sparse import product, take_rows, without_empty_columns
-from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.tiles import row_sums
 
 
@@ -44,7 +44,9 @@ class Posteriors:
         if self.by_quadrature:
             return self._moments_on_points(values, n_observations, evidence)
         approximate = self.model.approximation(self.passes, values, n_observations, self._quadratic(evidence))
-        posterior = self.ep.propagate(first_posterior(self.ep, self.passes, values), approximate, self.likelihood.schedule)
+        posterior = self.ep.propagate(
+            first_posterior(self.ep, self.passes, values), approximate, self.likelihood.schedule
+        )
         return posterior.memberships.to(self.dtype), self.ep.covariance(posterior).to(self.dtype)
 
     def log_prob(self, responses: Tensor, covariates: Tensor | None, mean: Tensor | None = None) -> Tensor:

@@ -120,14 +120,16 @@ class DirichletEP:
     def near(self, mean: Tensor) -> EPPosterior:
         """A start at rough memberships (B, K), with sites that know each to within about its own size."""
         natural_mean = 0.5 / mean
-        return EPPosterior(mean, mean.new_zeros(mean.shape[0], self.squares.shape[1]), natural_mean, natural_mean / mean)
+        return EPPosterior(
+            mean, mean.new_zeros(mean.shape[0], self.squares.shape[1]), natural_mean, natural_mean / mean
+        )
 
     def propagate(self, posterior: EPPosterior, approximate: Approximation, schedule: Schedule) -> EPPosterior:
         """Renew the data's quadratic and the sites in turn."""
         origin = posterior.memberships
         for done in range(schedule.passes):
             if done:
-                origin = schedule.next_origin(origin, posterior.mean, is_first=done == 1)
+                origin = schedule.next_origin(origin, posterior.memberships, is_first=done == 1)
             data = approximate(origin, posterior.covariance)
             posterior = self.settle(posterior, data, schedule.sweeps, done * schedule.sweeps)
         return posterior

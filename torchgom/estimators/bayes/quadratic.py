@@ -72,7 +72,10 @@ class _Triangle:
 
     def __init__(self, size: int, device: torch.device) -> None:
         self.first, self.second = torch.triu_indices(size, size, device=device)
-        self.upper, numbers = torch.add(self.second, self.first, alpha=size), torch.arange(len(self.first), device=device)
+        self.upper, numbers = (
+            torch.add(self.second, self.first, alpha=size),
+            torch.arange(len(self.first), device=device),
+        )
         places = numbers.new_zeros(size, size).index_put_((self.first, self.second), numbers)
         self.places = places.maximum(places.T).flatten()
 

@@ -51,9 +51,12 @@ class Points(NamedTuple):
         return {"points": self.places, "points_concentration": self.concentration, "log_masses": log_masses}
 
 
-def most_points(k: int, n_subjects: float = 0) -> int:
+def most_points(k: int, n_subjects: float = 0, n_statistics: int = 1) -> int:
     """Past this, EP is the quicker. Few subjects with many profiles can afford four times as many."""
-    return tuning.MOST_POINTS * (4 if n_subjects <= tuning.MOST_POINTS and k > 3 else 1)
+    most = tuning.MOST_POINTS * (4 if n_subjects <= tuning.MOST_POINTS and k > 3 else 1)
+    while most > tuning.LEAST_POINTS and most * n_statistics > tuning.LARGEST_TABLE:
+        most //= 2
+    return most
 
 
 def statistics(likelihood: Likelihood, values: Tensor) -> Tensor:

@@ -188,7 +188,9 @@ class QuasiNewton(Update):
             trusted = min(size * tuning.TRUSTED_A_PARAMETER, self.data.subjects.total * tuning.TRUSTED_A_SUBJECT)
             if isinstance(self.integrator, Quadrature):
                 self.integrator.is_rough = False
-                self.integrator = self.integrator.successor(self.whole.concentration_of(self.position)) or self.integrator
+                self.integrator = (
+                    self.integrator.successor(self.whole.concentration_of(self.position)) or self.integrator
+                )
         # From a fit to much the same subjects. Where its curvature is known, one step tells what is left.
         if self.optimiser.is_experienced:
             yield from self._optimise(self.whole, tolerance + size * tuning.SMALL_MOVE, patience=1, trusted=trusted)
@@ -211,7 +213,7 @@ class QuasiNewton(Update):
         subjects, k, dtype = self.data.subjects, self.whole.k, self.whole.data.dtype
         scorer = Posteriors(parameters, self.family, dtype)
         mean, covariance = subjects.empty(subjects.n, k, dtype=dtype), subjects.empty(subjects.n, k, k, dtype=dtype)
-        for rows, responses, covariates in self.data.batches(self.family.keeps_sparse):
+        for rows, responses, covariates in self.data.batches(self.family.keeps_sparse, k):
             mean[rows], covariance[rows] = scorer.moments(
                 responses, covariates, 1 if subjects.own_weights is None else subjects.own_weights[rows]
             )

@@ -166,7 +166,11 @@ def factors_for_gaps(signal: Signal, data: Observations, k: int, seed: int) -> F
     responses, start = signal.responses, None
     if responses.gaps:
         rows, sample = Observations(responses, None).sample(2 * sample_size(data), seed)
-        start = None if rows is None else ppca.fit_factors(sample.responses.matrix, True, k - 1, tuning.ROUGH_FILLING_TOLERANCE)
+        start = (
+            None
+            if rows is None
+            else ppca.fit_factors(sample.responses.matrix, True, k - 1, tuning.ROUGH_FILLING_TOLERANCE)
+        )
     return ppca.fit_factors(responses.matrix, responses.gaps, k - 1, start=start)
 
 
