@@ -1,7 +1,7 @@
 """Counts beside scikit-learn's NMF and LDA, and genotypes beside fastmixture. Run nothing else meanwhile.
 
-python scripts/benchmark_counts.py bulb position --data FOLDER    # which holds counts/
-python scripts/benchmark_counts.py simulated large genotypes      # the last needs the extra "benchmarks"
+python scripts/benchmark_counts.py bulb position topics profiles --data FOLDER    # which holds counts/
+python scripts/benchmark_counts.py simulated large genotypes    # the last needs the extra "benchmarks"
 """
 
 import argparse
@@ -56,6 +56,17 @@ MODELS: dict[str, Callable[[Any, int], Result]] = {
 }
 
 
+def nats_gained(kept: Any, held: np.ndarray, estimate: Result) -> float:
+    """Over the features' overall shares, for each held-out count.
+
+    A feature with no count left would have no probability under NMF, so only the others are scored.
+    """
+    seen = kept.sum(0) > 0
+    held, plain, probs = held[:, seen], kept.sum(0)[seen] / kept.sum(), (estimate[0] @ estimate[1])[:, seen]
+    probs = 0.999 * probs / probs.sum(1, keepdims=True) + 0.001 * plain
+    return float((held * np.log(probs / plain)).sum() / held.sum())
+
+
 class Bulb:
     """The mouse olfactory bulb of Ståhl and others (2016), with a share of its counts kept and the rest held out."""
 
@@ -67,16 +78,9 @@ class Bulb:
         return np.random.default_rng(seed).binomial(self.counts, share).astype(np.float32)
 
     def judged(self, kept: np.ndarray, estimate: Result) -> Row:
-        """A gene with no count left would have no probability under NMF, so only the others are scored."""
-        seen, known = kept.sum(0) > 0, self.spots["layer"].notna().to_numpy()
-        held, plain, probs = (
-            (self.counts - kept)[:, seen],
-            kept.sum(0)[seen] / kept.sum(),
-            (estimate[0] @ estimate[1])[:, seen],
-        )
-        probs = 0.999 * probs / probs.sum(1, keepdims=True) + 0.001 * plain
+        known = self.spots["layer"].notna().to_numpy()
         rand = adjusted_rand_score(self.spots["layer"][known], estimate[0].argmax(1)[known])
-        return {"nats gained": (held * np.log(probs / plain)).sum() / held.sum(), "adjusted Rand": rand}
+        return {"nats gained": nats_gained(kept, self.counts - kept, estimate), "adjusted Rand": rand}
 
 
 def bulb(options: argparse.Namespace) -> Iterator[Row]:
@@ -102,6 +106,53 @@ def position(options: argparse.Namespace) -> Iterator[Row]:
                 data.judged(kept, first) | {f"{x}, with position": y for x, y in data.judged(kept, second).items()}
             )
         yield {"method": method, **pd.DataFrame(rows).mean()}
+
+
+def plain_em(counts: Any, k: int, steps: int = 100) -> Result:
+    """Multinomial EM from a random start, with 0.3 added to the memberships' counts and 0.1 to the profiles'."""
+    rng, (rows, columns) = np.random.default_rng(0), counts.tocoo().coords
+    shares, probs = rng.dirichlet(np.ones(k), counts.shape[0]), rng.dirichlet(np.ones(counts.shape[1]), k).T.copy()
+    for _ in range(steps):
+        means = np.einsum("ik,ik->i", shares[rows], probs[columns])
+        ratios = sparse.csr_array((counts.data / means, counts.indices, counts.indptr), counts.shape)
+        shares, probs = shares * (ratios @ probs) + 0.3, probs * (ratios.T @ shares) + 0.1
+        shares, probs = shares / shares.sum(1, keepdims=True), probs / probs.sum(0)
+    return shares, probs.T
+
+
+def posts(folder: Path, seed: int) -> tuple[Any, np.ndarray]:
+    """The blog posts of Eisenstein and Xing, with four fifths of their words, and the rest."""
+    counts = sparse.csr_array(sparse.load_npz(folder / "counts" / "poliblog_counts.npz"))
+    kept = counts.astype(np.float32)
+    kept.data[:] = np.random.default_rng(seed).binomial(counts.data.astype(int), 0.8)
+    kept.eliminate_zeros()
+    return kept, (counts - kept).toarray()
+
+
+def topics(options: argparse.Namespace) -> Iterator[Row]:
+    """2,000 blog posts by 2,632 words at K = 20, with a fifth of the words held out."""
+    for name, model in {"bayes": MODELS["bayes"], "100 steps of plain EM": plain_em}.items():
+        rows = []
+        for kept, held in (posts(options.data, seed) for seed in range(options.seeds)):
+            estimate, seconds = timed(model, kept, 20)
+            rows.append({"nats gained": nats_gained(kept, held, estimate), "seconds": seconds})
+        yield {"model": name, **pd.DataFrame(rows).mean()}
+
+
+def profiles(options: argparse.Namespace) -> Iterator[Row]:
+    """Seconds of `bayes` at K = 6 and K = 30. The simulations have 2,000 rows of about 500 counts over 2,000 features."""
+    data: dict[str, Callable[[int, int], Any]] = {
+        "blog posts": lambda _, seed: posts(options.data, seed)[0],
+        "simulated, with 20 profiles": lambda _, seed: designs.counts(2000, 2000, 20, 500, 0.5, 0.1, seed).responses,
+        "simulated, with K profiles": lambda k, seed: designs.counts(2000, 2000, k, 500, 0.5, 0.1, seed).responses,
+    }
+    for name, draw in data.items():
+        seconds = [
+            [timed(MODELS["bayes"], sparse.csr_array(draw(k, seed), dtype=np.float32), k)[1] for k in (6, 30)]
+            for seed in range(options.seeds)
+        ]
+        few, many = np.median(seconds, axis=0)
+        yield {"data": name, "K = 6": few, "K = 30": many, "ratio": many / few}
 
 
 def simulated(options: argparse.Namespace) -> Iterator[Row]:
@@ -160,18 +211,22 @@ def genotypes(options: argparse.Namespace) -> Iterator[Row]:
         def read_and_fit(method: str) -> Result:
             return ours(method, open_bed(f"{folder}/data.bed").read(dtype="int8", order="C"), 5, family="dosage")
 
-        def peer(_: str) -> Result:
+        def peer(name: str) -> Result:
             flags = f"--bfile {folder}/data --K 5 --out {folder}/out --seed 1 --threads {torch.get_num_threads()}"
             code = "from fastmixture.main import main; main()"
-            subprocess.run([sys.executable, "-c", code, *flags.split()], check=True, capture_output=True)
+            subprocess.run(
+                [sys.executable, "-c", code, *flags.split(), *name.split()[1:]], check=True, capture_output=True
+            )
             return np.loadtxt(next(Path(folder).glob("out*.Q"))), probs
 
-        for name in ("spectral", "bayes", "fastmixture"):
-            estimate, seconds = timed(peer if name == "fastmixture" else read_and_fit, name)
+        for name in ("spectral", "bayes", "fastmixture --tole 1e-6", "fastmixture"):
+            estimate, seconds = timed(peer if name.startswith("fastmixture") else read_and_fit, name)
             yield {"model": name, "MAE": f"{metrics.mae(estimate[0], truth):.5f}", "seconds": seconds}
 
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (bulb, position, simulated, large, genotypes)}
+BENCHMARKS = {
+    benchmark.__name__: benchmark for benchmark in (bulb, position, topics, profiles, simulated, large, genotypes)
+}
 
 
 def main() -> None:
@@ -179,10 +234,10 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--markers", type=int, default=200_000)
+    parser.add_argument("--markers", type=int, default=20_000)
     options = parser.parse_args()
-    if {"bulb", "position"} & {*options.benchmarks} and not options.data:
-        parser.error("bulb and position need --data")
+    if {"bulb", "position", "topics", "profiles"} & {*options.benchmarks} and not options.data:
+        parser.error("bulb, position, topics and profiles need --data")
     warnings.filterwarnings("ignore", message="(?!.*bayes.*converge)")
     ours("bayes", designs.counts().responses, 3)  # loads every library first
     for name in options.benchmarks:

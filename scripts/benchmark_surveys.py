@@ -18,7 +18,7 @@ from printing import Row, print_table
 import torchgom
 
 TIMSS_COVARIATES = ["bsbgher", "bsbgsbs", "bsbgslm", "bsbgsvm", "bsbgscm", "bsbgeml", "bsbm16h", "bcbg05c"]
-MODELS = ["means", "StepMix", "mirt", "regression", "spectral", "identity", "logit", "logit-6"]
+MODELS = ["means", "StepMix", "mirt", "R-mirt", "regression", "spectral", "identity", "logit", "logit-6"]
 
 
 def surveys(folder: Path) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame | None]]:
@@ -47,6 +47,9 @@ def predicted(name: str, codes: np.ndarray, sizes: np.ndarray, covariates: pd.Da
         return probs + counts / counts.sum(1, keepdims=True)
     if name == "mirt":
         return graded_response.by_mirt(codes, sizes)
+    if name == "R-mirt":
+        assert covariates is not None
+        return graded_response.by_r_mirt(codes, sizes, covariates)
     if name == "regression":
         return graded_response.with_latent_regression(codes, sizes, covariates)
     if name == "StepMix":
@@ -81,14 +84,17 @@ def brier(options: argparse.Namespace) -> Iterator[Row]:
         for fold in range(options.folds):
             held, training = folds == fold, np.where((folds == fold) | (codes < 0), np.nan, codes)
             answers, means = codes[held][:, None] == np.arange(sizes.max()), predicted("means", training, sizes, None)
-            for model in options.models:
+            for model in (model for model in options.models if model != "R-mirt" or covariates is not None):
                 start = time.perf_counter()
                 probs = predicted(model, training, sizes, covariates)[held]
                 seconds[model] += (time.perf_counter() - start) / options.folds
                 # A subject with nothing left to go on is given the item means by every model.
                 errors = np.where(np.isnan(probs), means[held], probs) - answers
                 totals[model] += (errors**2).sum() / 2 / (folds < options.folds).sum()
-        yield {"data": name, **{model: f"{total:.4f} ({seconds[model]:.1f})" for model, total in totals.items()}}
+        yield {
+            "data": name,
+            **{x: f"{totals[x]:.4f} ({seconds[x]:.1f})" if x in totals else "" for x in options.models},
+        }
 
 
 def main() -> None:
@@ -99,7 +105,11 @@ def main() -> None:
     parser.add_argument("--folds", type=int, default=2, help="how many of the five to use")
     parser.add_argument("--seed", type=int, default=100)
     warnings.filterwarnings("ignore", message="(?!.*bayes.*converge)")
-    print_table(brier.__doc__, brier(parser.parse_args()))
+    options = parser.parse_args()
+    if "R-mirt" in options.models and not graded_response.has_r_mirt():
+        print("R-mirt is skipped: it needs Rscript on the PATH, with the package mirt (r-mirt on conda-forge).")
+        options.models = [model for model in options.models if model != "R-mirt"]
+    print_table(brier.__doc__, brier(options))
 
 
 if __name__ == "__main__":

@@ -174,9 +174,10 @@ def commands(n_subjects: int, device: str) -> list[Tensor]:
     table = pd.DataFrame(responses.numpy()).add_prefix("q").join(pd.DataFrame(views["first"].numpy()).add_prefix("x"))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
         table.to_csv("survey.csv", index=False)
-        fit = f"fit --data.path survey.csv --data.covariates x* --model.n_profiles 3 --model.n_folds 2 --model.device {device} --out run"
-        predict = f"predict --model_path run/model.safetensors --data.path survey.csv --out new.csv --trainer.accelerator {device[:4]}"
-        for command in (fit, predict):
+        fit = "fit --data.covariates x* --model.n_profiles 3 --model.n_folds 2 --out run"
+        predict = "predict --model_path run/model.safetensors --out new.csv"
+        shared = f"--data.path survey.csv --trainer.accelerator {torch.device(device).type}"
+        for command in (f"{fit} {shared} --model.device {device}", f"{predict} {shared}"):
             with patch.object(sys, "argv", ["torchgom", *command.split()]):
                 assert not command_line(), f"torchgom {command} failed"
         results = (pd.read_csv(name).filter(like="profile_") for name in ("run/memberships.csv", "new.csv"))

@@ -1,5 +1,10 @@
 """Two-dimensional graded response models, the peers of the logit link. Each gives probabilities (N, J, levels)."""
 
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import torch
@@ -30,10 +35,41 @@ def by_mirt(codes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return _predicted(_indicators(codes, sizes), probs, -_GRID.square().sum(1) / 2)
 
 
+def _design(covariates: pd.DataFrame | None, n: int, *, drop_first: bool = False) -> np.ndarray:
+    """Standardised columns, with each gap at the mean."""
+    table = (
+        pd.DataFrame(index=range(n))
+        if covariates is None
+        else pd.get_dummies(covariates, drop_first=drop_first, dtype=float)
+    )
+    return ((table - table.mean()) / table.std()).fillna(0).to_numpy(np.float32)
+
+
+def has_r_mirt() -> bool:
+    command = ["Rscript", "-e", "library(mirt)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+
+def by_r_mirt(codes: np.ndarray, sizes: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
+    """The fit of R's `mirt`, with its defaults and a latent regression. It gives no chance to a level that nobody gave."""
+    design, answered = _design(covariates, len(codes), drop_first=True), ~np.isnan(codes).all(1)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in (("codes", codes), ("design", design)):
+            pd.DataFrame(values[answered]).add_prefix("v").to_csv(f"{folder}/{name}.csv", index=False, na_rep="NA")
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True, capture_output=True)
+        items, effects = (pd.read_csv(f"{folder}/{name}.csv").to_numpy(np.float32) for name in ("items", "effects"))
+    probs = torch.zeros(len(_GRID), len(sizes), sizes.max())
+    for item, (own, answers) in enumerate(zip(torch.tensor(items), codes.T, strict=True)):
+        levels = np.unique(answers[~np.isnan(answers)]).astype(int)
+        above = ((_GRID @ own[:2])[:, None] + own[2 : len(levels) + 1]).sigmoid()
+        probs[:, item, levels] = -above.diff(prepend=1 + 0 * above[:, :1], append=0 * above[:, :1])
+    means = torch.from_numpy(effects[0] + design @ effects[1:])
+    return _predicted(_indicators(codes, sizes), probs, means @ _GRID.T - _GRID.square().sum(1) / 2)
+
+
 def with_latent_regression(codes: np.ndarray, sizes: np.ndarray, covariates: pd.DataFrame | None) -> np.ndarray:
     """Marginal maximum likelihood under weak ridge penalties. The traits' mean is linear in the covariates."""
-    table = pd.DataFrame(index=range(len(codes))) if covariates is None else pd.get_dummies(covariates, dtype=float)
-    design = torch.from_numpy(((table - table.mean()) / table.std()).fillna(0).to_numpy(np.float32))
+    design = torch.from_numpy(_design(covariates, len(codes)))
     chosen, n_cuts = _indicators(codes, sizes), sizes.max() - 1
     is_cut = torch.arange(n_cuts) < torch.from_numpy(sizes)[:, None] - 1
     scores = np.nan_to_num((codes - np.nanmean(codes, 0)) / np.nanstd(codes, 0).clip(1e-9))

@@ -1,11 +1,23 @@
-"""Counting the tensor calls of some work, and those that would make the host wait for a GPU."""
+"""Count the launches that some work asks of a GPU, and the calls that make the host wait for it.
 
+python scripts/launches.py                           # on a GPU
+python tests/pretend_gpu.py scripts/launches.py      # without one
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import designs
+import numpy as np
 import torch
+from printing import Row, print_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+import torchgom
 
 _WAITS = "item tolist numpy cpu __bool__ __int__ __float__ __index__ nonzero unique masked_select "
 _WAITS += "linalg_eigh linalg_solve linalg_inv linalg_cholesky linalg_pinv linalg_svd linalg_svdvals linalg_eigvalsh"
@@ -32,3 +44,45 @@ class Calls(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.count, self.launches = self.count + 1, self.launches + (not func.is_view)
         return func(*args, **kwargs or {})
+
+
+def counted(work: Callable[[], object]) -> tuple[int, int]:
+    """Its launches and its waits, once the constants that it needs are made."""
+    work()
+    with Calls() as calls, Waits() as waits:
+        work()
+    return calls.launches, len(waits.calls)
+
+
+def fit(responses: Any, covariates: Any, *arguments: Any, **settings: Any) -> Callable[[], torchgom.GoM]:
+    given = (np.asarray(part, np.float32) for part in (responses, covariates))
+    return partial(torchgom.GoM(*arguments, **settings, device="cuda").fit, *given)
+
+
+def forward(data: Any, **settings: Any) -> Callable[[], object]:
+    model = fit(data.responses, data.covariates, 3, 1.0, **settings)()
+    return partial(model, *(torch.as_tensor(x[:64]).float().cuda() for x in (data.responses, data.covariates)))
+
+
+def cases() -> dict[str, Callable[[], Callable[[], object]]]:
+    binary, counts = torchgom.simulate(1000, 100, 20), designs.counts(600, 60)
+    return {
+        "The default fit, 1000 × 100 answers": lambda: fit(binary.responses, binary.covariates, 3),
+        "The default fit, 600 × 60 counts": lambda: fit(counts.responses, counts.covariates, 3, family="counts"),
+        "Likert, bayes": lambda: fit(*designs.likert(), 4, 1.0, method="bayes"),
+        "forward, spectral": lambda: forward(binary),
+        "forward, bayes": lambda: forward(binary, method="bayes"),
+        "forward, bayes, counts": lambda: forward(counts, family="counts", method="bayes"),
+    }
+
+
+def table() -> Iterator[Row]:
+    """Tensor calls that are not views, with those of the backward pass. All the cases have covariates."""
+    for name, prepare in cases().items():
+        launches, waits = counted(prepare())
+        yield {"work": name, "launches": launches, "waits": waits}
+
+
+if __name__ == "__main__":
+    os.environ["TQDM_DISABLE"] = "1"
+    print_table(table.__doc__, table())

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -117,3 +117,13 @@ class _Unmapped(torch.autograd.Function):
 def unmapped(value: torch.Tensor) -> torch.Tensor:
     """`value`, detached, for the host to read. Under `torch.vmap` it has the mapped dimensions in front."""
     return _Unmapped.apply(value.detach())
+
+
+def constant(make: Callable[..., T]) -> Callable[..., T]:
+    """For tensors that depend on sizes, a device and a dtype alone. They are made once, outside a traced graph."""
+    kept = cache(torch.inference_mode(False)(make))
+
+    def get(*arguments: Any) -> T:
+        return make(*arguments) if torch.compiler.is_compiling() or torch.jit.is_tracing() else kept(*arguments)
+
+    return get

@@ -228,12 +228,12 @@ the prior's volume by under this many nats.
 """
 CATEGORICAL_SCHEDULE, DOSAGE_SCHEDULE = (10, 1, 0.0), (4, 4, 0.25)
 """Enough for EP to settle from the prior. A pass over thousands of columns is costly, so those take fewer."""
-COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 10)
+COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 8)
 """Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""
 EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 2
-"""Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the posteriors of the step before."""
+"""Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the step before."""
 EP_DAMPING = (0.95, 0.5)
 """How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
 LEAST_SITE_PRECISION = 0.1
@@ -257,7 +257,7 @@ since the likelihood repeats itself as the simplex turns.
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
 QUADRATURE_TOLERANCE, EP_TOLERANCE = 0.01, 0.03
-"""Added for each of the (K - 1)² ways to move the vertices, which are slow. EP's approximate gradient can drift on."""
+"""Added for each of the (K - 1)² slow ways to move the vertices. EP's approximate gradient can drift on for ever."""
 TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.02, 4e-4
 """With many subjects, the fit ends with an unchecked step once that promises less than both of these, in nats. Such a
 step is a fifth of the parameters' standard error, and moves the memberships by 3% of their sd.

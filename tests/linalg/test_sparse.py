@@ -31,7 +31,7 @@ def normal(*shape, device="cpu"):
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("kind", ["u1", "u2", "i4", "f4"])
 def test_lines_do_what_the_dense_matrix_does(dense, kind, device):
-    lines = Compressed.from_scipy(sparse.csr_array(dense.astype(kind)), torch.device(device))
+    lines = Compressed.from_scipy(sparse.csr_array(dense.astype(kind))).to(torch.device(device))
     whole, table, own = (
         torch.tensor(dense, device=device).double(),
         normal(30, 11, device=device),
@@ -43,6 +43,8 @@ def test_lines_do_what_the_dense_matrix_does(dense, kind, device):
     torch.testing.assert_close(lines.transposed().times(own), whole.T @ own)
     for left in (own, own.clone().requires_grad_()):
         torch.testing.assert_close(lines.dots(left, table), (own @ table.T)[whole > 0])
+    both = lines.dots(torch.stack([own, -own]), torch.stack([table, 2 * table]))
+    torch.testing.assert_close(both, torch.stack([(x * own @ table.T)[whole > 0] for x in (1, -2)]))
     chosen = torch.tensor([0, 3, 7, 8, 39], device=device)
     assert torch.equal(lines.take(chosen).dense(torch.float64), whole[chosen])
     assert torch.equal(Compressed.from_dense(whole)[3:9].dense(torch.float64), whole[3:9])

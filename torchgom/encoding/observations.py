@@ -82,7 +82,7 @@ class Part:
     totals: Tensor | None = None
     """(N,), if the matrix holds counts: each row's sum. The row over its total then has the mean πΘᵀ."""
     depths: Tensor | None = None
-    """(N,), if the counts were thinned: the `totals` that were expected. All folds have the same, and so weigh alike."""
+    """(N,), if the counts were thinned: the `totals` that were expected. All folds share them, and so weigh alike."""
     views: tuple[slice, ...] = ()
     """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
 

@@ -41,39 +41,58 @@ class Shape(NamedTuple):
 
 def needed_bytes(shape: Shape, k: int, settings: Settings, device: torch.device) -> int:
     """An upper bound. Each term counts the copies that are alive at once, and tests hold it to the measured peak."""
-    n, n_responses, n_covariates, itemsize, is_sparse = shape
-    width, size = n_responses + n_covariates, k + tuning.GUARD_VECTORS
-    sample = min(n, max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * width))
+    n, n_responses, n_covariates, itemsize, _ = shape
+    width = n_responses + n_covariates
 
     # Chunks of work, and the matrices that are small enough to keep: filled, rescaled, or without a fold.
-    total = 16 * itemsize * min(devices.cells_at_once(device), n * (width + 64 * k))
-    kept = devices.resident_bytes(device)
-    total += 6 * (n * width * itemsize if n * width * itemsize <= kept else min(kept, sample * width * itemsize))
+    work = 16 * itemsize * min(devices.cells_at_once(device), n * (width + 64 * k))
+    whole, most = n * width * itemsize, devices.resident_bytes(device)
+    kept = 6 * (whole if whole <= most else min(most, _sample_size(shape) * width * itemsize))
 
-    # Vectors over the subjects and over the columns. Davidson keeps a basis and its images.
+    # The spectral start's memory is free again, but for its results, before the estimator refines it.
+    results = 4 * k * n * itemsize + 32 * k * width + _gram_bytes(n, n_covariates)
+    refining = results + estimator_for(settings).needed_bytes(n, n_responses, n_covariates > 0, k, itemsize, device)
+    return work + kept + max(_spectral_bytes(shape, k, settings) + _search_bytes(shape, k, settings, device), refining)
+
+
+def _spectral_bytes(shape: Shape, k: int, settings: Settings) -> int:
+    n, n_responses, n_covariates, itemsize, is_sparse = shape
+    width, size = n_responses + n_covariates, k + tuning.GUARD_VECTORS
+    by_columns = is_tall(n, width, is_sparse)
+    # Vectors over the subjects: k-means takes them in float64, and Davidson keeps a basis and its images.
     vectors = 3 * k + 11 + 6 * k * settings.response_family.keeps_sparse
-    if not is_tall(n, width, is_sparse):
-        vectors += size * (36 if n_covariates else 20)
-    total += n * vectors * itemsize + 96 * width * size
-
-    # Gram matrices and their eigenvectors, and the predictor's K×K matrices.
-    for columns in (width, n_covariates):
-        total += 32 * min(columns, n, tuning.LARGEST_GRAM) ** 2
-    if n_covariates > min(tuning.LARGEST_GRAM, n):
+    vectors += 0 if by_columns else size * (36 if n_covariates else 20)
+    total = n * vectors * itemsize + 96 * width * size + _gram_bytes(n, n_covariates)
+    if by_columns or n <= min(width, tuning.LARGEST_GRAM):
+        total += _gram_bytes(n, width)
+    if n_covariates > min(tuning.LARGEST_GRAM, n):  # a randomized SVD
         total += 6 * itemsize * (n + n_covariates) * min(n, tuning.MOST_COMPONENTS)
-    total += 64 * sample * k * k
+    return total + 32 * _sample_size(shape) * k * k  # the predictor's
 
-    # The search for α: a batch of folds, or one fold at all its values.
-    if n_covariates and (settings.alpha == "auto" or isinstance(settings.alpha, list)):
-        n_alphas = (
-            len(settings.alpha) if isinstance(settings.alpha, list) else estimator_for(settings).alpha_grid[2] + 1
-        )
-        rows = min(n, tuning.MOST_SAMPLE_GROWTH * sample)
-        of_fold = itemsize * rows * k * (8 * n_alphas + 80) + 96 * width * k * n_alphas
-        total += 4 * k * n * itemsize + min(
-            settings.n_folds * of_fold, of_fold + 8 * itemsize * devices.batch_cells(device)
-        )
-    return total + estimator_for(settings).needed_bytes(n, n_responses, n_covariates > 0, k, itemsize, device)
+
+def _search_bytes(shape: Shape, k: int, settings: Settings, device: torch.device) -> int:
+    """Of the search for α: a batch of folds, or one fold, at all its values. A given α is tried against 0."""
+    n, n_responses, n_covariates, itemsize, _ = shape
+    if not n_covariates:
+        return 0
+
+    def of_fold(rows: int, n_alphas: int) -> int:
+        return itemsize * rows * k * (6 * n_alphas + 60) + 96 * (n_responses + n_covariates) * k * n_alphas
+
+    if not (settings.alpha == "auto" or isinstance(settings.alpha, list)):
+        return of_fold(_sample_size(shape), 2)
+    n_alphas = len(settings.alpha) if isinstance(settings.alpha, list) else estimator_for(settings).alpha_grid[2] + 1
+    one = of_fold(min(n, tuning.MOST_SAMPLE_GROWTH * _sample_size(shape)), n_alphas)
+    return 4 * k * n * itemsize + min(settings.n_folds * one, one + 8 * itemsize * devices.batch_cells(device))
+
+
+def _gram_bytes(n: int, width: int) -> int:
+    """Of the smaller Gram matrix, its eigenvectors and their copies."""
+    return 40 * min(n, width, tuning.LARGEST_GRAM) ** 2
+
+
+def _sample_size(shape: Shape) -> int:
+    return min(shape.n, max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * (shape.n_responses + shape.n_covariates)))
 
 
 def size_work(device: torch.device, sharded: bool) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from torchgom.families.folds import Fold, Hidden
 from torchgom.families.likelihood import (
     EVERY_COLUMN,
     LEAST_PROBABILITY,
+    EtaVariance,
     Likelihood,
     Parameterisation,
     RowPrior,
@@ -48,7 +49,7 @@ class Multinomial(TrialCounts):
     coefficients: Tensor
 
     schedule = Schedule(*tuning.COUNTS_SCHEDULE)
-    eta_variance = "diagonal"
+    eta_variance: ClassVar[EtaVariance] = "diagonal"
 
     def as_state(self) -> dict[str, Tensor]:
         return {"log_probs": self.coefficients.log()}  # half precision cannot hold the shares themselves

@@ -19,6 +19,7 @@ from torchgom.linalg.matrix import DataMatrix
 
 State = Mapping[str, Tensor]
 """A fit's named tensors, as they are saved."""
+EtaVariance = Literal["exact", "diagonal", "unused"]
 
 LEAST_PROBABILITY = 1e-12
 """What a probability is raised to before its logarithm is taken."""
@@ -37,7 +38,7 @@ class Schedule(NamedTuple):
     damping: float = 1.0
     """The share of the way to the new mean at which the next quadratic is taken. The first such move is whole."""
     em_steps: int = 0
-    """For counts, steps of EM that come first. They cost K a stored entry where a pass costs K², and need no inverse."""
+    """For counts, steps of EM that come first. They cost K an entry where a pass costs K², and need no inverse."""
 
     def next_origin(self, origin: Tensor, mean: Tensor, *, is_first: bool = False) -> Tensor:
         """Where to take the next quadratic, if the one at `origin` (B, K) led to this posterior `mean`."""
@@ -53,7 +54,7 @@ class Likelihood(ABC):
     coefficients: Tensor
     """(L, K)"""
     schedule: ClassVar[Schedule]
-    eta_variance: ClassVar[Literal["exact", "diagonal", "unused"]] = "exact"
+    eta_variance: ClassVar[EtaVariance] = "exact"
     """What `derivatives` is given. The exact one costs K² an entry. Taking the memberships for uncorrelated costs K."""
 
     @abstractmethod

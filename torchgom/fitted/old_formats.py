@@ -190,7 +190,8 @@ class _BayesOfFormat1(Bayes):
         loadings = (state["covariate_means"] - centre[:, None]) / noise[:, None]
         precision, n_seen = seen @ outer(on_plane(loadings)), seen.sum(1, keepdim=True)
 
-        def approximate(mean: Tensor, covariance: Tensor) -> Quadratic:
+        def approximate(mean: Tensor, covariance: Tensor | None) -> Quadratic:
+            assert covariance is not None
             residuals = (standardised - mean @ loadings.T) * seen
             squares = residuals.square().sum(1, keepdim=True) + (covariance * precision).sum(1, keepdim=True)
             weight = ((dof + n_seen) / (dof + squares)).clamp(max=10.0) * state["covariate_weight"]

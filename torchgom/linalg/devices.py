@@ -1,4 +1,4 @@
-"""A device's memory: how much work it takes at once, and whether data may stay on it. On a GPU both follow what is free."""
+"""A device's memory: how much work it takes at once, and whether data may stay on it."""
 
 import math
 import sys
@@ -71,7 +71,7 @@ def resident_bytes(device: torch.device) -> int:
 
 
 def storage(device: torch.device, n_bytes: int) -> torch.device:
-    """Where to keep data that `device` works on: there, if they leave room for two more copies, and else on the host."""
+    """Where to keep data that `device` works on: there, if they leave room for two more copies, or else the host."""
     if device.type == "cuda" and 3 * n_bytes > free_bytes(device) - _reserved.get(_indexed(device), 0):
         return torch.device("cpu")
     return device
@@ -86,4 +86,6 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
 
 
 def _indexed(device: torch.device) -> torch.device:
-    return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
+    if device.index is not None or not torch.cuda.is_available():
+        return device
+    return torch.device("cuda", torch.cuda.current_device())

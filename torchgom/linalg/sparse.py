@@ -101,9 +101,8 @@ class Compressed:
         """The same matrix by its other lines."""
         places, order = self.indices.sort(stable=True)
         offsets = torch.searchsorted(places, torch.arange(self.width + 1, dtype=places.dtype, device=places.device))
-        return Compressed(
-            offsets.to(places.dtype), self.line_numbers()[order], self.values[order], len(self), self.streams_to
-        )
+        indices, values = self.line_numbers()[order], self.values[order]
+        return Compressed(offsets.to(places.dtype), indices, values, len(self), self.streams_to)
 
     def line_numbers(self) -> Tensor:
         """The line of each stored entry."""

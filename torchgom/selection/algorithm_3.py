@@ -128,9 +128,8 @@ def _fits(
         x.unflatten(0, shape) for x in (simplex.readout @ sums.unflatten(0, (-1, gram.k)), simplex.overlap)
     )
     if signals[0].is_learned:
-        item_probs = torch.stack(
-            [x.item_probs(*own, settings.eps) for x, *own in zip(signals, means, overlaps, strict=True)]
-        )
+        by_fold = zip(signals, means, overlaps, strict=True)
+        item_probs = torch.stack([signal.item_probs(own, overlap, settings.eps) for signal, own, overlap in by_fold])
     else:
         item_probs = signals[0].item_probs(means, overlaps, settings.eps)
     return simplex.memberships.unflatten(0, shape), item_probs.to(gram.dtype)

@@ -53,7 +53,7 @@ class Bayes(Estimator):
         self, n: int, width: int, has_covariates: bool, k: int, itemsize: int, device: torch.device
     ) -> int:
         # Each subject has Gaussians in float64 and in the data's dtype. The vertices have K² unknowns.
-        total = n * k * ((8 + 8 * itemsize) * k + 48 + has_covariates * (16 * k + 16 * itemsize)) + 64 * k**4
+        total = n * k * ((8 + 4 * itemsize) * k + 64 + has_covariates * itemsize * (2 * k + 16)) + 64 * k**4
         if self.family.steps_by_row(n, width):
             return (
                 total
@@ -61,11 +61,11 @@ class Bayes(Estimator):
                 + 4 * itemsize * min(batch_cells(device), 1100 * width)
             )
         # L-BFGS: its memory, the penalty's K×K matrices, the points' tables, and the statistics that are kept.
-        n_levels = 3 * width
+        n_levels = 2 * width
         n_points = most_points(k, n, n_levels) + k
         total += n_levels * k * (32 * tuning.LBFGS_MEMORY + 80 * k)
-        total += 6 * itemsize * n_points * (n_levels + min(n, 1024))
-        return total + min(4 * resident_bytes(device), n * n_levels * itemsize)
+        total += 6 * itemsize * n_points * (n_levels + min(n, 1024) // 2)
+        return total + min(4 * resident_bytes(device), 3 * n * width * itemsize)
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         return fit(data, start, self.settings, with_uncertainty=True)

@@ -17,11 +17,10 @@ from torchgom.linalg.subjects import Subjects
 
 
 class Evidence(NamedTuple):
-    """With m = Bπ, the scores' log likelihood is Σ natural_mean·m - precision·m²/2 + constant. Each is (B, T)."""
+    """With m = Bπ, the scores' log likelihood is Σ natural_mean·m - precision·m²/2 + a constant. Each is (B, T)."""
 
     natural_mean: Tensor
     precision: Tensor
-    constant: Tensor
 
     def rows(self, rows: slice | Tensor) -> "Evidence":
         return Evidence(*(part[rows] for part in self))
@@ -49,16 +48,31 @@ class ScoreLikelihood(NamedTuple):
         return ScoreLikelihood(*(part.to(dtype) for part in self))
 
     def evidence(self, scores: CovariateScores) -> Evidence:
-        """If a share ρ of a score is known, its filled value has the mean ρm and the variance ρ(ρ·variance + 1 - ρ)."""
+        values, known, _, total = self._terms(scores)
+        return Evidence(values / total, known / total)
+
+    def evidence_and_constant(self, scores: CovariateScores) -> tuple[Evidence, Tensor]:
+        """The second (B, T) is what `Evidence` leaves out."""
+        values, known, variance, total = self._terms(scores)
+        natural_mean = values / total
+        return Evidence(natural_mean, known / total), (total.log() + natural_mean * values * (1 - variance)) * -0.5
+
+    def _terms(self, scores: CovariateScores) -> tuple[Tensor, ...]:
+        """If a share ρ of a score is known, its filled value has the mean ρm and the variance ρ(ρ·variance + 1 - ρ).
+
+        Returns the values along the axes, ρ, the variance and that bracket.
+        """
         axes, own, noise = (part.to(scores.values.dtype) for part in self[1:])
-        values, variance = scores.values @ axes, tuning.LEAST_SCORE_VARIANCE + own + noise * scores.noise_ratio
+        values, variance = (
+            scores.values @ axes,
+            torch.addcmul(tuning.LEAST_SCORE_VARIANCE + own, noise, scores.noise_ratio),
+        )
         known = (scores.known.flatten(1) @ outer(axes.T).T).clamp(0, 1)
-        total = known * variance + (1 - known)
-        return Evidence(values / total, known / total, -(total.log() + values.square() * (1 - variance) / total) / 2)
+        return values, known, variance, torch.addcmul(1 - known, known, variance)
 
     def quadratic(self, evidence: Evidence) -> Quadratic:
         """The same log likelihood in a subject's coordinates, in this model's dtype."""
-        natural_mean, precision = (part.to(self.loadings.dtype) for part in evidence[:2])
+        natural_mean, precision = (part.to(self.loadings.dtype) for part in evidence)
         contrasts = on_plane(self.loadings)
         return Quadratic((natural_mean - precision * self.loadings[:, -1]) @ contrasts, precision @ outer(contrasts))
 
@@ -107,7 +121,7 @@ class ScoreLikelihood(NamedTuple):
         self, scores: CovariateScores, mean: Tensor, covariance: Tensor, subjects: Subjects, rows: slice
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The gradient and information in B, the weighted residuals' squares, and those against their expected size."""
-        natural_mean, precision = (part.double() for part in self.evidence(scores)[:2])
+        natural_mean, precision = (part.double() for part in self.evidence(scores))
         mean, covariance = mean.double(), covariance.flatten(1).double()
         (size, k), loadings = self.loadings.shape, self.loadings.contiguous()
         information = (subjects.weigh(precision.T, rows) @ (outer(mean) + covariance)).view(size, k, k)

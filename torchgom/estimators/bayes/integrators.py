@@ -183,7 +183,7 @@ class Quadrature(Integrator):
         logs, zero = (logs * model.concentration).to(places), places.new_zeros(())
         for batch in data.each(len(places), as_statistics=True):
             masses, sums, _ = _unnormalised(batch.add_product(by_subject[batch.rows] @ by_point, natural))
-            second, (natural_mean, precision, _) = (
+            second, (natural_mean, precision) = (
                 (masses @ outer(places)).unflatten(1, (k, k)),
                 evidence.rows(batch.rows),
             )
@@ -267,7 +267,7 @@ class Propagation(Integrator):
             start = ep.prior(len(batch.entries)) if alone else first_posterior(ep, passes, batch.entries)
         else:
             n_passes = max(2, tuning.WARM_SWEEPS // schedule.sweeps)
-            schedule = schedule._replace(passes=n_passes, sweeps=tuning.WARM_SWEEPS // n_passes)
+            schedule = schedule._replace(passes=n_passes, sweeps=tuning.WARM_SWEEPS // n_passes, em_steps=0)
         if alone:
             self.kept[key] = ep.settle(start, given, schedule.passes * schedule.sweeps)
         else:

@@ -18,8 +18,8 @@ from torchgom.linalg.subjects import Subjects
 def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subjects, k: int, n: float) -> Tensor:
     """(K², K²): at [k·K + j, l·K + m], that of E[k, l] and E[j, m], where the true memberships are (I + E)π.
 
-    The `gradients` (B, K + 1, K) are those of some rows of a `sample` of the `n` subjects, in E and then in log a. Their
-    outer products stand for the information.
+    The `gradients` (B, K + 1, K) are those of some rows of a `sample` of the `n` subjects, in E and then in log a.
+    Their outer products stand for the information.
     """
     identity = sample.ones(k).diag()
     information, centring = sample.zeros(k * k + k, k * k + k), identity - 1 / k

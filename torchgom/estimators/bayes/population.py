@@ -1,5 +1,6 @@
 """What all subjects share under `bayes`, and the priors on it that no family owns. docs/bayes.md has the formulas."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -33,7 +34,8 @@ class Model(NamedTuple):
 
     @staticmethod
     def of(parameters: Parameters, family: Family, dtype: torch.dtype) -> "Model":
-        parameters = parameters.to(dtype)
+        own = {name: value for name, value in parameters.state.items() if not name.startswith(("view", "points"))}
+        parameters = replace(parameters, state=own).to(dtype)
         state = parameters.state
         likelihood = family.likelihood(parameters.items, parameters.item_probs, state)
         return Model(likelihood, state["concentration"], ScoreLikelihood.of(state), state["bias_correction"])
@@ -42,7 +44,7 @@ class Model(NamedTuple):
         """For EP: the log likelihood of these `values`, less the bias correction, plus the covariates' `given`."""
         correction = on_plane(self.bias_correction)
 
-        def approximate(mean: Tensor, covariance: Tensor) -> Quadratic:
+        def approximate(mean: Tensor, covariance: Tensor | None) -> Quadratic:
             natural_mean, precision = passes.by_subject(values, mean, covariance).plus(given)
             return Quadratic(
                 torch.addcmul(natural_mean, n_observations[:, None], mean @ correction, value=-1), precision

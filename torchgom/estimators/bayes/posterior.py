@@ -137,7 +137,7 @@ class Posteriors:
         return self.model.covariates.quadratic(evidence)
 
     def _log_integral(self, quadratic: Quadratic, mean: Tensor | None = None) -> Tensor:
-        """From near the posterior `mean`, EP settles sooner. Its estimate is stationary there, so a rough one will do."""
+        """From near the posterior `mean`, EP settles sooner. Its estimate is stationary, so few sweeps will do."""
         if mean is not None and self.likelihood.schedule.em_steps:
             posterior = self.ep.settle(self.ep.near(mean), quadratic, tuning.NEAR_SWEEPS)
         else:

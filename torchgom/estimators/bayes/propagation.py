@@ -6,7 +6,6 @@ prior. A site is renewed by matching the moments of its cavity, the Gaussian wit
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import embedding, softplus
 
 from torchgom import _tuning as tuning
+from torchgom._runtime import constant
 from torchgom.estimators.bayes.quadratic import Quadratic
 from torchgom.families.likelihood import Schedule
 from torchgom.linalg.matrix import outer, symmetric_inverse, symmetric_times
@@ -24,6 +24,7 @@ _POINTS = round(2 * _EDGE / _STEP) + 1
 """Of the table in z."""
 
 
+@constant
 def _rule(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """The grid of z, and at each node x: log x, the log of its weight over x, exp(zx - x²/2), and 1, x, x² and log x.
 
@@ -40,15 +41,12 @@ def _rule(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
     return z, log_x, log_weights, kernel, torch.stack([torch.ones_like(x), x, x * x, log_x], dim=1)
 
 
-_kept_rule = cache(torch.inference_mode(False)(_rule))
-
-
 class TiltedMoments:
     """A table, for each profile's a, of the moments of x^(a-1) N(x; z, 1) on x > 0. Past its edges they are powers."""
 
     def __init__(self, concentration: Tensor) -> None:
         device, dtype, self.concentration = concentration.device, concentration.dtype, concentration
-        z, log_x, log_weights, kernel, terms = (_rule if torch.compiler.is_compiling() else _kept_rule)(device, dtype)
+        z, log_x, log_weights, kernel, terms = _rule(device, dtype)
         sums = kernel @ (torch.addr(log_weights, concentration, log_x).exp()[..., None] * terms)
         mean, square, mean_log = (sums[..., 1:] / sums[..., :1]).unbind(-1)
         precision = (1 / (square - mean * mean) - 1).relu()
@@ -98,8 +96,15 @@ class EPPosterior(NamedTuple):
         return inside / inside.sum(1, keepdim=True)
 
 
-Approximation = Callable[[Tensor, Tensor], Quadratic]
-"""From a posterior's mean and covariance, the data's log likelihood near it."""
+Approximation = Callable[[Tensor, Tensor | None], Quadratic]
+"""From a posterior's mean and covariance, if it has one yet, the data's log likelihood near it."""
+
+
+@constant
+def _plane(k: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """P (K, K - 1) and e (K,), where π = Pu + e, and the product of each row of P with itself."""
+    identity = torch.eye(k, device=device, dtype=dtype)
+    return on_plane(identity), identity[-1], outer(on_plane(identity))
 
 
 class DirichletEP:
@@ -107,9 +112,7 @@ class DirichletEP:
 
     def __init__(self, concentration: Tensor) -> None:
         self.concentration, self.moments = concentration, TiltedMoments(concentration)
-        identity = torch.ones_like(concentration).diag()
-        self.plane, self.last = on_plane(identity), identity[-1]
-        self.squares = outer(self.plane)
+        self.plane, self.last, self.squares = _plane(len(concentration), concentration.device, concentration.dtype)
 
     def prior(self, n: int) -> EPPosterior:
         """Where EP starts: the prior's mean, with sites of about its variance."""
@@ -130,7 +133,7 @@ class DirichletEP:
         for done in range(schedule.passes):
             if done:
                 origin = schedule.next_origin(origin, posterior.memberships, is_first=done == 1)
-            data = approximate(origin, posterior.covariance)
+            data = approximate(origin, None if schedule.em_steps and not done else posterior.covariance)
             posterior = self.settle(posterior, data, schedule.sweeps, done * schedule.sweeps)
         return posterior
 
@@ -156,7 +159,7 @@ class DirichletEP:
         return torch.cat([upper, -upper.sum(1, keepdim=True)], dim=1)
 
     def concentration_gradient(self, z: Tensor, scale: Tensor) -> Tensor:
-        """(B, K), from the `cavity`: that of the log marginal likelihood in a, E log π less its mean under the prior."""
+        """(B, K), from the `cavity`: that of the log marginal likelihood in a, E log π less its prior mean."""
         return self.moments.logs(z)[0] - scale.log() - self.concentration.digamma() + self.concentration.sum().digamma()
 
     def subject_gradients(self, posterior: EPPosterior, data: Quadratic, transform: Tensor | None = None) -> Tensor:

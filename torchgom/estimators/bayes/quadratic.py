@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgom._runtime import constant
 from torchgom.families.likelihood import Likelihood
 from torchgom.linalg.matrix import DataMatrix, symmetric_times
 from torchgom.linalg.simplex import on_plane
@@ -95,6 +96,11 @@ class _Triangle:
         return _columns(triangles, self.places)
 
 
+@constant
+def _triangle(size: int, device: torch.device) -> _Triangle:
+    return _Triangle(size, device)
+
+
 def _columns(matrix: Tensor, chosen: Tensor) -> Tensor:
     """`matrix[:, chosen]`, several times as quick on a CPU."""
     return matrix.gather(1, chosen.expand(matrix.shape[0], -1))
@@ -110,7 +116,7 @@ class Passes:
     def __init__(self, likelihood: Likelihood, dtype: torch.dtype, *, sparse: bool = False) -> None:
         self.likelihood, self.dtype, self.sparse = likelihood.to(dtype), dtype, sparse
         self.coefficients, self.k = likelihood.coefficients, likelihood.coefficients.shape[1]
-        self.triangle = _Triangle(self.k - 1, self.coefficients.device)
+        self.triangle = _triangle(self.k - 1, self.coefficients.device)
         self.table, self.contrasts = self._ready(self.coefficients), self._ready(on_plane(self.coefficients))
         self.pairs = self.for_variance = self._ready(self.triangle.of_products(self.contrasts))
         if likelihood.eta_variance == "diagonal":  # exact at K = 2, and wherever the posterior is round
@@ -172,7 +178,7 @@ class Passes:
 
         `whole` (B, K, K) is the covariance of all K memberships.
         """
-        k, weights, triangle = self.k, values.subjects.row_weights(self.dtype)[:, None], _Triangle(self.k, mean.device)
+        k, weights, triangle = self.k, values.subjects.row_weights(self.dtype)[:, None], _triangle(self.k, mean.device)
         moments = self._moments(mean, whole[:, :-1, :-1])
         first = self._ready(weights * mean)
         second = self._ready(triangle.of(whole).add_(triangle.of_products(mean)).mul_(weights))

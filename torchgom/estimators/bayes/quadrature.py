@@ -73,7 +73,7 @@ def natural_table(likelihood: Likelihood, places: Tensor, at: Any = EVERY_COLUMN
 
 def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor, log_masses: Tensor) -> list[Tensor]:
     """(B, 2T + 1) and (2T + 1, S), whose product is each point's log mass plus the covariates' log likelihood there."""
-    means, (natural_mean, precision, _) = covariates.loadings.to(places.dtype) @ places.T, evidence
+    means, (natural_mean, precision) = covariates.loadings.to(places.dtype) @ places.T, evidence
     return [
         torch.cat([natural_mean, precision, precision.new_ones(precision.shape[0], 1)], dim=1),
         torch.cat([means, -means.square() / 2, log_masses.to(means)[None]]),

@@ -83,8 +83,8 @@ class Objective:
         with torch.enable_grad():
             vector = position.detach().requires_grad_()
             model, transform = self.unpacked(vector, bias_correction)
-            evidence = model.covariates.evidence(self.data.scores)
-            constants = (1 - discount) * subjects.weigh(evidence.constant.sum(1)).sum(dtype=torch.float64)
+            evidence, constant = model.covariates.evidence_and_constant(self.data.scores)
+            constants = (1 - discount) * subjects.weigh(constant.sum(1)).sum(dtype=torch.float64)
         integrals, moments = integrator.log_marginal(model, self.data, evidence, discount)
         moments = subjects.all_sum(moments) / self.n_observations
         with torch.enable_grad():
@@ -318,7 +318,8 @@ def _dirichlet_moments(concentration: Tensor) -> tuple[Tensor, Tensor]:
 
 def _rotation(turn: Tensor) -> Tensor:
     """Cayley's transform of the upper triangle of `turn`."""
-    identity, skew = torch.eye(len(turn), device=turn.device, dtype=turn.dtype), (turn.triu(1) - turn.triu(1).T) / 2
+    identity, upper = torch.eye(len(turn), device=turn.device, dtype=turn.dtype), turn.triu(1) * 0.5
+    skew = upper - upper.T
     return torch.linalg.solve_ex(identity - skew, identity + skew).result
 
 
