@@ -140,7 +140,7 @@ def topics(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def profiles(options: argparse.Namespace) -> Iterator[Row]:
-    """Seconds of `bayes` at K = 6 and K = 30. The simulations have 2,000 rows of about 500 counts over 2,000 features."""
+    """Seconds of `bayes` at K = 6 and K = 30. Simulations have 2,000 rows of about 500 counts over 2,000 features."""
     data: dict[str, Callable[[int, int], Any]] = {
         "blog posts": lambda _, seed: posts(options.data, seed)[0],
         "simulated, with 20 profiles": lambda _, seed: designs.counts(2000, 2000, 20, 500, 0.5, 0.1, seed).responses,

@@ -51,7 +51,7 @@ def has_r_mirt() -> bool:
 
 
 def by_r_mirt(codes: np.ndarray, sizes: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
-    """The fit of R's `mirt`, with its defaults and a latent regression. It gives no chance to a level that nobody gave."""
+    """R's `mirt`, with its defaults and a latent regression. It gives no chance to a level that nobody gave."""
     design, answered = _design(covariates, len(codes), drop_first=True), ~np.isnan(codes).all(1)
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("codes", codes), ("design", design)):

@@ -24,34 +24,45 @@ _WAITS += "linalg_eigh linalg_solve linalg_inv linalg_cholesky linalg_pinv linal
 
 
 class Waits(TorchFunctionMode):
-    def __init__(self) -> None:
+    def __init__(self, only_gpu: bool = False) -> None:
+        """By default, tensors on the host stand in for a GPU's."""
         super().__init__()
+        self.only_gpu = only_gpu
         self.calls: list[str] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         masked = name == "__getitem__" and torch.bool in [getattr(x, "dtype", None) for x in tree_leaves(args[1])]
-        if masked or name in _WAITS.split():
+        result = func(*args, **kwargs or {})
+        is_copy = name == "to" and _on_gpu(args[0]) != _on_gpu(result)
+        if is_copy or ((masked or name in _WAITS.split()) and not (self.only_gpu and not _on_gpu(args))):
             self.calls.append(name)
-        return func(*args, **kwargs or {})
+        return result
 
 
 class Calls(TorchDispatchMode):
-    """`count` includes views, which launch nothing, and `launches` does not."""
+    """Calls that are not views: the `launches` on a GPU, and those `on_host`."""
 
-    count = launches = 0
+    launches = on_host = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count, self.launches = self.count + 1, self.launches + (not func.is_view)
-        return func(*args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        if not func.is_view:
+            is_launch = _on_gpu([args, result])
+            self.launches, self.on_host = self.launches + is_launch, self.on_host + (not is_launch)
+        return result
 
 
-def counted(work: Callable[[], object]) -> tuple[int, int]:
-    """Its launches and its waits, once the constants that it needs are made."""
+def _on_gpu(values: Any) -> bool:
+    return any(getattr(value, "is_cuda", False) for value in tree_leaves(values))
+
+
+def counted(work: Callable[[], object]) -> Row:
+    """Once the constants that it needs are made."""
     work()
-    with Calls() as calls, Waits() as waits:
+    with Calls() as calls, Waits(only_gpu=True) as waits:
         work()
-    return calls.launches, len(waits.calls)
+    return {"launches": calls.launches, "waits": len(waits.calls), "calls on the host": calls.on_host}
 
 
 def fit(responses: Any, covariates: Any, *arguments: Any, **settings: Any) -> Callable[[], torchgom.GoM]:
@@ -79,8 +90,7 @@ def cases() -> dict[str, Callable[[], Callable[[], object]]]:
 def table() -> Iterator[Row]:
     """Tensor calls that are not views, with those of the backward pass. All the cases have covariates."""
     for name, prepare in cases().items():
-        launches, waits = counted(prepare())
-        yield {"work": name, "launches": launches, "waits": waits}
+        yield {"work": name, **counted(prepare())}
 
 
 if __name__ == "__main__":

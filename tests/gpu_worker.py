@@ -52,9 +52,15 @@ def the_pretence():
 
 def launches_and_waits():
     cases = launches.cases()
-    for name, most in {"The default fit, 600 × 60 counts": (12_000, 300), "forward, bayes, counts": (500, 1)}.items():
-        n_launches, n_waits = launches.counted(cases[name]())
-        assert (n_launches <= most[0], n_waits <= most[1]) == (True, True), (name, n_launches, n_waits)
+    budgets = {
+        "The default fit, 600 × 60 counts": (12_000, 300),
+        "Likert, bayes": (10_000, 400),
+        "forward, bayes, counts": (500, 1),
+    }
+    for name, (most_launches, most_waits) in budgets.items():
+        found = launches.counted(cases[name]())
+        assert found["launches"] <= most_launches, (name, found)
+        assert found["waits"] <= most_waits, (name, found)
 
 
 def the_estimate_bounds_the_peak():
@@ -82,7 +88,7 @@ def the_estimate_bounds_the_peak():
 
 def counts_larger_than_the_device_stream():
     """Deep rows, so that the entries outweigh what is held for each subject and feature."""
-    counts = sparse.csr_array(designs.counts(2600, 2400, 2, 600).responses.astype(np.float32))
+    counts = sparse.csr_array(designs.counts(3000, 2400, 2, 900).responses.astype(np.float32))
     free = 12 << 20
     assert counts.nnz * 10 > free  # by rows and by columns, an index and a byte each
     expected = GoM(2, family="counts", method="bayes", device="cpu").fit(counts)

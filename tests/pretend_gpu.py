@@ -95,7 +95,7 @@ class OnGpu(torch.Tensor):
         return self.held.__reduce_ex__(protocol)
 
     def tolist(self):
-        return self.held.tolist()
+        return self.cpu().tolist()
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):

@@ -247,6 +247,8 @@ WIDEST_GAUSSIAN = 0.1
 
 MOST_LBFGS_ROWS = 40
 """Of Θ, for a family that can also take Newton steps by row."""
+MOST_HOST_COEFFICIENTS = 1 << 14
+"""Up to this many in Θ, the host does a GPU's algebra on the parameters, which is hundreds of tiny steps a pass."""
 LBFGS_ITERATIONS = 450
 LBFGS_MEMORY, LBFGS_EXPERIENCE = 60, 10
 """Steps remembered, and how many it takes to meet the directions that the preconditioner misjudges."""

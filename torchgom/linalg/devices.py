@@ -2,7 +2,10 @@
 
 import math
 import sys
+from collections.abc import Callable
+from copy import copy
 from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 import psutil
@@ -10,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+
+T = TypeVar("T")
 
 _HUGE_BYTES = 1 << 22
 """From this size, NumPy asks Linux for huge pages."""
@@ -83,6 +88,36 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
         return torch.empty(shape, dtype=dtype, device=device)
     padded = np.empty(n_bytes + 64, np.uint8)  # to start on a cache line, as torch does
     return torch.from_numpy(padded[-padded.ctypes.data % 64 :][:n_bytes]).view(dtype).view(shape)
+
+
+def with_tensors(value: T, change: Callable[[Tensor], Tensor]) -> T:
+    """A copy with `change` applied to each tensor within it: in lists, named tuples and attributes, at any depth."""
+    if isinstance(value, Tensor):
+        return cast(T, change(value))
+    if isinstance(value, list | tuple):
+        parts = [with_tensors(part, change) for part in value]
+        return cast(T, getattr(type(value), "_make", type(value))(parts))
+    if not hasattr(value, "__dict__"):
+        return value
+    other = copy(value)
+    vars(other).update({name: with_tensors(part, change) for name, part in vars(value).items()})
+    return other
+
+
+class Uploader:
+    """Sends values of one form to a device, again and again, in one differentiable copy. Their indices go only once."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._indices = device, cast(list[Tensor] | None, None)
+
+    def __call__(self, value: T) -> T:
+        tensors: list[Tensor] = []
+        with_tensors(value, lambda x: tensors.append(x) or x)  # type: ignore[func-returns-value]
+        if self._indices is None:
+            self._indices = [x.to(self.device) for x in tensors if not x.is_floating_point()]
+        numbers = [x.flatten() for x in tensors if x.is_floating_point()]
+        sent, indices = iter(torch.cat(numbers).to(self.device).split([len(x) for x in numbers])), iter(self._indices)
+        return with_tensors(value, lambda x: next(sent).view(x.shape) if x.is_floating_point() else next(indices))
 
 
 def _indexed(device: torch.device) -> torch.device:

@@ -1,5 +1,7 @@
 """Weighted k-means with no random choice, and the vertex search among its centres. Both take a batch of problems."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,8 +18,9 @@ def kmeans(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tens
     Lloyd's steps. A centre that loses all its points keeps its place in the tensors, with no weight. The result depends
     on no seed, on no order of the rows and on no sharding.
     """
-    (batch, k, _), terms = points.shape, pad(points.double(), (0, 0, 1, 0), value=1.0)
-    centres, mass, scatter = _lloyd(terms, subjects, subjects.zeros(batch, 1, k), subjects.ones(batch, 1), True)
+    (batch, k, _), points = points.shape, points.double()
+    step_of_lloyd = partial(_lloyd, points, subjects.weigh(pad(points, (0, 0, 1, 0), value=1.0)), subjects)
+    centres, mass, scatter = step_of_lloyd(subjects.zeros(batch, 1, k), subjects.ones(batch, 1), True)
     # Eigenvectors vary equally along most axes, so the first split would be left to rounding. Favour the early ones.
     scatter = scatter * (1 + torch.linspace(0.1, 0, k, dtype=scatter.dtype, device=scatter.device).diag())
     while (size := centres.shape[1]) < count:
@@ -30,22 +33,23 @@ def kmeans(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tens
         centres = torch.cat([centres.scatter(1, split, parents - step), parents + step], dim=1)
         mass = torch.cat([mass, is_real], dim=1)
         for left in reversed(range(tuning.LLOYD_STEPS)):
-            centres, mass, scatter = _lloyd(terms, subjects, centres, mass, not left and centres.shape[1] < count)
+            centres, mass, scatter = step_of_lloyd(centres, mass, not left and centres.shape[1] < count)
     return centres, mass
 
 
-def _lloyd(terms: Tensor, subjects: Subjects, old: Tensor, old_mass: Tensor, with_scatter: bool) -> tuple[Tensor, ...]:
+def _lloyd(
+    points: Tensor, terms: Tensor, subjects: Subjects, old: Tensor, old_mass: Tensor, with_scatter: bool
+) -> tuple[Tensor, ...]:
     """The mean, weight and covariance of the points nearest to each centre that has any weight.
 
-    `terms` (B, 1 + K, N) are a row of ones above the points.
+    `terms` (B, 1 + K, N) are the weights, above the weighted points.
     """
     (batch, size, k), total = old.shape, None
     offsets = torch.linalg.vecdot(old, old).masked_fill_(old_mass == 0, torch.inf)[:, None]
     for rows in subjects.chunks(batch * max(size, k * k * with_scatter)):
-        own, chunk = terms[..., rows], terms[:, 1:, rows]
+        own, chunk = terms[..., rows], points[..., rows]
         nearest = torch.baddbmm(offsets, chunk.mT, old.mT, alpha=-2).min(2, keepdim=True).indices
-        own = torch.cat([own, (chunk[:, :, None] * chunk[:, None]).flatten(1, 2)], dim=1) if with_scatter else own
-        own = subjects.weigh(own, rows)
+        own = torch.cat([own, (own[:, 1:, None] * chunk[:, None]).flatten(1, 2)], dim=1) if with_scatter else own
         if own.is_cpu:
             sums = own.new_zeros(batch, own.shape[1], size).scatter_add_(2, nearest.mT.expand_as(own), own)
         else:  # where that would add in no fixed order

@@ -48,27 +48,32 @@ class ScoreLikelihood(NamedTuple):
         return ScoreLikelihood(*(part.to(dtype) for part in self))
 
     def evidence(self, scores: CovariateScores) -> Evidence:
-        values, known, _, total = self._terms(scores)
+        values, variance = self._along_axes(scores)
+        known, total = self._with_gaps(scores, variance)
         return Evidence(values / total, known / total)
 
-    def evidence_and_constant(self, scores: CovariateScores) -> tuple[Evidence, Tensor]:
-        """The second (B, T) is what `Evidence` leaves out."""
-        values, known, variance, total = self._terms(scores)
-        natural_mean = values / total
-        return Evidence(natural_mean, known / total), (total.log() + natural_mean * values * (1 - variance)) * -0.5
+    def evidence_and_constant(self, scores: CovariateScores, gaps: bool) -> tuple[Evidence, Tensor]:
+        """The second (B, T) is what `Evidence` leaves out. Without `gaps`, every score must be wholly known."""
+        values, variance = self._along_axes(scores)
+        known, total = self._with_gaps(scores, variance) if gaps else (None, variance)
+        inverse = total.reciprocal()
+        natural_mean = values * inverse
+        # Terms that no parameter changes are left out.
+        squares = natural_mean * values if known is None else natural_mean * values * (1 - variance)
+        return Evidence(natural_mean, inverse if known is None else known * inverse), (inverse.log() - squares) * 0.5
 
-    def _terms(self, scores: CovariateScores) -> tuple[Tensor, ...]:
+    def _along_axes(self, scores: CovariateScores) -> tuple[Tensor, Tensor]:
+        """The values and their variances, each (B, T)."""
+        axes, own, noise = (part.to(scores.values.dtype) for part in self[1:])
+        return scores.values @ axes, torch.addcmul(tuning.LEAST_SCORE_VARIANCE + own, noise, scores.noise_ratio)
+
+    def _with_gaps(self, scores: CovariateScores, variance: Tensor) -> tuple[Tensor, Tensor]:
         """If a share ρ of a score is known, its filled value has the mean ρm and the variance ρ(ρ·variance + 1 - ρ).
 
-        Returns the values along the axes, ρ, the variance and that bracket.
+        Returns ρ and that bracket.
         """
-        axes, own, noise = (part.to(scores.values.dtype) for part in self[1:])
-        values, variance = (
-            scores.values @ axes,
-            torch.addcmul(tuning.LEAST_SCORE_VARIANCE + own, noise, scores.noise_ratio),
-        )
-        known = (scores.known.flatten(1) @ outer(axes.T).T).clamp(0, 1)
-        return values, known, variance, torch.addcmul(1 - known, known, variance)
+        known = (scores.known.flatten(1) @ outer(self.axes.T.to(variance.dtype)).T).clamp(0, 1)
+        return known, torch.addcmul(1 - known, known, variance)
 
     def quadratic(self, evidence: Evidence) -> Quadratic:
         """The same log likelihood in a subject's coordinates, in this model's dtype."""

@@ -71,7 +71,7 @@ class Batches:
             return self._kept[key]
         subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
         sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
-        chunks = subjects.chunks(4 * max(width, n_cols), least=1024)
+        chunks = subjects.chunks(max(width, n_cols), least=1024)
         if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(
             subjects.device
         ):
@@ -89,6 +89,15 @@ class Batches:
         return Batch(rows, entries, compressed, counts, weights, self.subjects.own(counts, rows))
 
 
+class Integral(NamedTuple):
+    value: Tensor
+    """The weighted sum of the subjects' log integrals. It is NaN where only its gradient is known."""
+    gradients: list[tuple[Tensor, Tensor]]
+    """Tensors that were computed from the model, each with the value's gradient in it."""
+    moments: Tensor
+    """(K, K): the sum over observations of E[π]E[π]ᵀ."""
+
+
 class Integrator(ABC):
     """Sums over this process's subjects."""
 
@@ -98,12 +107,8 @@ class Integrator(ABC):
     """Whether its gradients in a and in the likelihood agree so well that they cancel along the flat directions."""
 
     @abstractmethod
-    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
-        """The weighted sum of the log integrals, with its gradient, and the sum over observations of E[π]E[π]ᵀ.
-
-        The log integral of the covariates alone is taken off `discount` times. The sum is NaN where only its gradient
-        is known.
-        """
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> Integral:
+        """The log integral of the covariates alone is taken off `discount` times."""
 
     @abstractmethod
     def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
@@ -122,7 +127,7 @@ class Quadrature(Integrator):
     def __init__(self, points: Points, n_subjects: int | None = None, *, is_rough: bool = False) -> None:
         """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
         self.points, self.n_subjects, self.is_rough, self.coarseness = points, n_subjects, is_rough, 0.0
-        self.n_statistics = 1
+        self.n_statistics, self._drawn_at = 1, points.concentration.log().tolist()
         self.places = torch.cat([points.places, points.places[: spare_lanes(len(points.places), points.places)]])
         """With as many more of no mass as make sparse products quickest."""
 
@@ -135,11 +140,17 @@ class Quadrature(Integrator):
         wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
         wanted /= tuning.ROUGH_POINTS if self.is_rough else 1
         wanted = count if wanted <= count else min(most, 2 ** math.ceil(math.log2(wanted)))
-        if wanted == count and float((concentration / self.points.concentration).log().norm()) < tuning.REDRAW_DISTANCE:
+        if wanted == count and self._distance(concentration) < tuning.REDRAW_DISTANCE:
             return None
-        return Quadrature(Points.draw(concentration, wanted), self.n_subjects, is_rough=self.is_rough)
+        return Quadrature(
+            Points.draw(concentration.to(self.places.device), wanted), self.n_subjects, is_rough=self.is_rough
+        )
 
-    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
+    def _distance(self, concentration: Tensor) -> float:
+        """Of log a, from that of the points."""
+        return math.dist(concentration.log().tolist(), self._drawn_at)
+
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> Integral:
         with torch.enable_grad():
             tables = self._tables(model, data, evidence)
         (natural, by_subject, by_point), gradients = tables, [torch.zeros_like(table) for table in tables]
@@ -167,8 +178,7 @@ class Quadrature(Integrator):
         self.coarseness = float(data.subjects.all_sum(coarseness)) / data.subjects.total
         if data.subjects.own_weights is not None:  # the bias correction is then no function's gradient
             total += torch.nan
-        with torch.enable_grad():
-            return total[0] + _with_gradients(zip(tables, gradients, strict=True)), moments
+        return Integral(total[0], list(zip(tables, gradients, strict=True)), moments)
 
     def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
         places, evidence = self.places.to(data.dtype), model.covariates.evidence(data.scores)
@@ -211,7 +221,7 @@ class Propagation(Integrator):
         self.kept: dict[tuple[int, bool], EPPosterior] = {}
         self.data: Batches | None = None
 
-    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> tuple[Tensor, Tensor]:
+    def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> Integral:
         subjects, dtype, k, is_first = data.subjects, data.dtype, len(model.concentration), self.data is None
         ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, dtype)
         gradients: dict[str, Tensor] = {}
@@ -236,7 +246,7 @@ class Propagation(Integrator):
             pairs = [(getattr(model.likelihood, name), gradient) for name, gradient in gradients.items()]
             pairs += [(model.concentration, by_concentration), (evidence.natural_mean @ loadings, second.sum(2))]
             pairs += [(evidence.precision @ outer(loadings), -second.flatten(1) / 2)]
-            return torch.nan + _with_gradients(pairs), moments
+        return Integral(variance[0] + torch.nan, pairs, moments)
 
     def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
         ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, data.dtype)
@@ -279,11 +289,6 @@ class Propagation(Integrator):
 def with_last_row(gradients: Tensor) -> Tensor:
     """`DirichletEP.subject_gradients` as `Integrator.subject_gradients`. T's last row is fixed by the others."""
     return torch.cat([gradients[:, :-1], 0 * gradients[:, -1:], gradients[:, -1:]], dim=1)
-
-
-def _with_gradients(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    """Zero, whose gradient in the first tensor of each pair is the second."""
-    return torch.stack([((value - value.detach()) * gradient).sum().double() for value, gradient in pairs]).sum()
 
 
 def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

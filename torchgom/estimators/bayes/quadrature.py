@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
@@ -43,8 +44,8 @@ class Points(NamedTuple):
     def log_masses(self, concentration: Tensor, n: float) -> Tensor:
         """(S + K,), under a Dirichlet prior that also expects one pure subject of each profile among `n`."""
         k = len(concentration)
-        drawn = (self.logs @ (concentration - self.concentration)).log_softmax(0) + np.log(n)
-        return torch.cat([drawn, drawn.new_zeros(k)]) - np.log(n + k)
+        drawn = (self.logs @ (concentration - self.concentration)).log_softmax(0) + np.log(n / (n + k))
+        return pad(drawn, (0, k), value=-np.log(n + k))
 
     def as_state(self, concentration: Tensor, n: float) -> dict[str, Tensor]:
         log_masses = self.log_masses(concentration, n)
@@ -76,5 +77,5 @@ def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor
     means, (natural_mean, precision) = covariates.loadings.to(places.dtype) @ places.T, evidence
     return [
         torch.cat([natural_mean, precision, precision.new_ones(precision.shape[0], 1)], dim=1),
-        torch.cat([means, -means.square() / 2, log_masses.to(means)[None]]),
+        torch.cat([means, means * means * -0.5, log_masses.to(means)[None]]),
     ]

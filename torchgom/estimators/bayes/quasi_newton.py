@@ -21,6 +21,7 @@ from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.estimator import Parameters
 from torchgom.estimators.settings import Settings
 from torchgom.families.likelihood import PenaltyTerms, Preconditioner
+from torchgom.linalg.devices import Uploader, with_tensors
 from torchgom.linalg.lbfgs import LBFGS, Point
 
 
@@ -28,21 +29,30 @@ class Objective:
     """Minus the log posterior, for each subject, as a function of one vector.
 
     The vector holds the likelihood's parameters, log a, the turn of the reparametrisation, and the covariate scores'
-    loadings, turn of axes and log variances.
+    loadings, turn of axes and log variances. If it is short, it stays on the host, and a GPU only passes over the data.
     """
 
     def __init__(self, data: Batches, initial: InitialValues, concentration: Tensor, settings: Settings) -> None:
         """`concentration` is that of the spectral start, to which the reparametrisation refers."""
-        self.data, self.initial, self.concentration = data, initial, concentration
-        self.items = settings.response_family.parameterisation(initial.likelihood, data.totals, settings.eps)
-        self.axes, self.identity = initial.covariates.axes, torch.ones_like(concentration).diag()
+        self.data, subjects = data, data.subjects
+        is_short = initial.likelihood.coefficients.numel() <= tuning.MOST_HOST_COEFFICIENTS
+        self.device = torch.device("cpu") if is_short and not subjects.sharded else subjects.device
+        self.upload = None if self.device.type == subjects.device.type else Uploader(subjects.device)
+        self.likelihood, self.covariates, self.maps, self.concentration, totals = with_tensors(
+            (initial.likelihood, initial.covariates, initial.maps, concentration, data.totals),
+            lambda x: x.to(self.device),
+        )
+        self.items = settings.response_family.parameterisation(self.likelihood, totals, settings.eps)
+        self.axes, self.identity = self.covariates.axes, torch.ones_like(self.concentration).diag()
         size, self.k = len(self.axes), len(concentration)
-        blocks = (self.axes.new_ones(2 * view.projection.shape[1:]) for view in initial.maps)
+        blocks = (self.axes.new_ones(2 * view.projection.shape[1:]) for view in self.maps)
         self.within_views = torch.block_diag(self.axes[:0, :0], *blocks)
         self.sizes = [self.items.size, self.k, (self.k - 1) ** 2, size * self.k, size * size, 2 * size]
         flat = (1, 2) if self.items.is_reparametrised else ()
-        self.is_flat = torch.cat([concentration.new_full((n,), at in flat) for at, n in enumerate(self.sizes)])
+        self.is_flat = torch.cat([self.identity.new_full((n,), at in flat) for at, n in enumerate(self.sizes)])
         """1 for log a and the turn, if the reparametrisation makes those the likelihood's flat directions."""
+        self.has_gaps = bool((data.scores.known.diagonal(dim1=1, dim2=2) < 1).any())
+        self.weights = subjects.row_weights(data.dtype)[:, None]
         self.n_observations = float(data.subjects.mean(data.n_observations[:, 0])) * data.subjects.total
 
     def vector(self, leading: Tensor | None) -> Tensor:
@@ -50,8 +60,9 @@ class Objective:
         if leading is None:
             log_concentration = (self.concentration - tuning.LEAST_CONCENTRATION).log()
             no_turn = self.identity.new_zeros(self.sizes[2])
-            leading = torch.cat([self.items.initial(self.initial.likelihood), log_concentration, no_turn])
-        covariates, transform = self.initial.covariates, self._transform(*leading.split(self.sizes[:3])[1:])[1]
+            leading = torch.cat([self.items.initial(self.likelihood), log_concentration, no_turn])
+        leading = leading.to(self.device)
+        covariates, transform = self.covariates, self._transform(*leading.split(self.sizes[:3])[1:])[1]
         variances = torch.cat([covariates.variance, covariates.noise]).clamp(min=tuning.LEAST_SCORE_VARIANCE)
         loadings = self.axes @ covariates.loadings @ torch.linalg.inv_ex(transform).inverse
         return torch.cat([leading, loadings.flatten(), 0 * self.within_views.flatten(), variances.log()])
@@ -64,6 +75,10 @@ class Objective:
         loadings = axes.T @ loadings.view(-1, self.k) @ transform
         covariates = ScoreLikelihood(loadings, axes, *log_variances.exp().view(2, -1))
         return Model(self.items.likelihood(items, transform), concentration, covariates, bias_correction), transform
+
+    def for_data(self, model: Model) -> Model:
+        """On the data's device. Differentiable."""
+        return self.upload(model) if self.upload else model
 
     def concentration_of(self, vector: Tensor) -> Tensor:
         return tuning.LEAST_CONCENTRATION + vector.split(self.sizes)[1].exp()
@@ -83,23 +98,29 @@ class Objective:
         with torch.enable_grad():
             vector = position.detach().requires_grad_()
             model, transform = self.unpacked(vector, bias_correction)
-            evidence, constant = model.covariates.evidence_and_constant(self.data.scores)
-            constants = (1 - discount) * subjects.weigh(constant.sum(1)).sum(dtype=torch.float64)
-        integrals, moments = integrator.log_marginal(model, self.data, evidence, discount)
-        moments = subjects.all_sum(moments) / self.n_observations
+            sent = self.for_data(model)
+            evidence, constant = sent.covariates.evidence_and_constant(self.data.scores, self.has_gaps)
+        integral = integrator.log_marginal(sent, self.data, evidence, discount)
+        weights = ((1 - discount) * self.weights).expand_as(constant)
+        log_likelihood = (integral.value + (weights * constant).sum(dtype=torch.float64)).to(self.device)
+        moments = subjects.all_sum(integral.moments).to(self.device) / self.n_observations
         with torch.enable_grad():
             terms = PenaltyTerms(moments.requires_grad_(), transform, model.concentration, n)
             penalty, precondition = self._penalty(vector, model, terms)
-            # Every process holds the same penalty, so each takes a share of its gradient.
-            loss = penalty * (subjects.n / subjects.n_total) - constants - integrals
-            gradient, by_moment = map(subjects.all_sum, torch.autograd.grad(loss, [vector, moments]))
+        # Every process holds the same penalty, so each takes a share of its gradient.
+        share = penalty.new_full((), subjects.n / subjects.n_total)
+        pairs = [
+            pair for pair in [*integral.gradients, (constant, weights), (penalty, -share)] if pair[0].requires_grad
+        ]
+        tensors, gradients = zip(*pairs, strict=True)
+        gradient, by_moment = (-subjects.all_sum(x) for x in torch.autograd.grad(tensors, [vector, moments], gradients))
         if not integrator.is_exact:  # its error would drive the fit along the flat directions
             gradient = gradient * (1 - self.is_flat)
         point = Point(
             position,
             gradient / n,
             lambda direction: precondition(gradient, direction).detach() * n,
-            float(subjects.all_sum(loss.detach())) / n,
+            float(subjects.all_sum(share * penalty - log_likelihood)) / n,
             1 - (1 - tuning.FLAT_STEP) * self.is_flat,
         )
         return point, (by_moment + by_moment.T) / self.n_observations
@@ -123,7 +144,7 @@ class Objective:
         items, *_, log_variances = vector.split(self.sizes)
         of_items, precondition_items = self.items.penalty(items, terms)
         covariates, n = model.covariates, terms.n_subjects
-        surplus = ((covariates.variance + covariates.noise) / covariates.column_noise(self.initial.maps)).log()
+        surplus = ((covariates.variance + covariates.noise) / covariates.column_noise(self.maps)).log()
         value = (
             of_items
             + concentration_penalty(model.concentration.log())
@@ -171,12 +192,13 @@ class QuasiNewton(Update):
                 n_points = len(state["points"]) - len(concentration)
                 self.integrator = Quadrature(Points.draw(state["points_concentration"], n_points))
             self.optimiser, self.joint = self.earlier.optimiser, choices["joint"]
-            self.bias_correction = state["bias_correction"]
         batches = Batches(data.responses.matrix, initial.likelihood, initial.scores)
         self.whole = self.rough = Objective(batches, initial, concentration, settings)
         if is_sampled:
             self.rough = Objective(batches.sample(tuning.BAYES_SAMPLE), initial, concentration, settings)
         self.position = self.whole.vector(leading)
+        if self.earlier is not None:
+            self.bias_correction = self.earlier.parameters.state["bias_correction"].to(self.position.device)
 
     def iterations(self) -> Iterator[None]:
         tolerance, trusted, size = tuning.TOLERANCE, 0.0, len(self.position)
@@ -199,14 +221,16 @@ class QuasiNewton(Update):
 
     def model(self) -> Model:
         assert self.bias_correction is not None
-        return self.whole.unpacked(self.position, self.bias_correction)[0]
+        model = self.whole.unpacked(self.position, self.bias_correction)[0]
+        return with_tensors(model, lambda x: x.to(self.data.subjects.device))
 
     def points(self) -> Points | None:
         return self.integrator.points if isinstance(self.integrator, Quadrature) else None
 
     def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
         leading = self.position[: sum(self.whole.sizes[:3])]
-        return {"position": leading, "initial_concentration": self.whole.concentration}, {"joint": self.joint}
+        state = {"position": leading, "initial_concentration": self.whole.concentration}
+        return {name: x.to(self.data.subjects.device) for name, x in state.items()}, {"joint": self.joint}
 
     def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """As for new subjects, so that the two agree."""
