@@ -84,7 +84,9 @@ def text_table(n: int) -> Work:
 
 def by_profiles(responses: np.ndarray, covariates: np.ndarray | None, k: int, fewer: list[int]) -> Work:
     def fit(k: int) -> GoM:
-        return GoM(k, method="bayes", link="logit", device="cpu").fit(responses, covariates)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*extreme value")  # some pixels are hardly ever inked
+            return GoM(k, method="bayes", link="logit", device="cpu").fit(responses, covariates)
 
     return {"torchgom": partial(fit, k)} | {f"K = {other}": partial(fit, other) for other in fewer}
 

@@ -258,11 +258,13 @@ since the likelihood repeats itself as the simplex turns.
 """
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
-QUADRATURE_TOLERANCE, EP_TOLERANCE = 0.01, 0.03
-"""Added for each of the (K - 1)² slow ways to move the vertices. EP's approximate gradient can drift on for ever."""
-TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.02, 4e-4
+VERTEX_TOLERANCE = 0.01
+"""Added for each of the (K - 1)² ways to move the vertices, which are slow. So is the integral's error, if that is EP's
+for wide posteriors: its gradient would drive them on for ever.
+"""
+TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.05, 1e-3
 """With many subjects, the fit ends with an unchecked step once that promises less than both of these, in nats. Such a
-step is a fifth of the parameters' standard error, and moves the memberships by 3% of their sd.
+step is a third of the parameters' standard error, and moves the memberships by 5% of their sd.
 """
 ROUGH_POINTS = 4
 """A fit to a sample is only a start, and takes this many times fewer points."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -97,12 +97,17 @@ class Integral(NamedTuple):
     moments: Tensor
     """(K, K): the sum over observations of E[π]E[π]ᵀ."""
 
+    def with_its_gradient(self) -> Tensor:
+        """The value, as a differentiable function of the model."""
+        linear = torch.stack(
+            [tensor.flatten() @ gradient.flatten().to(tensor) for tensor, gradient in self.gradients]
+        ).sum()
+        return self.value + (linear - linear.detach())
+
 
 class Integrator(ABC):
     """Sums over this process's subjects."""
 
-    tolerance: ClassVar[float]
-    """A gain, in nats for each way to move the vertices, that is too small to go on for."""
     is_exact = True
     """Whether its gradients in a and in the likelihood agree so well that they cancel along the flat directions."""
 
@@ -121,8 +126,6 @@ class Integrator(ABC):
 
 class Quadrature(Integrator):
     """It is exact for posteriors of any shape, which is what lets a short test teach the concentration."""
-
-    tolerance = tuning.QUADRATURE_TOLERANCE
 
     def __init__(self, points: Points, n_subjects: int | None = None, *, is_rough: bool = False) -> None:
         """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
@@ -214,8 +217,6 @@ class Quadrature(Integrator):
 
 class Propagation(Integrator):
     """Keeps each batch's posteriors, which a small change in the model leaves nearly right."""
-
-    tolerance = tuning.EP_TOLERANCE
 
     def __init__(self) -> None:
         self.kept: dict[tuple[int, bool], EPPosterior] = {}

@@ -101,26 +101,22 @@ class Objective:
             sent = self.for_data(model)
             evidence, constant = sent.covariates.evidence_and_constant(self.data.scores, self.has_gaps)
         integral = integrator.log_marginal(sent, self.data, evidence, discount)
-        weights = ((1 - discount) * self.weights).expand_as(constant)
-        log_likelihood = (integral.value + (weights * constant).sum(dtype=torch.float64)).to(self.device)
         moments = subjects.all_sum(integral.moments).to(self.device) / self.n_observations
         with torch.enable_grad():
             terms = PenaltyTerms(moments.requires_grad_(), transform, model.concentration, n)
             penalty, precondition = self._penalty(vector, model, terms)
-        # Every process holds the same penalty, so each takes a share of its gradient.
-        share = penalty.new_full((), subjects.n / subjects.n_total)
-        pairs = [
-            pair for pair in [*integral.gradients, (constant, weights), (penalty, -share)] if pair[0].requires_grad
-        ]
-        tensors, gradients = zip(*pairs, strict=True)
-        gradient, by_moment = (-subjects.all_sum(x) for x in torch.autograd.grad(tensors, [vector, moments], gradients))
+            # Every process holds the same penalty, so each takes a share of its gradient.
+            penalty = penalty * (subjects.n / subjects.n_total)
+            constants = (1 - discount) * (constant * self.weights).sum(dtype=torch.float64)
+            gain = (constants + integral.with_its_gradient()).to(self.device) - penalty
+            gradient, by_moment = (-subjects.all_sum(x) for x in torch.autograd.grad(gain, [vector, moments]))
         if not integrator.is_exact:  # its error would drive the fit along the flat directions
             gradient = gradient * (1 - self.is_flat)
         point = Point(
             position,
             gradient / n,
             lambda direction: precondition(gradient, direction).detach() * n,
-            float(subjects.all_sum(share * penalty - log_likelihood)) / n,
+            float(-subjects.all_sum(gain.detach())) / n,
             1 - (1 - tuning.FLAT_STEP) * self.is_flat,
         )
         return point, (by_moment + by_moment.T) / self.n_observations
@@ -262,7 +258,7 @@ class QuasiNewton(Update):
             yield from self._optimise(objective, tolerance)
             return
         chance, self.joint = size * (k + 1) + k * k, False  # twice the mean loss, if all that it can move were free
-        trusted = 0 if objective is self.whole else chance * tuning.TRUSTED_A_PARAMETER
+        trusted = 0 if objective is self.whole else chance / 40
         yield from self._optimise(objective, chance / 20, most=most, trusted=trusted)  # enough for a test at `chance`
         conditional = self.position, self.integrator, self.optimiser, self.bias_correction
         self.joint, self.optimiser = True, deepcopy(self.optimiser)  # the two objectives curve much alike
@@ -300,7 +296,8 @@ class QuasiNewton(Update):
             path.append(point)
             self.position, most = point.position, most - 1
             yield
-            enough = tolerance + (objective.k - 1) ** 2 * self.integrator.tolerance
+            error = 0 if self.integrator.is_exact else n * tuning.TOLERANCE_A_SUBJECT
+            enough = tolerance + (objective.k - 1) ** 2 * (tuning.VERTEX_TOLERANCE + error)
             if len(gains) >= patience and (sum(gains[-patience:]) < enough or _is_circling(path)):
                 return True
         return False
