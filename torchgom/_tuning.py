@@ -259,8 +259,8 @@ since the likelihood repeats itself as the simplex turns.
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
 VERTEX_TOLERANCE = 0.01
-"""Added for each of the (K - 1)² ways to move the vertices, which are slow. So is the integral's error, if that is EP's
-for wide posteriors: its gradient would drive them on for ever.
+"""Added for each of the (K - 1)² ways to move the vertices, which are slow. So is half the integral's error, under EP
+with wide posteriors, whose approximate gradient would drive them on for ever.
 """
 TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.05, 1e-3
 """With many subjects, the fit ends with an unchecked step once that promises less than both of these, in nats. Such a

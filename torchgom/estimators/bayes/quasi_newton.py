@@ -296,7 +296,7 @@ class QuasiNewton(Update):
             path.append(point)
             self.position, most = point.position, most - 1
             yield
-            error = 0 if self.integrator.is_exact else n * tuning.TOLERANCE_A_SUBJECT
+            error = 0 if self.integrator.is_exact else n * tuning.TOLERANCE_A_SUBJECT / 2
             enough = tolerance + (objective.k - 1) ** 2 * (tuning.VERTEX_TOLERANCE + error)
             if len(gains) >= patience and (sum(gains[-patience:]) < enough or _is_circling(path)):
                 return True
