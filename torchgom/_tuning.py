@@ -220,6 +220,10 @@ COARSEST = 0.08
 """The most that the points may add to a posterior mean's squared error, as a share of it, were they random. They are
 evenly spaced, so in two dimensions they add far less. With more dimensions, the aim is lowered in proportion.
 """
+LATE_STEP = 36
+"""From this step on, the logit link lets its points be twice as coarse before EP takes over. A fit that has come so far
+on them is nearly done, and on steep items EP's gradient would lead it round in circles.
+"""
 REDRAW_DISTANCE = 0.6
 """The points are drawn again once log a is this far from theirs, before their masses grow uneven."""
 RESOLVED, WEAK_RESPONSES = 30.0, 1.5
@@ -232,7 +236,7 @@ COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 8)
 """Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""
-EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 2
+EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 4
 """Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the step before."""
 EP_DAMPING = (0.95, 0.5)
 """How far the sites move, in turn. They are renewed together: long steps alone can cycle, and short ones lag."""
@@ -259,8 +263,8 @@ since the likelihood repeats itself as the simplex turns.
 TOLERANCE, TOLERANCE_A_SUBJECT = 0.05, 1e-4
 """In nats. The first is what a parameter a third of a standard error off costs, and the second the integral's error."""
 VERTEX_TOLERANCE = 0.01
-"""Added for each of the (K - 1)² ways to move the vertices, which are slow. So is half the integral's error, under EP
-with wide posteriors, whose approximate gradient would drive them on for ever.
+"""The least tolerance for each of the (K - 1)² slow ways to move the vertices. Half the integral's error is added
+under EP with wide posteriors, whose approximate gradient would drive them on for ever.
 """
 TRUSTED_A_PARAMETER, TRUSTED_A_SUBJECT = 0.05, 1e-3
 """With many subjects, the fit ends with an unchecked step once that promises less than both of these, in nats. Such a

@@ -177,6 +177,8 @@ class Parameterisation(ABC):
     """Whether the likelihood hardly changes as the simplex turns, or grows while the prior draws in. The coefficients
     in the vector then apply to `transform` @ π, which makes those directions straight.
     """
+    misleads_ep: bool = False
+    """Whether the likelihood can grow so far from quadratic that EP's gradient is a poor guide."""
 
     @abstractmethod
     def initial(self, likelihood: Likelihood) -> Tensor:

@@ -128,7 +128,7 @@ class CumulativeLogits(Parameterisation):
     `NormalSlopes`, and the nominal items' `LevelProbabilities`.
     """
 
-    is_reparametrised = True
+    is_reparametrised = misleads_ep = True
 
     def __init__(self, like: CategoricalLikelihood, totals: Tensor, eps: float) -> None:
         levels, k = like.levels, like.coefficients.shape[1]

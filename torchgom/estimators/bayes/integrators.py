@@ -71,7 +71,7 @@ class Batches:
             return self._kept[key]
         subjects, n_cols = self.subjects, len(self.totals) if as_statistics else self.values.n_cols
         sparse = as_statistics and subjects.device.type == "cpu" and self._filled < tuning.SPARSE_ANSWERS
-        chunks = subjects.chunks(max(width, n_cols), least=1024)
+        chunks = subjects.chunks(max(width, n_cols), least=min(1024, max(128, 1_100_000 // width)))
         if subjects.n * n_cols * self.dtype.itemsize * (8 * self._filled if sparse else 1) > 4 * resident_bytes(
             subjects.device
         ):
@@ -119,8 +119,8 @@ class Integrator(ABC):
     def subject_gradients(self, model: Model, data: Batches) -> Iterator[tuple[slice, Tensor]]:
         """By batch, (B, K + 1, K): each subject's gradient in T, where the likelihood reads Tπ for π, then in log a."""
 
-    def successor(self, concentration: Tensor) -> "Integrator | None":
-        """A better one, if the last `log_marginal` showed the need."""
+    def successor(self, concentration: Tensor, shuns_ep: bool = False) -> "Integrator | None":
+        """A better one, if the last `log_marginal` showed the need. With `shuns_ep`, coarser points will do."""
         return None
 
 
@@ -134,11 +134,11 @@ class Quadrature(Integrator):
         self.places = torch.cat([points.places, points.places[: spare_lanes(len(points.places), points.places)]])
         """With as many more of no mass as make sparse products quickest."""
 
-    def successor(self, concentration: Tensor) -> Integrator | None:
+    def successor(self, concentration: Tensor, shuns_ep: bool = False) -> Integrator | None:
         if self.n_subjects is None:
             return None
         count, most = len(self.points.logs), most_points(len(concentration), self.n_subjects, self.n_statistics)
-        if count * self.coarseness > most * tuning.COARSEST:
+        if count * self.coarseness > most * tuning.COARSEST * (2 if shuns_ep else 1):
             return Propagation()
         wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
         wanted /= tuning.ROUGH_POINTS if self.is_rough else 1
@@ -277,8 +277,9 @@ class Propagation(Integrator):
         if start is None:
             start = ep.prior(len(batch.entries)) if alone else first_posterior(ep, passes, batch.entries)
         else:
-            n_passes = max(2, tuning.WARM_SWEEPS // schedule.sweeps)
-            schedule = schedule._replace(passes=n_passes, sweeps=tuning.WARM_SWEEPS // n_passes, em_steps=0)
+            sweeps = tuning.WARM_SWEEPS // (1 if self.is_exact else 2)  # the lag is then less than EP's own error
+            n_passes = max(2, sweeps // schedule.sweeps)
+            schedule = schedule._replace(passes=n_passes, sweeps=sweeps // n_passes, em_steps=0)
         if alone:
             self.kept[key] = ep.settle(start, given, schedule.passes * schedule.sweeps)
         else:

@@ -175,6 +175,7 @@ class QuasiNewton(Update):
         is_sampled = n_total > 2 * tuning.BAYES_SAMPLE and self.earlier is None
         self.bias_correction: Tensor | None = None
         """From the last pass. It moves slowly, and that saves a second one."""
+        self.n_steps = 0
         self.integrator: Integrator
         if self.earlier is None:
             concentration, leading = _moment_concentration(initial.memberships, data), None
@@ -206,9 +207,8 @@ class QuasiNewton(Update):
             trusted = min(size * tuning.TRUSTED_A_PARAMETER, self.data.subjects.total * tuning.TRUSTED_A_SUBJECT)
             if isinstance(self.integrator, Quadrature):
                 self.integrator.is_rough = False
-                self.integrator = (
-                    self.integrator.successor(self.whole.concentration_of(self.position)) or self.integrator
-                )
+                concentration = self.whole.concentration_of(self.position)
+                self.integrator = self.integrator.successor(concentration) or self.integrator
         # From a fit to much the same subjects. Where its curvature is known, one step tells what is left.
         if self.optimiser.is_experienced:
             yield from self._optimise(self.whole, tolerance + size * tuning.SMALL_MOVE, patience=1, trusted=trusted)
@@ -294,10 +294,10 @@ class QuasiNewton(Update):
                 path.clear()
                 gains.clear()
             path.append(point)
-            self.position, most = point.position, most - 1
+            self.position, self.n_steps, most = point.position, self.n_steps + 1, most - 1
             yield
             error = 0 if self.integrator.is_exact else n * tuning.TOLERANCE_A_SUBJECT / 2
-            enough = tolerance + (objective.k - 1) ** 2 * (tuning.VERTEX_TOLERANCE + error)
+            enough = max(tolerance, (objective.k - 1) ** 2 * (tuning.VERTEX_TOLERANCE + error))
             if len(gains) >= patience and (sum(gains[-patience:]) < enough or _is_circling(path)):
                 return True
         return False
@@ -308,7 +308,8 @@ class QuasiNewton(Update):
 
     def _adapted(self, objective: Objective, point: Point) -> Point:
         """`point`, under an integrator that suits it."""
-        while better := self.integrator.successor(objective.concentration_of(point.position)):
+        shuns_ep = objective.items.misleads_ep and self.n_steps >= tuning.LATE_STEP
+        while better := self.integrator.successor(objective.concentration_of(point.position), shuns_ep):
             self.integrator = better
             point = self._at(objective, point.position)
             if objective.items.is_reparametrised and not better.is_exact:
