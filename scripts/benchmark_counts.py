@@ -234,7 +234,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--markers", type=int, default=20_000)
+    parser.add_argument("--markers", type=int, default=5000)
     options = parser.parse_args()
     if {"bulb", "position", "topics", "profiles"} & {*options.benchmarks} and not options.data:
         parser.error("bulb, position, topics and profiles need --data")

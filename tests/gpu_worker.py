@@ -75,7 +75,7 @@ def the_estimate_bounds_the_peak():
     ]
     estimates = []
 
-    def check_memory(shape, k, settings, device):
+    def check_memory(shape, k, settings, device, again=False):
         estimates.append(needed_bytes(shape, k, settings, device))
         devices.reserve(device, 1 << 60)
 

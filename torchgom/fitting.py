@@ -95,7 +95,7 @@ def begin(encoded: Encoded, settings: Settings) -> Plan:
     k, alpha = choice.n_profiles, None if data.covariates is None else estimator.alpha()
     estimator.check(k)
     _check_k(k, data if alpha is not None else data.without_covariates(), estimator.family.n_added_columns)
-    together(lambda: check_memory(Shape.of(data), k, settings, data.subjects.device), data.subjects.sharded)
+    together(lambda: check_memory(Shape.of(data), k, settings, data.subjects.device, again=True), data.subjects.sharded)
 
     # α. The fit without covariates gives the range to search, and the memberships that views are distilled on.
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):

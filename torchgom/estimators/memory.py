@@ -101,8 +101,11 @@ def size_work(device: torch.device, sharded: bool) -> None:
         devices.size_work(device, min(gather(devices.free_bytes(device), sharded)))
 
 
-def check_memory(shape: Shape, k: int, settings: Settings, device: torch.device) -> None:
+def check_memory(shape: Shape, k: int, settings: Settings, device: torch.device, again: bool = False) -> None:
+    """It is checked `again` once the data are encoded and K is known, if they take more than was allowed for."""
     needed = needed_bytes(shape, k, settings, device)
+    if again and needed <= devices.reserved(device):
+        return
     devices.reserve(device, needed)
     if needed > 1 << 24 and needed > (free := devices.free_bytes(device)):
         raise InputError(

@@ -20,7 +20,7 @@ _HUGE_BYTES = 1 << 22
 """From this size, NumPy asks Linux for huge pages."""
 _cells: dict[torch.device, int] = {}
 _reserved: dict[torch.device, int] = {}
-"""For each GPU: the entries that it handles at once, and the bytes that the last fit needed beside its data."""
+"""By device: the entries that a GPU handles at once, and the bytes that the last fit needed beside its data."""
 
 
 def free_bytes(device: torch.device) -> int:
@@ -53,9 +53,12 @@ def size_work(device: torch.device, free: int) -> None:
 
 
 def reserve(device: torch.device, needed: int) -> None:
-    """Keep data from taking these bytes of a GPU."""
-    if device.type == "cuda":
-        _reserved[_indexed(device)] = needed
+    """Note what a fit needs beside its data, which keeps those from taking it on a GPU."""
+    _reserved[_indexed(device)] = needed
+
+
+def reserved(device: torch.device) -> int:
+    return _reserved.get(_indexed(device), 0)
 
 
 def cells_at_once(device: torch.device) -> int:
@@ -77,7 +80,7 @@ def resident_bytes(device: torch.device) -> int:
 
 def storage(device: torch.device, n_bytes: int) -> torch.device:
     """Where to keep data that `device` works on: there, if they leave room for two more copies, or else the host."""
-    if device.type == "cuda" and 3 * n_bytes > free_bytes(device) - _reserved.get(_indexed(device), 0):
+    if device.type == "cuda" and 3 * n_bytes > free_bytes(device) - reserved(device):
         return torch.device("cpu")
     return device
 
@@ -121,6 +124,6 @@ class Uploader:
 
 
 def _indexed(device: torch.device) -> torch.device:
-    if device.index is not None or not torch.cuda.is_available():
+    if device.type != "cuda" or device.index is not None or not torch.cuda.is_available():
         return device
     return torch.device("cuda", torch.cuda.current_device())
