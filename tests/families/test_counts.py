@@ -146,3 +146,42 @@ def test_the_held_out_loss_is_the_log_likelihood_of_what_was_thinned_away(share,
         fold.hidden(), lambda x: blends(x, memberships, probs), [per_answer(Counts.loss)], fold.subjects
     )
     assert float(losses.means(fold.subjects)) == pytest.approx(wanted)
+
+
+def with_markers(n, seed):
+    """Each profile has ten features that the others all but lack, and the counts are overdispersed."""
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(size=(60, 4))
+    rates[:40] *= np.where(np.arange(40)[:, None] // 10 == np.arange(4), 1, 1e-3)
+    means = 40 * rng.dirichlet([0.1] * 4, n) @ (rates / rates.sum(0)).T
+    return rng.poisson(means * rng.gamma(2, 0.5, means.shape)).astype(float)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_memberships_that_rest_on_a_few_counts_settle_at_their_posterior_means(seed):
+    data = with_markers(500, seed)
+    model = GoM(4, family="counts", method="bayes").fit(data)
+    convergence = model.diagnostics()["convergence"]
+    assert model.diagnostics()["converged"]
+    assert convergence["iterations"] < 30
+
+    points = torch.from_numpy(np.random.default_rng(1).dirichlet(convergence["concentration"], 200_000))
+    rows = torch.from_numpy(data[:100])
+    weights = (rows @ (model.item_probs_.cpu() @ points.T).log()).softmax(1)
+    mean = weights @ points
+    sd = (weights @ points.square() - mean.square()).sqrt()
+    assert (model.transform(rows).cpu() - mean).abs().mean() < 0.15 * sd.mean()
+
+
+@pytest.mark.parametrize("k", [4, 15])
+def test_a_fit_to_real_cells_converges(real_data, k):
+    cells = pd.read_csv(real_data / "counts" / "starmap_counts.csv.gz", index_col=0)
+    assert GoM(k, family="counts", method="bayes").fit(cells).diagnostics()["converged"]
+
+
+def test_folds_solved_together_give_the_curve_of_folds_solved_alone(monkeypatch):
+    sample = counts(150, 50)
+    together = GoM(3, [0, 0.3, 1], family="counts").fit(sample.responses, sample.covariates).cv_.mae
+    monkeypatch.setattr(tuning, "BATCH_CELLS", 1)
+    alone = GoM(3, [0, 0.3, 1], family="counts", device="cpu").fit(sample.responses, sample.covariates).cv_.mae
+    torch.testing.assert_close(together, alone, atol=1e-4, rtol=0)

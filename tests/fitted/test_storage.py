@@ -128,3 +128,12 @@ def test_the_kinds_of_model_that_later_formats_added_score_as_they_did(name, ver
     given = np.array(wanted["responses"]), {view: np.array(x) for view, x in wanted["views"].items()}
     np.testing.assert_allclose(model.transform(*given).cpu(), wanted["scores"], atol=1e-6)
     np.testing.assert_allclose(model.predict_proba(*given).cpu()[:, :3], wanted["probs"], atol=1e-6)
+
+
+def test_an_older_model_of_counts_scores_the_same_after_it_is_saved_again(tmp_path):
+    wanted = json.loads((FIXTURES / "format3" / "expected.json").read_text())["counts"]
+    torchgom.load(FIXTURES / "format3" / "counts.safetensors").save(tmp_path / "again.safetensors")
+    given = np.array(wanted["responses"]), {view: np.array(x) for view, x in wanted["views"].items()}
+    model = torchgom.load(tmp_path / "again.safetensors")
+    np.testing.assert_allclose(model.transform(*given).cpu(), wanted["scores"], atol=1e-6)
+    np.testing.assert_allclose(model.log_prob(*given).cpu(), wanted["log_prob"], atol=1e-5)

@@ -52,12 +52,16 @@ class NewtonByRow(Update):
         """A subject's influence on its own memberships through Θ, over that of the other subjects."""
 
     def iterations(self) -> Iterator[None]:
+        schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
         for iteration in count(1):
             before = self.mean
             self._iterate()
-            self.origin = self.likelihood.schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
-            sizes = torch.stack([(self.mean - before).abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt()])
-            movement, sd = self.subjects.mean(sizes.mean(2)).tolist()
+            move, last_move = self.mean - before, move
+            sizes = torch.stack([move.abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt(), move * last_move])
+            movement, sd, agreement = self.subjects.mean(sizes.mean(2)).tolist()
+            if iteration > 3 and agreement < 0:  # the memberships swing back and forth
+                schedule = schedule._replace(damping=max(tuning.LEAST_DAMPING, 0.7 * schedule.damping))
+            self.origin = schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
             is_sharp = sd < tuning.SHARP_SD and self.leverage < tuning.LIGHT_LEVERAGE
             if iteration == 1 and self.prior.moves_vertices and is_sharp:
                 self.simplex.moves = True
