@@ -63,7 +63,7 @@ def cases(n_subjects: int, n_items: int, quick: bool) -> Iterator[tuple[str, dic
     """Each combination at a fixed α, and then each family's searches and other shapes of data."""
     for settings in combinations():
         yield ", ".join(settings.values()), settings | {"alpha": 1.0}, *draw(settings["family"], n_subjects, n_items)
-    for family in dict.fromkeys(family.name for family in FAMILIES):
+    for family in ("categorical", "counts") if quick else dict.fromkeys(family.name for family in FAMILIES):
         settings, (responses, views) = {"family": family}, draw(family, n_subjects, n_items)
         yield f"{family}, the default call", settings | ({"n_folds": 2} if quick else {}), responses, views
         settings["alpha"] = 1.0

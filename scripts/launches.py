@@ -58,8 +58,6 @@ def _on_gpu(values: Any) -> bool:
 
 
 def counted(work: Callable[[], object]) -> Row:
-    """Once the constants that it needs are made."""
-    work()
     with Calls() as calls, Waits(only_gpu=True) as waits:
         work()
     return {"launches": calls.launches, "waits": len(waits.calls), "calls on the host": calls.on_host}
@@ -72,7 +70,9 @@ def fit(responses: Any, covariates: Any, *arguments: Any, **settings: Any) -> Ca
 
 def forward(data: Any, **settings: Any) -> Callable[[], object]:
     model = fit(data.responses, data.covariates, 3, 1.0, **settings)()
-    return partial(model, *(torch.as_tensor(x[:64]).float().cuda() for x in (data.responses, data.covariates)))
+    call = partial(model, *(torch.as_tensor(x[:64]).float().cuda() for x in (data.responses, data.covariates)))
+    call()  # the first makes some constants
+    return call
 
 
 def cases() -> dict[str, Callable[[], Callable[[], object]]]:

@@ -20,3 +20,8 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real data sets are absent; set TORCHGOM_TEST_DATA to their folder")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_pretended_gpu.py")

@@ -88,6 +88,7 @@ def the_estimate_bounds_the_peak():
 
 def counts_larger_than_the_device_stream():
     """Deep rows, so that the entries outweigh what is held for each subject and feature."""
+    tuning.NEWTON_ITERATIONS = 2
     counts = sparse.csr_array(designs.counts(3000, 2400, 2, 900).responses.astype(np.float32))
     free = 12 << 20
     assert counts.nnz * 10 > free  # by rows and by columns, an index and a byte each

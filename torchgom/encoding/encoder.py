@@ -108,9 +108,9 @@ class Encoder(nn.Module):
         """
         long = self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) and not raw.is_mps
         exact = torch.float64 if long else dtype
-        values = (raw.contiguous().gather(-1, self.source.expand(*raw.shape[:-1], -1)) if self.selects else raw).to(
-            exact
-        )
+        if self.selects:  # `gather` is several times quicker here than `index_select`
+            raw = raw.contiguous().gather(-1, self.source.expand(*raw.shape[:-1], -1))
+        values = raw.to(exact)
         code, radius, other, centre, scale, *missing = self.exact if exact == torch.float64 else self.single.to(exact)
         for codes in missing:
             values = torch.where(values == codes, torch.nan, values)
@@ -120,9 +120,7 @@ class Encoder(nn.Module):
             )
         if alarms is not None:
             alarms.append(values.isinf().any())
-        if (
-            self._has_whole_codes and not check
-        ):  # every value is a level or NaN, so arithmetic will do, which is quicker
+        if self._has_whole_codes and not check:  # every value is a level or NaN, so quick arithmetic will do
             hit = (values - code).abs_().neg_().add_(1).clamp_(min=0)
             values = hit if self._all_indicators else torch.where(self.is_indicator, hit, values)
         elif self.has_indicators or (check and self.bounded):

@@ -50,9 +50,8 @@ class Groups:
             return values.unflatten(-1, (self.count, self.largest)).sum(-1)
         # A scan toward each variable's first column. On a GPU, `index_add` would add in no fixed order.
         for step in (1 << power for power in range((self.largest - 1).bit_length())):
-            values = values + pad(
-                torch.where(self.index[step:] == self.index[:-step], values[..., step:], 0), (0, step)
-            )
+            is_same = self.index[step:] == self.index[:-step]
+            values = values + pad(torch.where(is_same, values[..., step:], 0), (0, step))
         return self.firsts(values)
 
     def firsts(self, values: Tensor) -> Tensor:
@@ -133,9 +132,8 @@ class Observations:
         """
         matrix, width = self.responses.matrix, sum(part.matrix.n_cols for part in self.parts)
         lines = matrix.by_row if keep_sparse and isinstance(matrix, SparseMatrix) else None
-        for rows in (
-            self.subjects.chunks(max(width // 2, k * k), least=64) if lines is None else lines.spans(a_line=k * k)
-        ):
+        dense_width = max(width // 2, k * k)
+        for rows in self.subjects.chunks(dense_width, least=64) if lines is None else lines.spans(a_line=k * k):
             responses = matrix.block(rows) if lines is None else lines[rows].as_torch(matrix.dtype)
             covariates = None if self.covariates is None else self.covariates.matrix.block(rows)
             if marks is None:

@@ -1,4 +1,4 @@
-"""A device's memory: how much work it takes at once, and whether data may stay on it."""
+"""A device's memory: how much work it takes at once, whether data may stay on it, and moving values to it."""
 
 import math
 import sys
@@ -111,11 +111,17 @@ class Uploader:
     """Sends values of one form to a device, again and again, in one differentiable copy. Their indices go only once."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self._indices = device, cast(list[Tensor] | None, None)
+        self.device = device
+        self._indices: list[Tensor] | None = None
 
     def __call__(self, value: T) -> T:
         tensors: list[Tensor] = []
-        with_tensors(value, lambda x: tensors.append(x) or x)  # type: ignore[func-returns-value]
+
+        def noted(tensor: Tensor) -> Tensor:
+            tensors.append(tensor)
+            return tensor
+
+        with_tensors(value, noted)
         if self._indices is None:
             self._indices = [x.to(self.device) for x in tensors if not x.is_floating_point()]
         numbers = [x.flatten() for x in tensors if x.is_floating_point()]
