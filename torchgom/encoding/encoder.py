@@ -15,7 +15,7 @@ from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.observations import Groups
 from torchgom.encoding.table import Table, Views, as_table
 from torchgom.files.no_answers import is_missing_code
-from torchgom.linalg.matrix import observed
+from torchgom.linalg.matrix import observed, take_columns
 
 
 class Encoder(nn.Module):
@@ -108,9 +108,7 @@ class Encoder(nn.Module):
         """
         long = self.scaled and raw.dtype in (torch.int32, torch.int64, torch.float64) and not raw.is_mps
         exact = torch.float64 if long else dtype
-        if self.selects:  # `gather` is several times quicker here than `index_select`
-            raw = raw.contiguous().gather(-1, self.source.expand(*raw.shape[:-1], -1))
-        values = raw.to(exact)
+        values = (take_columns(raw.contiguous(), self.source) if self.selects else raw).to(exact)
         code, radius, other, centre, scale, *missing = self.exact if exact == torch.float64 else self.single.to(exact)
         for codes in missing:
             values = torch.where(values == codes, torch.nan, values)

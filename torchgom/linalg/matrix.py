@@ -260,10 +260,10 @@ def symmetric_inverse(matrices: Tensor) -> Tensor:
 
 
 def symmetric_times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Symmetric matrices, (B, n, n) or (B, n²), times vectors (B, n). A CPU is quickest with the vector on the left."""
+    """Symmetric matrices, (B, n, n) or (B, n²), times vectors (B, n). A CPU is quickest on them transposed."""
     size = vectors.shape[1]
     matrices = matrices if matrices.ndim == 3 else matrices.unflatten(1, (size, size))
-    return (vectors.contiguous()[:, None] @ matrices)[:, 0]
+    return matrix_vector(matrices.mT, vectors)
 
 
 def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -271,6 +271,11 @@ def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
     if not torch.compiler.is_compiling() and len(matrices) == 1:
         return vectors @ matrices[0].T
     return (vectors.contiguous()[:, None] @ matrices.mT)[:, 0]
+
+
+def take_columns(values: Tensor, chosen: Tensor) -> Tensor:
+    """`values[..., chosen]`, several times as quick on a CPU."""
+    return values.gather(-1, chosen.expand(*values.shape[:-1], -1))
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:

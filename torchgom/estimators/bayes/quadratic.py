@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgom._runtime import constant
 from torchgom.families.likelihood import Likelihood
-from torchgom.linalg.matrix import DataMatrix, symmetric_times
+from torchgom.linalg.matrix import DataMatrix, symmetric_times, take_columns
 from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import in_lanes
 from torchgom.linalg.tiles import Piece, pieces, row_sums
@@ -81,11 +81,11 @@ class _Triangle:
         self.places = places.maximum(places.T).flatten()
 
     def of(self, matrices: Tensor) -> Tensor:
-        return _columns(matrices.flatten(1), self.upper)
+        return take_columns(matrices.flatten(1), self.upper)
 
     def of_products(self, rows: Tensor) -> Tensor:
         """Of each row's product with itself."""
-        return _columns(rows, self.first) * _columns(rows, self.second)
+        return take_columns(rows, self.first) * take_columns(rows, self.second)
 
     def doubled(self, matrices: Tensor) -> Tensor:
         """As `of`, so that a product with another triangle is that of the whole matrices."""
@@ -93,17 +93,12 @@ class _Triangle:
 
     def whole(self, triangles: Tensor) -> Tensor:
         """(n, size²). Any further columns are left out."""
-        return _columns(triangles, self.places)
+        return take_columns(triangles, self.places)
 
 
 @constant
 def _triangle(size: int, device: torch.device) -> _Triangle:
     return _Triangle(size, device)
-
-
-def _columns(matrix: Tensor, chosen: Tensor) -> Tensor:
-    """`matrix[:, chosen]`, several times as quick on a CPU."""
-    return matrix.gather(1, chosen.expand(matrix.shape[0], -1))
 
 
 class Passes:

@@ -76,10 +76,6 @@ class Objective:
         covariates = ScoreLikelihood(loadings, axes, *log_variances.exp().view(2, -1))
         return Model(self.items.likelihood(items, transform), concentration, covariates, bias_correction), transform
 
-    def for_data(self, model: Model) -> Model:
-        """On the data's device. Differentiable."""
-        return self.upload(model) if self.upload else model
-
     def concentration_of(self, vector: Tensor) -> Tensor:
         return tuning.LEAST_CONCENTRATION + vector.split(self.sizes)[1].exp()
 
@@ -98,7 +94,7 @@ class Objective:
         with torch.enable_grad():
             vector = position.detach().requires_grad_()
             model, transform = self.unpacked(vector, bias_correction)
-            sent = self.for_data(model)
+            sent = self.upload(model) if self.upload else model
             evidence, constant = sent.covariates.evidence_and_constant(self.data.scores, self.has_gaps)
         integral = integrator.log_marginal(sent, self.data, evidence, discount)
         moments = subjects.all_sum(integral.moments).to(self.device) / self.n_observations
