@@ -6,7 +6,6 @@ python scripts/benchmark_speed.py --quick      # small data, to check that the s
 """
 
 import argparse
-import os
 import statistics
 import time
 import warnings
@@ -24,6 +23,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import torchgom
 from torchgom import GoM
+from torchgom._progress import progress_bars
 
 Work = dict[str, Callable[[], object]]
 K = 5
@@ -199,11 +199,11 @@ def main() -> None:
     available = cases(200 if arguments.quick else 1)
     if unknown := set(arguments.cases) - set(available):
         parser.error(f"unknown cases: {', '.join(unknown)}")
-    os.environ["TQDM_DISABLE"] = "1"
     warnings.simplefilter("ignore" if arguments.quick else "default", torchgom.GoMWarning)
     print(f"float32, {torch.get_num_threads()} threads, torch {torch.__version__}")
     for name in arguments.cases or available:
-        seconds = measure(available[name](), 1 if arguments.quick else arguments.repeats)
+        with progress_bars(shown=False):
+            seconds = measure(available[name](), 1 if arguments.quick else arguments.repeats)
         ours = seconds.pop("torchgom")
         ratios = "; ".join(f"{ours / theirs:.3g} x {peer} ({theirs:.3g} s)" for peer, theirs in seconds.items())
         print(f"{name}: {ours:.3g} s = {ratios}", flush=True)

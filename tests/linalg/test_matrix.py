@@ -9,7 +9,7 @@ from scipy import sparse
 
 from torchgom import _tuning as tuning
 from torchgom.linalg import tiles
-from torchgom.linalg.matrix import DataMatrix, column_gram
+from torchgom.linalg.matrix import DataMatrix, column_gram, tall_product
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects
 from torchgom.linalg.tiles import TiledMatrix, pieces, row_sums
@@ -79,6 +79,14 @@ def test_products(matrix, truth):
     close(matrix.gram_times(by_subject), by_subject.numpy() * weights @ values @ values.T)
     close(column_gram([matrix]), values.T * weights @ values)
     close(matrix.row_gram, values @ values.T)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize(("n_vectors", "length"), [(3, 100), (3, 2048), (3, 2051), (128, 5003)])
+def test_a_product_split_between_threads_is_the_plain_one(monkeypatch, threads, n_vectors, length):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    vectors, block = normal(n_vectors, length), normal(7, length).T
+    close(tall_product(vectors, block), vectors.numpy() @ block.numpy())
 
 
 def test_moments_are_those_of_the_repeated_rows(matrix, truth):

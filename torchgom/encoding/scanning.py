@@ -14,7 +14,7 @@ from torchgom.encoding.labels import Label, undeclared_codes
 from torchgom.encoding.observations import Part
 from torchgom.encoding.table import Table, Views, view
 from torchgom.files.no_answers import is_missing_code
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.matrix import DataMatrix, take_columns
 from torchgom.linalg.subjects import Subjects, gather, together
 
 
@@ -123,7 +123,7 @@ def learn_codes(matrix: DataMatrix, columns: Columns, ranges: Ranges, coded: Ten
     low, span = ranges.low[places], int((ranges.high - ranges.low)[places].max()) + 2
     starts, seen = torch.arange(len(places), device=low.device) * span, places[:0]
     for _, block in matrix.blocks():
-        cells = ((block[:, places] - low).nan_to_num(span - 1).long() + starts).flatten()
+        cells = take_columns(block, places).sub_(low).nan_to_num_(span - 1).long().add_(starts).flatten()
         cells = cells.bincount().nonzero()[:, 0] if span * len(places) <= 1 << 22 else cells
         seen = torch.cat([seen, cells]).unique()
         if int((seen // span).bincount().max()) > MAX_LEVELS + 1:

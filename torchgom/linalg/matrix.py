@@ -113,7 +113,7 @@ class DataMatrix:
         vectors = vectors.to(self.dtype)
         result = self.subjects.empty(len(vectors), self.subjects.n, dtype=self.dtype)
         for rows, block in self.blocks():
-            result[:, rows] = vectors @ block.T
+            result[:, rows] = tall_product(vectors, block.T)
         return result
 
     def sum_over_subjects(self, vectors: Tensor) -> Tensor:
@@ -180,9 +180,9 @@ class DataMatrix:
         chunks = list(self.subjects.chunks(self.n_cols, least=128))
         for count, rows in enumerate(chunks):
             block = self.block(rows)
-            gram[rows, rows] = block @ block.T
+            gram[rows, rows] = tall_product(block, block.T)
             for earlier in chunks[:count]:
-                gram[rows, earlier] = product = block @ self.block(earlier).T
+                gram[rows, earlier] = product = tall_product(block, self.block(earlier).T)
                 gram[earlier, rows] = product.T
         return gram
 
@@ -201,9 +201,12 @@ def observed(block: Tensor) -> Tensor:
 def tall_product(vectors: Tensor, block: Tensor) -> Tensor:
     """(b, n) @ (n, D). Splitting n in a batch is quicker on a CPU, where BLAS does not thread over that axis."""
     pieces = torch.get_num_threads()
-    if block.is_cuda or len(vectors) > 32 or len(block) % pieces or len(block) < 1024:
+    if block.is_cuda or len(block) < 32 * max(32, len(vectors), pieces):
         return vectors @ block
-    return (vectors.unflatten(1, (pieces, -1)).transpose(0, 1) @ block.unflatten(0, (pieces, -1))).sum(0)
+    even = len(block) - len(block) % pieces
+    left, right = vectors[:, :even].unflatten(1, (pieces, -1)), block[:even].unflatten(0, (pieces, -1))
+    total = (left.transpose(0, 1) @ right).sum(0)
+    return total if even == len(block) else total + vectors[:, even:] @ block[even:]
 
 
 def spans(parts: Sequence[DataMatrix]) -> list[slice]:

@@ -18,6 +18,9 @@ from torchgom._progress import progress
 from torchgom.linalg.eigen import Components, leading_components
 from torchgom.linalg.matrix import DataMatrix, matrix_vector, observed, outer, spans, symmetric_inverse, tall_product
 
+_Blocks = Iterable[tuple[slice, Tensor, Tensor]]
+"""Chunks of a matrix: their rows, their values with zeros in the gaps, and 1 where there is a value."""
+
 
 class FactorModel(NamedTuple):
     """Of D columns, with r factors."""
@@ -45,8 +48,8 @@ class FactorModel(NamedTuple):
         """
         rank, weighted = self.loadings.shape[1], self.loadings * self.precision[:, None]
         table = torch.cat([weighted * self.mean[:, None], outer(self.loadings) * self.precision[:, None]], dim=1)
-        sums = seen @ table
-        natural_mean = values @ weighted.T.contiguous().T  # a CPU is three times as quick on a thin table by columns
+        # A CPU is up to three times as quick on a thin table that is stored by columns.
+        sums, natural_mean = seen @ table.T.contiguous().T, values @ weighted.T.contiguous().T
         return natural_mean - sums[:, :rank], sums[:, rank:].unflatten(1, (rank, rank))
 
     def posterior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,22 +134,16 @@ def fit_factors(
         loadings, noise = from_components(leading_components(matrix, rank, mean), rank)
         return FactorModel(mean, loadings, (1 / noise).expand_as(mean))
 
-    def split() -> Iterable[tuple[slice, Tensor, Tensor]]:
+    def split() -> _Blocks:
         return ((rows, block.nan_to_num(0), observed(block)) for rows, block in matrix.blocks())
 
     kept = list(split()) if matrix.is_small and start is None else None
-    sums = subjects.zeros(3, matrix.n_cols)
-    for rows, values, seen in kept or split():
-        weights = subjects.row_weights(matrix.dtype, rows)
-        sums += torch.stack([weights @ seen, weights @ values, weights @ values.square()])
-    count, total, squares = subjects.all_sum(sums)
-    model = start or _initial_model(matrix, rank, count, total / count.clamp(min=1e-300))
-    tol = tol or tuning.FILLING_TOLERANCE
-    if start is not None:  # what is left to change reaches a column's mean by the odds of a gap
-        odds = float(subjects.total / count.mean() - 1)
-        tol = max(tol, tuning.FILLING_ERROR / subjects.total**0.5 / max(odds, 1e-9))
-    for _ in progress(range(tuning.FILLING_ITERATIONS), "Filling gaps"):
-        model, old = _em_step(matrix, kept or split(), model, squares), model
+    model, tol = start or _initial_model(matrix, kept or split(), rank), tol or tuning.FILLING_TOLERANCE
+    for iteration in progress(range(tuning.FILLING_ITERATIONS), "Filling gaps"):
+        (model, count), old = _em_step(matrix, kept or split(), model), model
+        if start is not None and iteration == 0:  # what is left to change reaches a column's mean by the odds of a gap
+            odds = float(subjects.total / count.mean() - 1)
+            tol = max(tol, tuning.FILLING_ERROR / subjects.total**0.5 / max(odds, 1e-9))
         if _change(old, model) < tol:
             return model
     warn("The model that fills the gaps did not converge, so the result is approximate. Try a smaller n_profiles.")
@@ -195,9 +192,15 @@ def fill_covariance(known: Tensor, unknown: Tensor, filled: Tensor, axes: Tensor
     return filled
 
 
-def _initial_model(matrix: DataMatrix, rank: int, count: Tensor, mean: Tensor) -> FactorModel:
+def _initial_model(matrix: DataMatrix, blocks: _Blocks, rank: int) -> FactorModel:
     """From the principal components of the data with each gap at its column's mean."""
-    centre, share = mean.to(matrix.dtype), (count + 1) / (matrix.subjects.total + 1)
+    subjects, sums = matrix.subjects, matrix.subjects.zeros(2, matrix.n_cols)
+    for rows, values, seen in blocks:
+        weights = subjects.row_weights(matrix.dtype, rows)
+        sums += torch.stack([weights @ seen, weights @ values])
+    count, total = subjects.all_sum(sums)
+    mean, share = total / count.clamp(min=1e-300), (count + 1) / (subjects.total + 1)
+    centre = mean.to(matrix.dtype)
     components = leading_components(matrix.map(lambda block, _: (block - centre).nan_to_num_(0)).resident(), rank)
     loadings, noise = from_components(components, rank)
     floor = 0.1 * noise.sqrt() * components.axes  # EM cannot bring a factor back from zero
@@ -205,13 +208,11 @@ def _initial_model(matrix: DataMatrix, rank: int, count: Tensor, mean: Tensor) -
     return FactorModel(mean, loadings / (share * share.mean()).sqrt()[:, None], (share.mean() / noise).expand_as(mean))
 
 
-def _em_step(
-    matrix: DataMatrix, blocks: Iterable[tuple[slice, Tensor, Tensor]], model: FactorModel, squares: Tensor
-) -> FactorModel:
-    """Regress each column on f = (1, z) over its observed entries. `squares` (D,) are their sums of squares."""
+def _em_step(matrix: DataMatrix, blocks: _Blocks, model: FactorModel) -> tuple[FactorModel, Tensor]:
+    """Regress each column on f = (1, z) over its observed entries. Also returns their total weight (D,)."""
     subjects, size, own = matrix.subjects, model.loadings.shape[1] + 1, model.to(matrix.dtype)
     design, products = subjects.zeros(size * size, matrix.n_cols), subjects.zeros(size, matrix.n_cols)
-    overall = subjects.zeros(size * size)
+    overall, squares = subjects.zeros(size * size), subjects.zeros(1)
     for rows, values, seen in blocks:
         scores, covariance = factor_posterior(*own.evidence(values, seen))
         first = torch.cat([torch.ones_like(scores.T[:1]), scores.T.contiguous()])
@@ -221,16 +222,17 @@ def _em_step(
         design += tall_product(second, seen)
         products += tall_product(subjects.weigh(first, rows), values)
         overall += second.sum(1)
+        squares += subjects.weigh(torch.linalg.vector_norm(values, dim=1).square_(), rows).sum()
     design, products = subjects.all_sum(design).T.unflatten(1, (size, size)), subjects.all_sum(products).T
     overall = subjects.all_sum(overall).view(size, size)
 
     fitted = _intercepts_and_loadings(design, products, 1 / (model.precision[0] * tuning.LOADING_VARIANCE))
-    errors = squares - 2 * (fitted * products).sum(1) + (design * fitted[:, None] * fitted[..., None]).sum((1, 2))
-    precision = (design[:, 0, 0].sum() / errors.sum()).abs().clamp(max=1e4).expand(len(fitted))
+    error = subjects.all_sum(squares) - (fitted * (2 * products - matrix_vector(design, fitted))).sum()
+    precision = (design[:, 0, 0].sum() / error).abs().clamp(max=1e4).expand(len(fitted))
     # Parameter expansion: rescaling the factors to mean 0 and covariance I saves most of EM's slow drift.
     centre = overall[0, 1:] / overall[0, 0]
     root = torch.linalg.cholesky_ex(overall[1:, 1:] / overall[0, 0] - centre.outer(centre)).L
-    return FactorModel(fitted[:, 0] + fitted[:, 1:] @ centre, fitted[:, 1:] @ root, precision)
+    return FactorModel(fitted[:, 0] + fitted[:, 1:] @ centre, fitted[:, 1:] @ root, precision), design[:, 0, 0]
 
 
 def _intercepts_and_loadings(design: Tensor, products: Tensor, prior_precision: Tensor | float) -> Tensor:

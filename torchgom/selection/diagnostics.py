@@ -62,8 +62,8 @@ def ranks(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float)
 
     They are so exactly when those of [Θ; √α M] are, which is tested here to avoid squaring the condition number.
     """
-    stacked = torch.cat([item_probs, alpha**0.5 * covariate_means])
-    plain, centred = torch.linalg.svdvals(torch.stack([stacked, stacked - stacked.mean(1, keepdim=True)]))
+    root = torch.linalg.qr(torch.cat([item_probs, alpha**0.5 * covariate_means]), mode="r").R
+    plain, centred = torch.linalg.svdvals(torch.stack([root, root - root.mean(1, keepdim=True)]))
     return int((plain > tol * plain[0]).sum()), 1 + int((centred > tol * plain[0]).sum())
 
 

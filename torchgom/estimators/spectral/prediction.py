@@ -41,8 +41,9 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
     mean, marginal = family.moments(data.responses)
     marginal = marginal + marginal.mean().clamp(min=1e-12) / subjects.effective_size()  # no column is certain
     middle = item_probs.mean(1)
-    centre = 1 / k + torch.linalg.pinv(item_probs - middle[:, None], rtol=1e-4) @ (mean - middle)
-    model = FactorModel(mean, item_probs - middle[:, None], 1 / marginal)
+    loadings = item_probs - middle[:, None]
+    centre = 1 / k + torch.linalg.pinv(loadings.T @ loadings, rtol=1e-8, hermitian=True) @ ((mean - middle) @ loadings)
+    model = FactorModel(mean, loadings, 1 / marginal)
     scores, information = linear_scores(model, data.responses)
 
     # The prior starts as a uniform distribution's, and the covariates' scores are learned under it.
