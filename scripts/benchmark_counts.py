@@ -5,6 +5,7 @@ python scripts/benchmark_counts.py simulated large genotypes    # the last needs
 """
 
 import argparse
+import ctypes
 import subprocess
 import sys
 import tempfile
@@ -180,6 +181,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
     counts, pieces = sparse.vstack(pieces, "csr"), []
     size = counts.data.nbytes + counts.indices.nbytes
     for method in ("spectral", "bayes"):
+        ctypes.CDLL(None).malloc_trim(0)  # or the fit would reuse freed memory, and seem to add none
         Path("/proc/self/clear_refs").write_text("5")
         before = status("VmRSS")
         estimate, seconds = timed(ours, method, counts, 5)

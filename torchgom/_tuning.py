@@ -290,12 +290,16 @@ ALTERNATING_PROJECTIONS = 50
 # `bayes`: Newton steps by row
 
 NEWTON_ITERATIONS = 100
-MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = (0.02, 1e-4), (0.0, 1.2e-3)
+MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = (0.02, 1e-4), (0.0, 8e-4)
 """The fit ends once an iteration moves the memberships by this share of their sd, plus this much. Real counts drift
 slowly for long, however sharp they are.
 """
 LEAST_DAMPING = 0.3
 """The moves are shortened whenever one undoes the last, down to this share. Less would pass for convergence."""
+CORRECTION_DAMPING = 0.3
+"""The weight of the latest iteration in the bias correction. Θ's step answers the same gradient, and at full weight the
+two overshoot each other by turns, ever further where the profiles are many and the features few.
+"""
 STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
 """Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""
 SHARP_SD, LIGHT_LEVERAGE = 0.1, 0.2

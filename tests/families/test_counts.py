@@ -173,7 +173,7 @@ def test_memberships_that_rest_on_a_few_counts_settle_at_their_posterior_means(s
     assert (model.transform(rows).cpu() - mean).abs().mean() < 0.15 * sd.mean()
 
 
-@pytest.mark.parametrize("k", [4, 15])
+@pytest.mark.parametrize("k", [4, 15, 24])
 def test_a_fit_to_real_cells_converges(real_data, k):
     cells = pd.read_csv(real_data / "counts" / "starmap_counts.csv.gz", index_col=0)
     assert GoM(k, family="counts", method="bayes").fit(cells).diagnostics()["converged"]

@@ -50,6 +50,8 @@ class NewtonByRow(Update):
         """The second is where the next quadratics are taken: the mean, unless the family damps its moves."""
         self.leverage = 0.0
         """A subject's influence on its own memberships through Θ, over that of the other subjects."""
+        self.correction: Tensor | None = None
+        """The running mean of R, in `_correct_bias`."""
 
     def iterations(self) -> Iterator[None]:
         schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
@@ -124,6 +126,9 @@ class NewtonByRow(Update):
             net += (subjects.row_weights(mean.dtype, rows) @ gradients.flatten(1)).view_as(net)
         net = subjects.all_sum(net) / subjects.total
         correction = torch.linalg.pinv(subjects.inner(mean.T * sizes, mean.T) / subjects.total, hermitian=True) @ net.T
+        if self.correction is not None and not self.simplex.moves:
+            correction = self.correction.lerp(correction, tuning.CORRECTION_DAMPING)
+        self.correction = correction
         influence = sizes[:, None] * (mean @ correction.to(mean))
         if self.simplex.moves:
             self.leverage = 0.0
