@@ -64,6 +64,8 @@ class NewtonByRow(Update):
             if iteration > 3 and agreement < 0:  # the memberships swing back and forth
                 schedule = schedule._replace(damping=max(tuning.LEAST_DAMPING, 0.7 * schedule.damping))
             self.origin = schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
+            if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
+                self.correction = None
             is_sharp = sd < tuning.SHARP_SD and self.leverage < tuning.LIGHT_LEVERAGE
             if iteration == 1 and self.prior.moves_vertices and is_sharp:
                 self.simplex.moves = True
