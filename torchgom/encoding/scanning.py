@@ -52,17 +52,14 @@ def unit_range(table: Table, subjects: Subjects) -> tuple[bool, bool]:
         blocks = (entries.block(slice(at, at + (1 << 19)), subjects.device) for at in range(0, entries.n, 1 << 19))
     else:
         blocks = (table.block(rows, subjects.device) for rows in subjects.chunks(table.width, least=1))
-    extremes = [subjects.zeros(3)]
+    flags = subjects.zeros(2).bool()  # in place: a small tensor kept from each block would fragment the heap
     for block in blocks:
         if block.dtype != torch.bool:
             block = block.float() if block.dtype in (torch.float16, torch.bfloat16) else block
             low, high = torch.aminmax(block)
             fraction = torch.addcmul(block, block, block, value=-1).amax() if block.is_floating_point() else 0 * low
-            extremes.append(torch.stack([low, high, fraction]).double())
-    low, high, fraction = torch.stack(extremes).T
-    outside, fractional = subjects.all_max(
-        torch.stack([~((low >= 0) & (high <= 1)), fraction > 0]).any(1).int()
-    ).tolist()
+            flags |= torch.stack([~((low >= 0) & (high <= 1)), fraction > 0])
+    outside, fractional = subjects.all_max(flags.int()).tolist()
     return not outside, bool(fractional)
 
 

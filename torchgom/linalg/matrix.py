@@ -74,12 +74,14 @@ class DataMatrix:
         ends = torch.searchsorted(rows, rows.new_tensor([chunk.stop for chunk in chunks])).tolist()
 
         def block(wanted: slice) -> Tensor:
-            pieces = []
+            # Filled in place: a small piece kept from each chunk would fragment the heap.
+            taken, done = subjects.empty(len(rows[wanted]), self.n_cols, dtype=self.dtype), 0
             for at in range(bisect_right(ends, wanted.start), bisect_left(ends, wanted.stop) + 1):
                 own = rows[max(ends[at - 1] if at else 0, wanted.start) : min(ends[at], wanted.stop)]
                 if len(own):
-                    pieces.append(self.block(chunks[at]).index_select(0, own - chunks[at].start))
-            return torch.cat(pieces)
+                    taken[done : done + len(own)] = self.block(chunks[at]).index_select(0, own - chunks[at].start)
+                    done += len(own)
+            return taken
 
         return DataMatrix(subjects, self.n_cols, self.dtype, block).resident()
 
