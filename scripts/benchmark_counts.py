@@ -5,7 +5,6 @@ python scripts/benchmark_counts.py simulated large genotypes    # the last needs
 """
 
 import argparse
-import ctypes
 import subprocess
 import sys
 import tempfile
@@ -19,7 +18,7 @@ import designs
 import numpy as np
 import pandas as pd
 import torch
-from benchmark_memory import status
+from benchmark_memory import reset_peak, status
 from printing import Row, print_table, timed
 from scipy import sparse
 from sklearn.decomposition import NMF, LatentDirichletAllocation
@@ -181,9 +180,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
     counts, pieces = sparse.vstack(pieces, "csr"), []
     size = counts.data.nbytes + counts.indices.nbytes
     for method in ("spectral", "bayes"):
-        ctypes.CDLL(None).malloc_trim(0)  # or the fit would reuse freed memory, and seem to add none
-        Path("/proc/self/clear_refs").write_text("5")
-        before = status("VmRSS")
+        before = reset_peak()
         estimate, seconds = timed(ours, method, counts, 5)
         added = (status("VmHWM") - before) / size
         yield {

@@ -5,6 +5,7 @@ python scripts/benchmark_memory.py --quick   # small data, to check that the scr
 """
 
 import argparse
+import ctypes
 import multiprocessing
 import re
 import resource
@@ -41,6 +42,13 @@ def status(field: str) -> int:
     return 1024 * int(match[1])
 
 
+def reset_peak() -> int:
+    """Start the peak, VmHWM, again from the memory in use. Returns that, in bytes."""
+    ctypes.CDLL(None).malloc_trim(0)  # or a fit would reuse freed memory, and seem to add less
+    Path("/proc/self/clear_refs").write_text("5")
+    return status("VmRSS")
+
+
 def write_data(case: Case, folder: Path) -> None:
     rng = np.random.default_rng(0)
     probs, means = rng.random((K, case.items)), rng.normal(size=(K, 10))
@@ -60,16 +68,16 @@ def write_data(case: Case, folder: Path) -> None:
 
 def fit(case: Case, folder: Path) -> str:
     small = torchgom.simulate()
-    torchgom.GoM(3, device="cpu").fit(small.responses, small.covariates)  # loads every library first
+    model = torchgom.GoM(3, device="cpu").fit(small.responses, small.covariates)
+    torchgom.metrics.mae(model.memberships_, small.memberships)  # every library is now loaded, before any cap
     parts = [np.load(folder / f"{name}.npy", "r" if case.cap_bytes else None) for name in ("responses", "covariates")]
-    size, before = sum(part.nbytes for part in parts), status("VmRSS")
+    size, before = sum(part.nbytes for part in parts), reset_peak()
     if case.loader:
         whole, starts = parts, range(0, case.n, 4096)
         parts = [DataLoader(starts, None, collate_fn=lambda at: [torch.tensor(x[at : at + 4096]) for x in whole])]
     if case.cap_bytes:
         _, hard = resource.getrlimit(resource.RLIMIT_DATA)
         resource.setrlimit(resource.RLIMIT_DATA, (status("VmData") + case.cap_bytes, hard))
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     start = time.perf_counter()
     model = torchgom.GoM(K, case.alpha, device="cpu").fit(*parts)
     seconds, added = time.perf_counter() - start, status("VmHWM") - before
