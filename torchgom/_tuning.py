@@ -152,6 +152,11 @@ WEAK_COMPONENT = 0.05
 LEAST_GAIN_A_PROFILE = 0.05
 """A further profile must gain this share of what two profiles gain over item means."""
 
+# Stability, and the choice between models
+
+STABLE = 0.8
+"""The least correlation between two halves' memberships at which a profile replicates, as is usual of a reliability."""
+
 # Effects
 
 EFFECT_REPLICATES = 40

@@ -25,6 +25,7 @@ from torchgom.selection.alpha import AlphaSearch, Curve, warn_if_covariates_hurt
 from torchgom.selection.diagnostics import Diagnostics, examine
 from torchgom.selection.held_out import held_out_errors
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
+from torchgom.selection.observed import Observed, observe
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,14 @@ class Plan:
 class Result:
     encoded: Encoded
     settings: Settings
+    """Those of the model that was fitted."""
+    arguments: Settings
+    """As they were given: they may leave the method or K to be chosen."""
     estimate: Estimate
     alpha: float
     curve: Curve | None
     pure_subjects: list[int]
+    observed: Observed
     diagnostics: Diagnostics
 
 
@@ -119,10 +124,13 @@ def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     _score_uncounted(data, estimator, estimate)
     _refuse_non_finite(data, estimator, estimate)
 
+    observed = observe(data.responses, estimate.memberships)
     diagnostics = _assess(plan, weighting, curve, start, estimate, always_hold_out)
     if plan.is_blank is not None:
         estimate.memberships[:, plan.is_blank] = torch.nan
-    return Result(plan.encoded, settings, estimate, weighting.alpha, curve, start.pure_subjects, diagnostics)
+    return Result(
+        plan.encoded, settings, settings, estimate, weighting.alpha, curve, start.pure_subjects, observed, diagnostics
+    )
 
 
 def _assess(

@@ -109,7 +109,9 @@ class MembershipLayer(nn.Module):
                 return self
             before, dtype = _signature(model, responses, covariates)[:, self._order.to(device)], self._scorer.dtype
             with recording([]) as notes:
-                settings = replace(Settings.of(model), n_profiles=model.n_profiles_)
+                settings = replace(
+                    Settings.of(model), n_profiles=model.n_profiles_, method=model.method_, link=model.link_
+                )
                 model.adopt(Fit.of(fitting.fit(encode_like(model.scorer, responses, covariates), settings), notes))
             order = match_columns(_signature(model, responses, covariates), before)
             self._base.load_state_dict(model.to(dtype).fitted.anonymous().tensors())

@@ -31,10 +31,12 @@ class GoM(FitHolder):
     ----------
     n_profiles
         K, the number of extreme profiles, or the rule that chooses it: "auto" (parallel analysis), "screenot" or "cv".
+        Of a list, each K is fitted, and one is chosen by held-out responses.
     alpha
         The weight of the covariates: a number, a sequence of numbers to cross-validate, or "auto".
     method
         "spectral" is the paper's estimator, "bayes" refines it, and "jml" is joint maximum likelihood.
+        "auto" compares the first two, and the logit link, on held-out responses.
     family
         "categorical" answers, "counts" that are multinomial given a row's total, the "dosage" of an allele, or
         "gaussian" measurements.
@@ -53,6 +55,10 @@ class GoM(FitHolder):
         The most times that HeteroPCA imputes the diagonal.
     eps
         Item probabilities are kept within [eps, 1 - eps].
+    n_init
+        How many starts method="bayes" tries. "auto" screens several cheaply where they can matter.
+    max_iter
+        The most iterations of method="bayes" or "jml". None is a limit that suits the algorithm.
     device
         Where to fit. "auto" is a CUDA input's device, else CUDA if there is one, else the CPU.
     seed
@@ -67,8 +73,8 @@ class GoM(FitHolder):
     covariate_means_ : (W, K)
         M, in the covariates' own units.
     pure_subjects_ : (K,)
-        The row found at each profile's vertex.
-    alpha_, n_profiles_
+        The row found at each profile's vertex, or after a refinement the row with its largest membership.
+    alpha_, n_profiles_, method_, link_
         The values used.
     view_weights_
         Each view's alpha, by name. Covariates that came as one matrix are one view, named "covariates".
@@ -78,7 +84,7 @@ class GoM(FitHolder):
 
     def __init__(
         self,
-        n_profiles: int | str,
+        n_profiles: int | Sequence[int] | str,
         alpha: float | Sequence[float] | str = "auto",
         *,
         method: str = "spectral",
@@ -90,13 +96,15 @@ class GoM(FitHolder):
         n_folds: int = 5,
         heteropca_steps: int = 10,
         eps: float = 1e-3,
+        n_init: int | str = "auto",
+        max_iter: int | None = None,
         device: str | torch.device = "auto",
         seed: int = 0,
     ) -> None:
         super().__init__()
         self.n_profiles, self.alpha, self.method, self.subspace = n_profiles, alpha, method, subspace
         self.standardize, self.n_folds, self.heteropca_steps, self.eps = standardize, n_folds, heteropca_steps, eps
-        self.device, self.seed = device, seed
+        self.device, self.seed, self.n_init, self.max_iter = device, seed, n_init, max_iter
         self.family, self.link, self.distill = family, link, distill
         estimator_for(Settings.of(self))
         parse_device(device)
@@ -191,6 +199,12 @@ class GoM(FitHolder):
 
         return frames(self.fitted)
 
+    def summary(self, n: int = 10) -> "pd.DataFrame":
+        """Each profile's `n` most distinctive items or features, the most distinctive first."""
+        from torchgom.fitted.description import profile_summary
+
+        return profile_summary(self.fitted, whole("n", n, 1, 10**9))
+
     def diagnostics(
         self, responses: Any = None, covariates: Any = None, *, sample_weight: Any = None
     ) -> dict[str, Any]:
@@ -274,9 +288,17 @@ class GoM(FitHolder):
         storage.write(path, (self.fitted if memberships else self.fitted.anonymous()).tensors())
 
     def extra_repr(self) -> str:
+        shown: Any = self.fitted.settings if self.is_fitted else self
+        kind = f"method={shown.method!r}, family={shown.family!r}, link={shown.link!r}"
         if self.is_fitted:
-            return f"n_profiles={self.n_profiles_}, alpha={self.alpha_:.3g}, method={self.fitted.settings.method!r}"
-        return f"n_profiles={self.n_profiles!r}, alpha={self.alpha!r}, method={self.method!r}, not fitted"
+            return f"n_profiles={self.n_profiles_}, alpha={self.alpha_:.3g}, {kind}"
+        return f"n_profiles={self.n_profiles!r}, alpha={self.alpha!r}, {kind}, not fitted"
+
+    def _repr_html_(self) -> str | None:
+        """What a notebook shows. With None, it shows the repr."""
+        from torchgom.fitted.description import summary_html
+
+        return summary_html(self.fitted, f"GoM({self.extra_repr()})") if self.is_fitted else None
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "auto") -> GoM:

@@ -34,8 +34,10 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         A dictionary of such selections names several views.
     missing_values, nominal
         As for `GoM.fit`. Positions in `nominal` count among the covariates.
-    n_profiles, alpha, method, family, link, distill, subspace, standardize, n_folds, heteropca_steps, eps, device, seed
+    n_profiles, alpha, method, family, link, distill, subspace, standardize, n_folds, heteropca_steps, eps
         As for `GoM`.
+    n_init, max_iter, device, seed
+        Likewise.
 
     Attributes
     ----------
@@ -45,7 +47,7 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_profiles: int | str = "auto",
+        n_profiles: int | Sequence[int] | str = "auto",
         alpha: float | Sequence[float] | str = "auto",
         *,
         covariates: Any = None,
@@ -60,6 +62,8 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         n_folds: int = 5,
         heteropca_steps: int = 10,
         eps: float = 1e-3,
+        n_init: int | str = "auto",
+        max_iter: int | None = None,
         device: str = "auto",
         seed: int = 0,
     ) -> None:

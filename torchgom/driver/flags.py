@@ -16,10 +16,12 @@ class ModelFlags:
     ----------
     n_profiles
         K, the number of extreme profiles, or a rule that chooses it: auto (parallel analysis), screenot or cv.
+        Of a list, such as '[2,3,4]', each K is fitted and one is chosen.
     alpha
         The weight of the covariates: a number, a list of numbers to cross-validate, or auto.
     method
         spectral is the paper's estimator, bayes refines it, and jml is joint maximum likelihood.
+        auto compares the first two, and the logit link.
     family
         What a response is: categorical, counts, dosage or gaussian.
     link
@@ -36,13 +38,17 @@ class ModelFlags:
         The most times that HeteroPCA imputes the diagonal.
     eps
         Item probabilities are kept within [eps, 1 - eps].
+    n_init
+        How many starts the method bayes tries, or auto.
+    max_iter
+        The most iterations of the methods bayes and jml. null is a limit that suits the algorithm.
     device
         Where to fit: auto, cpu, cuda or cuda:N. With auto, --trainer.accelerator decides.
     seed
         Fixes the folds and every other random choice.
     """
 
-    n_profiles: int | str
+    n_profiles: int | Sequence[int] | str
     alpha: float | Sequence[float] | str = "auto"
     method: str = "spectral"
     family: str = "categorical"
@@ -53,6 +59,8 @@ class ModelFlags:
     n_folds: int = 5
     heteropca_steps: int = 10
     eps: float = 1e-3
+    n_init: int | str = "auto"
+    max_iter: int | None = None
     device: str = "auto"
     seed: int = 0
 

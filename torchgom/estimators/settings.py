@@ -17,7 +17,7 @@ SEEDS = (-(2**63), 2**64 - 1)
 class Settings:
     """`GoM`'s arguments, but for the device, as plain values. A default is what a file that lacks the field means."""
 
-    n_profiles: int | str
+    n_profiles: int | list[int] | str
     alpha: float | list[float] | str
     method: str
     subspace: str
@@ -29,10 +29,15 @@ class Settings:
     family: str = "categorical"
     link: str = "identity"
     distill: bool | str = False
+    n_init: int | str = 1
+    max_iter: int | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.n_profiles, str) and self.n_profiles in K_RULES):
-            self._whole("n_profiles", 2, MAX_PROFILES, f", or one of {listing(K_RULES)}")
+        vars(self)["n_profiles"] = _n_profiles(self.n_profiles)
+        if not (isinstance(self.n_init, str) and self.n_init == "auto"):
+            self._whole("n_init", 1, 1000, ', or "auto"')
+        if self.max_iter is not None:
+            self._whole("max_iter", 1, 10**6, ", or None")
         self._whole("n_folds", 2, 100)
         self._whole("heteropca_steps", 0, 10_000)
         self._whole("seed", *SEEDS)
@@ -57,7 +62,13 @@ class Settings:
 
     @property
     def response_family(self) -> Family:
-        return family_named(self.family, self.link, self.method)
+        """Under method="auto", the one that reads the data for every candidate."""
+        return family_named(self.family, self.link, "bayes" if self.method == "auto" else self.method)
+
+    @property
+    def compares_models(self) -> bool:
+        """Whether the method, or K, is to be chosen among fitted candidates."""
+        return self.method == "auto" or isinstance(self.n_profiles, list)
 
     @property
     def steps(self) -> int | None:
@@ -70,6 +81,16 @@ def whole(name: str, value: Any, least: int, most: int, otherwise: str = "") -> 
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}{otherwise}; got {value!r}.")
     return int(value)
+
+
+def _n_profiles(given: Any) -> int | list[int] | str:
+    value = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(value, str) and value in K_RULES:
+        return value
+    otherwise = f", a list of such numbers, or one of {listing(K_RULES)}"
+    if isinstance(value, list | tuple | range) and len(value):
+        return sorted({whole("n_profiles", k, 2, MAX_PROFILES, otherwise) for k in value})
+    return whole("n_profiles", value, 2, MAX_PROFILES, otherwise)
 
 
 def _alpha(given: Any) -> float | list[float] | str:

@@ -36,6 +36,8 @@ class Training:
     packed_ids: Tensor | None
     per_subject: dict[str, Tensor]
     """The estimator's further (N, ...) tensors."""
+    leaders: Tensor | None = None
+    """(2, D, K): the `means` and `shares` of `Observed`. Files before format 5 have none."""
 
     @property
     def ids(self) -> "pd.Index | None":
@@ -46,6 +48,7 @@ class Training:
     def tensors(self) -> dict[str, Tensor]:
         tensors = {"memberships_": self.memberships, "pure_subjects_": self.pure_subjects}
         tensors |= {} if self.packed_ids is None else {"_ids": self.packed_ids}
+        tensors |= {} if self.leaders is None else {"_leaders": self.leaders}
         return tensors | under(_PER_SUBJECT, self.per_subject)
 
     @staticmethod
@@ -53,7 +56,8 @@ class Training:
         if "memberships_" not in tensors:
             return None
         further = old_formats.migrated_per_subject(below(tensors, _PER_SUBJECT))
-        return Training(tensors["memberships_"], tensors["pure_subjects_"], tensors.get("_ids"), further)
+        ids, leaders = tensors.get("_ids"), tensors.get("_leaders")
+        return Training(tensors["memberships_"], tensors["pure_subjects_"], ids, further, leaders)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,9 @@ class Fit:
     """All that the report, the layer and the driver know of a model."""
 
     settings: Settings
+    """Those of the model that was fitted: its method and link, and its K if a list was given."""
+    arguments: Settings
+    """As they were given."""
     alpha: float
     diagnostics: Diagnostics
     notes: list[str]
@@ -165,8 +172,11 @@ class Fit:
 
             ids = pack(ids_as_json(encoded.ids)).to(device)
         per_subject = {name: own(value) for name, value in estimate.per_subject.items()}
+        leaders = own(torch.stack([result.observed.means, result.observed.shares]))
+        pure_subjects = torch.tensor(result.pure_subjects, device=device)
         return Fit(
             result.settings,
+            result.arguments,
             result.alpha,
             result.diagnostics,
             list(notes),
@@ -177,7 +187,7 @@ class Fit:
             {name: own(value) for name, value in estimate.parameters.state.items()},
             estimate.parameters.choices,
             _on_host(asdict(curve) if curve else {}),
-            Training(own(estimate.memberships.T), torch.tensor(result.pure_subjects, device=device), ids, per_subject),
+            Training(own(estimate.memberships.T), pure_subjects, ids, per_subject, leaders),
         )
 
     def tensors(self) -> dict[str, Tensor]:
@@ -193,6 +203,7 @@ class Fit:
         header = {
             "version": storage.FORMAT_VERSION,
             "settings": asdict(self.settings),
+            "arguments": asdict(self.arguments),
             "notes": self.notes,
             "alpha": self.alpha,
             "items": self.items.columns.as_json(),
@@ -215,12 +226,13 @@ class Fit:
             raise InputError(f"The saved model is incomplete: it lacks {', '.join(absent)}. Save it again.")
         items = Encoder(Columns.from_json(header["items"]), device)
         covariates = header["covariates"] and Encoder(Columns.from_json(header["covariates"]), device)
-        if header["version"] < storage.FORMAT_VERSION:
+        if header["version"] < 4:
             state = old_formats.migrated_state(header, state, items, covariates)
             header = old_formats.migrated_header(header, dict(tensors))
         state |= {name: state[name][tuple(map(slice, shape))] for name, shape in header["shapes"].items()}
         return Fit(
             Settings(**header["settings"]),
+            Settings(**header.get("arguments", header["settings"])),
             header["alpha"],
             storage.typed(Diagnostics, header["diagnostics"]),
             header["notes"],
@@ -237,7 +249,7 @@ class Fit:
 
 def unknown_names(tensors: Mapping[str, Tensor]) -> list[str]:
     """Those of a `state_dict` that are no part of the fit that its header describes."""
-    known = {"_header", "memberships_", "pure_subjects_", "_ids", *unpack(tensors["_header"])["tensors"]}
+    known = {"_header", "memberships_", "pure_subjects_", "_ids", "_leaders", *unpack(tensors["_header"])["tensors"]}
     return [name for name in tensors if name not in known and not name.startswith((_PER_SUBJECT, "cv_."))]
 
 

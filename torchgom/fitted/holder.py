@@ -143,6 +143,14 @@ class FitHolder(nn.Module):
         return self.fitted.n_profiles
 
     @property
+    def method_(self) -> str:
+        return self.fitted.settings.method
+
+    @property
+    def link_(self) -> str:
+        return self.fitted.settings.link
+
+    @property
     def cv_(self) -> SimpleNamespace | None:
         return SimpleNamespace(**self.fitted.curve) if self.fitted.curve else None
 
@@ -173,7 +181,7 @@ class FitHolder(nn.Module):
             fit = Fit.from_tensors(saved).moved(lambda value: value.to(device, self._dtype_for(value), copy=True))
             self.adopt(fit)
         unexpected.extend(prefix + name for name in unknown_names(saved))
-        vars(self).update(asdict(fit.settings))
+        vars(self).update(asdict(fit.arguments))
 
     def _dtype_for(self, value: Tensor) -> torch.dtype:
         """A saved fit keeps its precision, unless this module was cast."""

@@ -30,6 +30,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         **(plain["information"] or dict.fromkeys(("log_likelihood", "n_parameters", "bic"))),
         "item_fit": item_fit(fit),
         **{name: plain[name] for name in ("alpha_at_edge", "parallel_analysis", "screenot", "error_by_k")},
+        **{name: plain[name] for name in ("candidates", "stability")},
         "warnings": fit.notes + advice(fit),
     }
 

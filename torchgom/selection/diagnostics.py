@@ -14,8 +14,10 @@ from torchgom.estimators.spectral.algorithm_2 import Spectrum
 from torchgom.estimators.spectral.start import Start
 from torchgom.linalg.subjects import Subjects
 from torchgom.selection.bicross import ErrorAtK
+from torchgom.selection.candidates import Candidate
 from torchgom.selection.held_out import HeldOut
 from torchgom.selection.n_profiles import Scree
+from torchgom.selection.stability import Stability
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class Diagnostics:
     view_weights: dict[str, float] | None = None
     """Each view's α. Covariates that came as one matrix are one view, named "covariates"."""
     distilled: bool = False
+    candidates: list[Candidate] | None = None
+    """The models that were compared, the simplest first."""
+    stability: Stability | None = None
+    """Only the command line keeps it with the model."""
 
 
 def ranks(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> tuple[int, int]:
