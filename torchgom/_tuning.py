@@ -241,6 +241,8 @@ COUNTS_SCHEDULE = (4, 1, 0.25, 0.7, 8)
 """Undamped, a membership that rests on one or two counts swings between two values for ever."""
 GAUSSIAN_SCHEDULE = (3, 4, 0.0)
 """The log likelihood is quadratic, so only the prior takes EP any time."""
+ROUGH_SCHEDULE = (3, 1, 0.0)
+"""Enough to find where to take a subject's quadratic."""
 EP_SWEEPS, NEAR_SWEEPS, WARM_SWEEPS = 10, 3, 4
 """Enough for EP to settle on a fixed quadratic: from the prior, from its mean, and from the step before."""
 EP_DAMPING = (0.95, 0.5)
@@ -291,6 +293,19 @@ INITIAL_SMOOTHING = 0.1
 """The share of the way from the spectral Θ to the levels' frequencies at which the fit starts."""
 ALTERNATING_PROJECTIONS = 50
 """That bring M within the covariates' ranges. What is left is shrunk away."""
+
+# `bayes`: the orientation of the simplex under the logit link
+
+SIMPLE_STRUCTURE = 1.5
+"""The weight of simple structure beside the memberships' third moments. Half or twice this does about as well."""
+ORIENTATION_VETO = 0.2
+"""The mean of a log likelihood ratio over its variance. It is 0.5 if the first model is true, and 0 for a tie."""
+ORIENTATION_PRECISION = 1.0
+"""For a subject and a squared radian, of the prior that holds a preferred orientation. The slopes have about as much."""
+SAME_DIRECTION = 0.95
+"""With a cosine above this at every vertex, optimising from the other orientation would only lead back."""
+ORIENTATION_STARTS, ORIENTATION_STEPS, ORIENTATION_PRODUCTS = 64, 40, 1e7
+"""Of the search. Many profiles take fewer starts, to keep a step within the last number of multiplications."""
 
 # `bayes`: Newton steps by row
 

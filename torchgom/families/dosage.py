@@ -16,6 +16,7 @@ from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table
 from torchgom.families.categorical import Categorical, CategoricalLikelihood, ItemCounts, LevelProbabilities, Levels
 from torchgom.families.display import Display
+from torchgom.families.family import Centred, Signal
 from torchgom.families.likelihood import (
     EVERY_COLUMN,
     LEAST_PROBABILITY,
@@ -107,10 +108,23 @@ class BaldingNicholsPrior(RowPrior):
         return moved.clamp(self.least, 1 - self.least)
 
 
+class CentredDosages(Centred):
+    """So it does not matter which allele is counted."""
+
+    def scoring_state(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Restated for the markers as they are, with the centring and the constant in the bias."""
+        width, weights = self.items.count, state["weights"]
+        bias = state["bias"] + self.means(weights.new_zeros(width, 1))[:, 0] @ weights[: width + 1]
+        names = ("weights", "mean", "loadings", "precision")
+        plain = {name: torch.cat([state[name][:width], state[name][width + 1 :]]) for name in names}
+        plain["mean"][:width] += self.family.centre
+        return state | plain | {"bias": bias}
+
+
 class Dosage(Categorical):
     """Every marker is one column, which holds half the copies. Imputed dosages may lie anywhere from 0 to 2."""
 
-    name = "dosage"
+    name, n_added_columns, centre, half_range = "dosage", 1, 0.5, 0.5
     display = Display(
         noun="marker",
         unit="genotype",
@@ -190,6 +204,9 @@ class Dosage(Categorical):
 
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         return mean * (1 - mean) / 2
+
+    def signal(self, responses: Part) -> Signal:
+        return CentredDosages(self, responses)
 
     def log_orderings(self, values: Tensor) -> Tensor:
         return _log_orderings(values)

@@ -1,5 +1,6 @@
 """What the package asks of a response family: to read it, to hold some of it out, and to give its likelihood."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,10 +9,11 @@ from typing import ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.observations import Groups, Part
+from torchgom.encoding.observations import Groups, Part, plain_part
 from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table
 from torchgom.families.display import Display
@@ -19,6 +21,7 @@ from torchgom.families.folds import EntryFold, Fold
 from torchgom.families.likelihood import Likelihood, Parameterisation, RowPrior, State
 from torchgom.linalg.simplex import find_vertices
 from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.tiles import TiledMatrix
 
 
 class Signal:
@@ -56,6 +59,44 @@ class Signal:
         return state
 
 
+class Centred(Signal):
+    """The responses less the family's `centre`, beside a constant column.
+
+    Reversing a column then only changes its sign, which no Gram matrix sees. Centred columns may span only K - 1
+    directions. Memberships sum to 1, so the constant gives the K-th.
+    """
+
+    def __init__(self, family: "Family", responses: Part) -> None:
+        super().__init__(family, centred(responses, family.centre, family.half_range))
+        self.items = responses.groups
+
+    def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
+        return self.family.into_range(means[..., :-1] + self.family.centre, self.items, eps)
+
+    def means(self, item_probs: Tensor) -> Tensor:
+        return with_constant_column(item_probs.T - self.family.centre, self.family.half_range).T
+
+
+def centred(responses: Part, centre: float, size: float) -> Part:
+    """Less `centre`, and `with_constant_column`."""
+    matrix, width = responses.matrix, responses.matrix.n_cols
+
+    def tile(rows: slice, columns: slice) -> Tensor:
+        assert isinstance(matrix, TiledMatrix)
+        own, is_last = matrix.tile(rows, columns) - centre, columns.stop is None or columns.stop > width
+        return pad(own, (0, 1), value=size * math.sqrt(width)) if is_last else own
+
+    result = matrix.map(lambda block, _: with_constant_column(block - centre, size), width + 1)
+    if isinstance(matrix, TiledMatrix):
+        result = TiledMatrix(matrix.subjects, width + 1, matrix.dtype, tile)
+    return plain_part(result.resident(), responses.gaps)
+
+
+def with_constant_column(rows: Tensor, size: float) -> Tensor:
+    """It has the length of a row of entries of this `size`, so that its direction stands clear of the noise."""
+    return pad(rows, (0, 1), value=size * math.sqrt(rows.shape[-1]))
+
+
 class Family(ABC):
     """What kind of thing a response is. A fit holds them in D columns, whose mean is Θπ under the identity link."""
 
@@ -74,6 +115,9 @@ class Family(ABC):
     """Whether the mean is Θπ."""
     n_added_columns: ClassVar[int] = 0
     """How many more columns its `signal` has than the responses."""
+    centre: ClassVar[float] = 0.0
+    half_range: ClassVar[float] = 1.0
+    """What the spectral estimator takes for a zero, and the usual size of an entry about that."""
 
     # Reading
 
@@ -175,7 +219,7 @@ class Family(ABC):
 
     def folds(self, responses: Part, indices: Sequence[int], n_folds: int, seed: int) -> Sequence[Fold]:
         """Some of `n_folds` parts of the responses."""
-        return EntryFold.several(responses, indices, n_folds, seed)
+        return EntryFold.several(responses, indices, n_folds, seed, centre=self.centre)
 
     @staticmethod
     def loss(values: Tensor, mean: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgom.encoding.observations import Part
 from torchgom.linalg import hashing
-from torchgom.linalg.matrix import DataMatrix, observed
+from torchgom.linalg.matrix import observed
 from torchgom.linalg.subjects import Subjects
 from torchgom.linalg.tiles import Piece
 
@@ -53,17 +53,19 @@ class EntryFold(Fold):
     So no mask is stored, and an answer's indicators stay together. Folds of another `stream` are independent.
     """
 
-    def __init__(self, part: Part, index: int, n_folds: int, row_keys: Tensor, column_keys: Tensor) -> None:
+    def __init__(self, part: Part, index: int, n_folds: int, keys: tuple[Tensor, Tensor], centre: float) -> None:
         self.part, self.subjects, self.kept_share = part, part.matrix.subjects, 1 - 1 / n_folds
-        self._rows, self._columns = row_keys, column_keys
+        (self._rows, self._columns), self.centre = keys, centre
         first, after = ((edge << 32) // n_folds for edge in (index, index + 1))
         # Adding the shift, with wrap-around, moves this fold's hashes to the bottom of the int32 range.
         self._shift, self._limit = (-first + 2**31) % 2**32 - 2**31, after - first - 2**31
 
     @staticmethod
-    def several(part: Part, indices: Sequence[int], n_folds: int, seed: int, stream: int = 1) -> "list[EntryFold]":
+    def several(
+        part: Part, indices: Sequence[int], n_folds: int, seed: int, stream: int = 1, centre: float = 0.0
+    ) -> "list[EntryFold]":
         keys = hashing.keys(part.matrix.subjects.positions(), seed, 0), hashing.keys(part.groups.index, seed, stream)
-        return [EntryFold(part, index, n_folds, *keys) for index in indices]
+        return [EntryFold(part, index, n_folds, keys, centre) for index in indices]
 
     @cached_property
     def training(self) -> Part:
@@ -87,6 +89,8 @@ class EntryFold(Fold):
             yield Hidden(Piece(rows, slice(None), block), is_held, weights, counts)
 
     def zero_filled(self) -> Part:
-        """Held-out entries are zero, and the rest are divided by the share that is kept."""
-        matrix: DataMatrix = self.part.matrix.scaled(lambda row, column: self.kept(row, column) / self.kept_share)
+        """Held-out entries are zero, and the rest are divided by the share that is kept. Both are about `centre`."""
+        matrix = self.part.matrix.map(lambda block, _: block - self.centre) if self.centre else self.part.matrix
+        matrix = matrix.scaled(lambda row, column: self.kept(row, column) / self.kept_share)
+        matrix = matrix.map(lambda block, _: block + self.centre) if self.centre else matrix
         return replace(self.part, matrix=matrix.resident())

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.count_matrices import numbers_only
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.observations import Groups, Part, plain_part
+from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.preparation import read_measurements
 from torchgom.encoding.table import Table
 from torchgom.families.display import Display
-from torchgom.families.family import Family, Signal
+from torchgom.families.family import Centred, Family, Signal, with_constant_column
 from torchgom.families.likelihood import (
     EVERY_COLUMN,
     Likelihood,
@@ -162,20 +161,6 @@ class NormalPrior(RowPrior):
         return item_probs + change
 
 
-class WithConstant(Signal):
-    """Centred columns span K - 1 directions. Memberships sum to 1, so a constant column gives the K-th."""
-
-    def __init__(self, family: Family, responses: Part) -> None:
-        matrix = responses.matrix.map(lambda block, _: _with_constant(block), responses.matrix.n_cols + 1)
-        super().__init__(family, plain_part(matrix.resident(), responses.gaps))
-
-    def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
-        return means[..., :-1]
-
-    def means(self, item_probs: Tensor) -> Tensor:
-        return _with_constant(item_probs.T).T
-
-
 class InStandardDeviations(Display):
     """Columns have units of their own, so they are compared by their distance from the mean."""
 
@@ -258,17 +243,13 @@ class Gaussian(Family):
         return torch.ones_like(mean)
 
     def signal(self, responses: Part) -> Signal:
-        return WithConstant(self, responses)
+        return Centred(self, responses)
 
     def signal_rows(self, responses: Tensor, state: Mapping[str, Tensor]) -> Tensor:
-        return torch.where(responses.isnan().all(-1, keepdim=True), torch.nan, _with_constant(responses))
+        rows = with_constant_column(responses, self.half_range)
+        return torch.where(responses.isnan().all(-1, keepdim=True), torch.nan, rows)
 
 
 def _log_density(values: Tensor, mean: Tensor, log_variance: Tensor) -> Tensor:
     """Without the constant, and 0 for a gap."""
     return ((values.nan_to_num(0) - mean).square() * (-log_variance).exp() + log_variance) * observed(values) / -2
-
-
-def _with_constant(rows: Tensor) -> Tensor:
-    """It has the length of a usual row, so that its direction stands clear of the noise."""
-    return pad(rows, (0, 1), value=math.sqrt(rows.shape[-1]))

@@ -192,6 +192,14 @@ class Parameterisation(ABC):
     def penalty(self, vector: Tensor, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
         """Minus the log prior, plus Laplace's term: what integrating the parameters out takes off the likelihood."""
 
+    def skewness(self) -> Tensor | None:
+        """(J,): that of each item's answers, if simple structure may orient the simplex."""
+        return None
+
+    def item_slopes(self, vector: Tensor, transform: Tensor) -> Tensor:
+        """(J, K), of a parameterisation that has a `skewness`."""
+        raise NotImplementedError
+
 
 class RowPrior(ABC):
     """The prior exp(-strength · divergence) on each row of Θ, about that column's overall mean."""

@@ -26,6 +26,7 @@ from torchgom.families.categorical import (
     by_item,
     by_level,
 )
+from torchgom.families.family import centred
 from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Parameterisation, PenaltyTerms, Preconditioner, State
 from torchgom.families.slopes import NormalSlopes
 from torchgom.linalg.matrix import outer
@@ -193,6 +194,18 @@ class CumulativeLogits(Parameterisation):
 
         return value + of_nominal[0] if of_nominal else value, precondition
 
+    def skewness(self) -> Tensor | None:
+        """That of the answers' places on their scales. A nominal item's bounds hold the simplex."""
+        if self.nominal:
+            return None
+        shares = self.items.frequencies * self.on_scale
+        shares, places = shares / shares.sum(1, keepdim=True), self.on_scale.long().cumsum(1)
+        deviations = places - (shares * places).sum(1, keepdim=True)
+        return (shares * deviations**3).sum(1) / (shares * deviations**2).sum(1).clamp(min=1e-12) ** 1.5
+
+    def item_slopes(self, vector: Tensor, transform: Tensor) -> Tensor:
+        return self.slopes.slopes(vector.split(self.sizes)[1], transform)
+
 
 class Ordinal(Categorical):
     link, methods, is_linear = "logit", ("bayes",), False
@@ -222,7 +235,7 @@ class Ordinal(Categorical):
         return CumulativeLogits(likelihood, totals, eps)
 
     def starting_columns(self, responses: Part, k: int) -> Part | None:
-        """The answers' places on their scales, unless there are too few scales for K profiles.
+        """The answers' places about the middles of their scales, unless there are too few scales for K profiles.
 
         A fit to the levels' indicators may spend a profile on giving the middle answer, which no blend of log odds
         expresses. One with covariates may spend a profile on a dummy. From either, L-BFGS would begin on a saddle.
@@ -233,13 +246,13 @@ class Ordinal(Categorical):
         is_ordered = items.ordered[items.index]
         is_new = (items.index.diff(prepend=items.index[:1] - 1) > 0) | ~is_ordered
         column, count = is_new.cumsum(0) - 1, int(is_new.sum())
-        if count <= k:
+        if count < k:
             return None
         top = by_item(levels.steps(), levels.members()).amax(1).clamp(min=1)[items.index]
         places = torch.where(is_ordered, torch.where(items.steps < 0, 0.5, items.steps / top), 1).to(matrix.dtype)
         columns = Groups(column, count, largest=items.largest)
-        coded = matrix.map(lambda block, _: columns.sum(block * places), count).resident()
-        return replace(plain_part(coded, responses.gaps), fractional=True)
+        coded = matrix.map(lambda block, _: columns.sum(block * places), count)
+        return replace(centred(plain_part(coded, responses.gaps), 0.5, 0.5), fractional=True)
 
 
 def _cumulative_log_odds(probs: Tensor) -> Tensor:

@@ -11,14 +11,16 @@ from torchgom.linalg.simplex import contrasts
 
 
 class NormalSlopes:
-    """The items' slopes are N(mean, LLᵀ), and both are learned. So the prior favours no shape or size of the simplex.
+    """The items' slopes are N(±mean, LLᵀ), and both are learned. So the prior favours no shape or size of the simplex.
+
+    Either sign has the probability ½, so it does not matter which way an item points.
 
     Its part of a `Parameterisation`'s vector holds the slopes (J, K - 1) within the simplex's plane, their mean, the
     triangular L with a log diagonal, and the log of the slopes' usual size, toward which L is shrunk.
     """
 
     def __init__(self, n_items: int, k: int, device: torch.device, *, learns_mean: bool = True) -> None:
-        """Without `learns_mean` the mean is 0, so that it does not matter which way an item points."""
+        """Without `learns_mean` the mean is 0."""
         self.plane, self.n_items, self.learns_mean = contrasts(k, device), n_items, learns_mean
         self.identity = torch.ones_like(self.plane[0]).diag()
         self.sizes = [n_items * (k - 1), k - 1, (k - 1) ** 2, 1]
@@ -27,7 +29,8 @@ class NormalSlopes:
     def initial(self, slopes: Tensor, usual: Tensor) -> Tensor:
         """The vector for slopes (J, K) whose usual size is `usual` (1,)."""
         slopes = slopes @ self.plane
-        mean = self.learns_mean * slopes.mean(0)
+        axis = torch.linalg.eigh(slopes.T @ slopes).eigenvectors[:, -1]
+        mean = self.learns_mean * axis * (slopes @ axis).abs().mean()
         return torch.cat([slopes.flatten(), mean, (usual.log() * self.identity).flatten(), usual.log()])
 
     def slopes(self, vector: Tensor, transform: Tensor) -> Tensor:
@@ -43,8 +46,11 @@ class NormalSlopes:
         whitening = torch.linalg.solve_triangular(root, identity, upper=False)
         onto_plane, centre = self.plane.T @ terms.transform, terms.moments.sum(1)
         information = on_shift[:, None, None] * (onto_plane @ (terms.moments - centre.outer(centre)) @ onto_plane.T)
+        white, white_mean = slopes @ whitening.T, self.learns_mean * (whitening @ mean)
+        agreement = white @ white_mean
         value = (
-            ((slopes - self.learns_mean * mean) @ whitening.T).square().sum() / 2  # the slopes' prior
+            (white.square().sum() + self.n_items * white_mean.square().sum()) / 2  # with the next, the slopes' prior
+            - (agreement.logaddexp(-agreement) - math.log(2)).sum()
             + (identity + root.T @ information @ root).slogdet().logabsdet.sum() / 2  # Laplace's term
             + prior_items * (log_diagonal.sum() - size * usual[0] + (whitening * usual.exp()).square().sum() / 2)
             + (mean / usual.exp()).square().sum() / 2

@@ -13,10 +13,10 @@ from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence
 from torchgom.estimators.bayes.population import Model, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
-from torchgom.estimators.bayes.quadratic import Passes
+from torchgom.estimators.bayes.quadratic import Passes, Quadratic
 from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
 from torchgom.estimators.covariate_scores import CovariateScores
-from torchgom.families.likelihood import Likelihood
+from torchgom.families.likelihood import Likelihood, Schedule
 from torchgom.linalg.devices import resident_bytes
 from torchgom.linalg.matrix import DataMatrix, outer
 from torchgom.linalg.sparse import Compressed, spare_lanes
@@ -123,6 +123,9 @@ class Integrator(ABC):
         """A better one, if the last `log_marginal` showed the need. With `shuns_ep`, coarser points will do."""
         return None
 
+    def forget(self) -> None:  # noqa: B027
+        """The model has leapt, so what was kept of the posteriors is no longer a start."""
+
 
 class Quadrature(Integrator):
     """It is exact for posteriors of any shape, which is what lets a short test teach the concentration."""
@@ -222,6 +225,9 @@ class Propagation(Integrator):
         self.kept: dict[tuple[int, bool], EPPosterior] = {}
         self.data: Batches | None = None
 
+    def forget(self) -> None:
+        self.kept = {}
+
     def log_marginal(self, model: Model, data: Batches, evidence: Evidence, discount: float) -> Integral:
         subjects, dtype, k, is_first = data.subjects, data.dtype, len(model.concentration), self.data is None
         ep, passes = DirichletEP(model.concentration), Passes(model.likelihood, dtype)
@@ -286,6 +292,19 @@ class Propagation(Integrator):
             approximate = model.approximation(passes, batch.entries, batch.influence[:, 0], given)
             self.kept[key] = ep.propagate(start, approximate, schedule)
         return self.kept[key]
+
+
+def subject_quadratics(model: Model, data: Batches, *, with_covariates: bool) -> Quadratic:
+    """Every subject's log likelihood near its posterior mean, in float64."""
+    ep, passes, parts = DirichletEP(model.concentration), Passes(model.likelihood, data.dtype), []
+    evidence = model.covariates.evidence(data.scores)
+    for rows in data.subjects.chunks(max(data.values.n_cols, 4 * len(model.concentration) ** 2), least=1024):
+        values, given = data.values.block(rows), model.covariates.quadratic(evidence.rows(rows))
+        given = Quadratic(*(part * with_covariates for part in given))
+        approximate = model.approximation(passes, values, 0 * data.n_observations[rows, 0], given)
+        posterior = ep.propagate(ep.prior(len(values)), approximate, Schedule(*tuning.ROUGH_SCHEDULE))
+        parts.append(approximate(posterior.memberships, posterior.covariance))
+    return Quadratic(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def with_last_row(gradients: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
-from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature
+from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics
 from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
+from torchgom.estimators.bayes.orientation import dirichlet_moments, nearest_identity, preferred_turn, squared_angle, whitening
 from torchgom.estimators.bayes.population import Model, concentration_penalty
 from torchgom.estimators.bayes.posterior import Posteriors
 from torchgom.estimators.bayes.quadrature import Points
@@ -51,6 +52,8 @@ class Objective:
         flat = (1, 2) if self.items.is_reparametrised else ()
         self.is_flat = torch.cat([self.identity.new_full((n,), at in flat) for at, n in enumerate(self.sizes)])
         """1 for log a and the turn, if the reparametrisation makes those the likelihood's flat directions."""
+        self.anchor: Tensor | None = None
+        """Set by `hold_orientation`."""
         self.has_gaps = bool((data.scores.known.diagonal(dim1=1, dim2=2) < 1).any())
         self.weights = subjects.row_weights(data.dtype)[:, None]
         self.n_observations = float(data.subjects.mean(data.n_observations[:, 0])) * data.subjects.total
@@ -78,6 +81,19 @@ class Objective:
 
     def concentration_of(self, vector: Tensor) -> Tensor:
         return tuning.LEAST_CONCENTRATION + vector.split(self.sizes)[1].exp()
+
+    def turned(self, vector: Tensor, turn: Tensor) -> Tensor:
+        """The vector for equal concentrations and a simplex that is turned further. No subject's fit changes."""
+        items, _, old, *rest = vector.split(self.sizes)
+        concentration, identity = self.concentration_of(vector).mean().expand(self.k), self.identity[1:, 1:]
+        rotation = _rotation(old.view(self.k - 1, -1)).cpu() @ turn
+        rotation = nearest_identity(rotation, whitening(concentration).cpu()).to(self.device)
+        new = 2 * torch.linalg.solve(rotation + identity, identity - rotation).T  # the inverse of Cayley's transform
+        return torch.cat([items, (concentration - tuning.LEAST_CONCENTRATION).log(), new.triu(1).flatten(), *rest])
+
+    def hold_orientation(self, vector: Tensor) -> None:
+        """From now on the turn is fixed, and a prior keeps the slopes from turning away from those in `vector`."""
+        self.anchor = torch.linalg.pinv(self.items.item_slopes(vector[: self.items.size], self.identity), rtol=1e-8)
 
     def __call__(
         self, position: Tensor, integrator: Integrator, bias_correction: Tensor | None, joint: bool
@@ -108,6 +124,8 @@ class Objective:
             gradient, by_moment = (-subjects.all_sum(x) for x in torch.autograd.grad(gain, [vector, moments]))
         if not integrator.is_exact:  # its error would drive the fit along the flat directions
             gradient = gradient * (1 - self.is_flat)
+        if self.anchor is not None:
+            gradient.split(self.sizes)[2].zero_()
         point = Point(
             position,
             gradient / n,
@@ -126,9 +144,8 @@ class Objective:
         concentration = tuning.LEAST_CONCENTRATION + log_concentration.exp()
         if not self.items.is_reparametrised:
             return concentration, self.identity
-        (centre, root), (mean, own_root) = _dirichlet_moments(self.concentration), _dirichlet_moments(concentration)
-        whitened = torch.linalg.solve_triangular(own_root, (self.identity - mean[:, None])[:-1], upper=False)
-        moved = root @ _rotation(turn.view(self.k - 1, -1)) @ whitened
+        centre, root = dirichlet_moments(self.concentration)
+        moved = root @ _rotation(turn.view(self.k - 1, -1)) @ whitening(concentration)
         return concentration, centre[:, None] + torch.cat([moved, -moved.sum(0, keepdim=True)])
 
     def _penalty(self, vector: Tensor, model: Model, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
@@ -144,6 +161,9 @@ class Objective:
             # A score's two variances cannot be told apart where all subjects are equally noisy: keep them finite.
             + (log_variances / 10).square().sum() / 2
         )
+        if self.anchor is not None:
+            angle = squared_angle(self.items.item_slopes(items, self.identity), self.anchor)
+            value = value + n * tuning.ORIENTATION_PRECISION * angle / 2
 
         def precondition(gradient: Tensor, direction: Tensor) -> Tensor:
             by_item, by_concentration, by_turn, by_loading, by_axes, by_variance = direction.split(self.sizes)
@@ -192,12 +212,16 @@ class QuasiNewton(Update):
         self.position = self.whole.vector(leading)
         if self.earlier is not None:
             self.bias_correction = self.earlier.parameters.state["bias_correction"].to(self.position.device)
+            if self.earlier.parameters.choices.get("simple_structure"):
+                self.whole.hold_orientation(self.position)
 
     def iterations(self) -> Iterator[None]:
         tolerance, trusted, size = tuning.TOLERANCE, 0.0, len(self.position)
         if self.earlier is None:
             tolerance += tuning.TOLERANCE_A_SUBJECT * self.data.subjects.total
             yield from self._choose_likelihood(self.rough, tolerance)
+            if self._reorient(self.rough):
+                yield from self._optimise(self.rough, tolerance)
             if self.rough is self.whole:
                 return
             trusted = min(size * tuning.TRUSTED_A_PARAMETER, self.data.subjects.total * tuning.TRUSTED_A_SUBJECT)
@@ -222,7 +246,8 @@ class QuasiNewton(Update):
     def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
         leading = self.position[: sum(self.whole.sizes[:3])]
         state = {"position": leading, "initial_concentration": self.whole.concentration}
-        return {name: x.to(self.data.subjects.device) for name, x in state.items()}, {"joint": self.joint}
+        choices = {"joint": self.joint, "simple_structure": self.whole.anchor is not None}
+        return {name: x.to(self.data.subjects.device) for name, x in state.items()}, choices
 
     def posteriors(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """As for new subjects, so that the two agree."""
@@ -267,6 +292,23 @@ class QuasiNewton(Update):
             self.position, self.integrator, self.optimiser, self.bias_correction = conditional
         if not (self.joint and converged):
             yield from self._optimise(objective, tolerance)
+
+    def _reorient(self, objective: Objective) -> bool:
+        """Turn the simplex to its `preferred_turn`, and say whether there is one."""
+        if objective.k < 3 or (skewness := objective.items.skewness()) is None:
+            return False
+        transform = objective.unpacked(self.position, 0 * objective.identity)[1]
+        slopes = objective.items.item_slopes(self.position[: objective.items.size], transform)
+        model, data = self.model(), objective.data
+        quadratic = subject_quadratics(model, data, with_covariates=self.joint)
+        turn = preferred_turn(quadratic, data.subjects, model.concentration, slopes, skewness)
+        if turn is None:
+            return False
+        self.position, self.optimiser, self.bias_correction = objective.turned(self.position, turn), LBFGS(), None
+        self.integrator.forget()
+        for own in (self.rough, self.whole):
+            own.hold_orientation(self.position)
+        return True
 
     def _optimise(
         self, objective: Objective, tolerance: float, patience: int = 3, most: float = math.inf, trusted: float = 0.0
@@ -325,13 +367,6 @@ def _moment_concentration(memberships: Tensor, data: Observations) -> Tensor:
     variance = data.subjects.mean(memberships.square().sum(1)) - centre.square().sum()
     total = (1 - centre.square().sum()) / variance.clamp(min=1e-12) - 1
     return (total / len(centre)).clamp(*tuning.INITIAL_CONCENTRATIONS).expand_as(centre)
-
-
-def _dirichlet_moments(concentration: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and a root of the covariance of the first K - 1 coordinates."""
-    mean = concentration / concentration.sum()
-    covariance = (mean.diag() - mean.outer(mean))[:-1, :-1] / (concentration.sum() + 1)
-    return mean, torch.linalg.cholesky_ex(covariance).L
 
 
 def _rotation(turn: Tensor) -> Tensor:
