@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table
 from torchgom.families.categorical import ItemCounts, LevelProbabilities, TrialCounts
-from torchgom.families.display import Display
+from torchgom.families.display import CountDisplay
 from torchgom.families.family import Family, Signal
 from torchgom.families.folds import Fold, Hidden
 from torchgom.families.likelihood import (
@@ -237,36 +237,6 @@ class ThinnedFold(Fold):
             skew = (1 - 2 * self.share) * (z.square() - 1) / 6
             drawn[large] = (mean + (mean * (1 - self.share)).sqrt() * z + skew).round().clamp(min=0).minimum(n[large])
         return result.index_copy_(0, several, drawn).to(counts.dtype)
-
-
-class CountDisplay(Display):
-    """Features differ too much in size for one scale."""
-
-    def contrast(self, profiles: np.ndarray) -> np.ndarray:
-        """A feature's term in the Poisson deviance from the likeliest other profile, if it is commoner here.
-
-        So a feature must be both common and enriched.
-        """
-        probs = profiles.astype(float).clip(min=LEAST_PROBABILITY)
-        second, first = np.partition(probs, -2, axis=1)[:, -2:].T
-        rival = np.where(probs == first[:, None], second[:, None], first[:, None])
-        rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
-        return (probs > rival) * (probs * np.log(probs / rival) - probs + rival)
-
-    def telling_rows(self, profiles: np.ndarray, count: int) -> np.ndarray:
-        """Each profile's most distinctive features in turn."""
-        best = np.argsort(-self.contrast(profiles), axis=0, kind="stable")[:count]
-        return np.array(list(dict.fromkeys(best.flatten().tolist()))[:count])
-
-    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
-        return profiles / profiles.sum(1, keepdims=True), 0.0, 1.0
-
-    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
-        return {"xscale": "log", "xlim": (profiles.max(1).min() / 30, 1.3 * upper.max())}
-
-    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
-        worst = float(widths.sum(0).max()) / 2
-        return worst, f"In the least certain profile, the {level:.0%} intervals leave {worst:.0%} of the counts open."
 
 
 class Counts(Family):

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchgom.families.likelihood import LEAST_PROBABILITY
+
 
 @dataclass(frozen=True)
 class Display:
@@ -52,6 +54,55 @@ class Display:
         """One number from the widths of Θ's intervals, on a scale from 0 to about 1, and a sentence that says it."""
         worst = float(np.quantile(widths, 0.9))
         return worst, f"Nine in ten of the probabilities have a {level:.0%} interval under {worst:.2f} wide."
+
+
+class CountDisplay(Display):
+    """Features differ too much in size for one scale."""
+
+    def contrast(self, profiles: np.ndarray) -> np.ndarray:
+        """A feature's term in the Poisson deviance from the likeliest other profile, if it is commoner here.
+
+        So a feature must be both common and enriched.
+        """
+        probs = profiles.astype(float).clip(min=LEAST_PROBABILITY)
+        second, first = np.partition(probs, -2, axis=1)[:, -2:].T
+        rival = np.where(probs == first[:, None], second[:, None], first[:, None])
+        rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
+        return (probs > rival) * (probs * np.log(probs / rival) - probs + rival)
+
+    def telling_rows(self, profiles: np.ndarray, count: int) -> np.ndarray:
+        """Each profile's most distinctive features in turn."""
+        best = np.argsort(-self.contrast(profiles), axis=0, kind="stable")[:count]
+        return np.array(list(dict.fromkeys(best.flatten().tolist()))[:count])
+
+    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
+        return profiles / profiles.sum(1, keepdims=True), 0.0, 1.0
+
+    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+        return {"xscale": "log", "xlim": (profiles.max(1).min() / 30, 1.3 * upper.max())}
+
+    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
+        worst = float(widths.sum(0).max()) / 2
+        return worst, f"In the least certain profile, the {level:.0%} intervals leave {worst:.0%} of the counts open."
+
+
+class InStandardDeviations(Display):
+    """Columns have units of their own, so they are compared by their distance from the mean."""
+
+    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
+        farthest = float(np.abs(profiles).max())
+        return profiles, -farthest, farthest
+
+    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+        return {}
+
+    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
+        """Four standard deviations hold most of a column, as 0 to 1 holds a probability."""
+        worst = float(np.quantile(widths, 0.9)) / 4
+        return worst, (
+            f"Nine in ten of the means have a {level:.0%} interval under {worst:.2f} wide, on a scale on which four "
+            "standard deviations are 1."
+        )
 
 
 def contrast_with_others(values: np.ndarray) -> np.ndarray:

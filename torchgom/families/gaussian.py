@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Part, plain_part
 from torchgom.encoding.preparation import read_measurements
 from torchgom.encoding.table import Table
-from torchgom.families.display import Display
+from torchgom.families.display import InStandardDeviations
 from torchgom.families.family import Family, Signal
 from torchgom.families.likelihood import (
     EVERY_COLUMN,
@@ -174,25 +173,6 @@ class WithConstant(Signal):
 
     def means(self, item_probs: Tensor) -> Tensor:
         return _with_constant(item_probs.T).T
-
-
-class InStandardDeviations(Display):
-    """Columns have units of their own, so they are compared by their distance from the mean."""
-
-    def shades(self, profiles: np.ndarray) -> tuple[np.ndarray, float, float]:
-        farthest = float(np.abs(profiles).max())
-        return profiles, -farthest, farthest
-
-    def axis_limits(self, profiles: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
-        return {}
-
-    def imprecision(self, widths: np.ndarray, level: float) -> tuple[float, str]:
-        """Four standard deviations hold most of a column, as 0 to 1 holds a probability."""
-        worst = float(np.quantile(widths, 0.9)) / 4
-        return worst, (
-            f"Nine in ten of the means have a {level:.0%} interval under {worst:.2f} wide, on a scale on which four "
-            "standard deviations are 1."
-        )
 
 
 class Gaussian(Family):
