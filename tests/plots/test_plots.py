@@ -96,7 +96,12 @@ def test_the_scree_plot_shows_the_parallel_analysis(model, ax):
 
 @pytest.mark.parametrize(
     ("plot", "remedy"),
-    [(plots.cv_curve, 'alpha="auto"'), (plots.error_by_k, 'n_profiles="auto"'), (plots.covariate_means, "covariates")],
+    [
+        (plots.cv_curve, 'alpha="auto"'),
+        (plots.error_by_k, 'n_profiles="auto"'),
+        (plots.covariate_means, "covariates"),
+        (plots.mean_scores, "plots.item_probs"),
+    ],
 )
 def test_a_plot_of_what_was_not_fitted_names_the_remedy(plot, remedy, ax):
     with pytest.raises(InputError, match=remedy):
@@ -131,6 +136,51 @@ def test_levels_are_named_and_labels_are_drawn_as_written(ax):
     assert rows_of(ax)[-1].endswith("end = 2")
     assert len(rows_of(ax)[-1]) <= 44
     ax.figure.savefig(io.BytesIO())  # would fail on the mathematics, or warn of missing letters
+
+
+def test_mean_scores_are_drawn_in_the_items_own_codes(ax):
+    answers = pd.DataFrame(2 * torchgom.simulate(100, 4, 0, 2, n_levels=3).responses.numpy()).add_prefix("q")
+    fitted = GoM(2).fit(answers)
+    plots.mean_scores(fitted, labels={"q1": "Sleep"}, ax=ax)
+    assert rows_of(ax) == ["q0", "q1: Sleep", "q2", "q3"]
+    assert ax.get_xticks().tolist() == [0, 2, 4]
+    expected = fitted.item_probs_[:, 1].reshape(4, 3).numpy() @ [0, 2, 4]
+    np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 0], expected, atol=1e-5)
+
+    ax = plots.mean_scores(fitted, observed=True, ax=Figure().add_subplot())
+    expected = answers[fitted.memberships_.argmax(1).numpy() == 1].mean()
+    np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 0], expected, atol=1e-5)
+    with pytest.raises(InputError, match="saved without"):
+        plots.mean_scores(fitted.adopt(fitted.fitted.anonymous()), observed=True, ax=ax)
+
+
+def test_different_scales_share_an_axis_and_name_their_ends(ax):
+    answers = pd.DataFrame(torchgom.simulate(100, 4, 0, 2, n_levels=3).responses.numpy()).add_prefix("q")
+    fitted = GoM(2).fit(answers.assign(q0=np.array(["Never", "Sometimes", "Always"])[answers["q0"].astype(int)]))
+    plots.mean_scores(fitted, ax=ax)
+    assert rows_of(ax)[:2] == ["q0\n1 = Never to 3 = Always", "q1\n0 to 2"]
+    expected = fitted.item_probs_[:, 1].reshape(4, 3).numpy() @ [0, 0.5, 1]
+    np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 0], expected, atol=1e-5)
+
+
+def test_a_forest_plot_bears_missing_and_very_wide_intervals(ax):
+    table = pd.DataFrame(
+        {
+            "predictor": np.repeat(["age", "treated", "site=b", "site=c"], 2),
+            "profile": ["profile_1", "profile_2"] * 4,
+            "estimate": [-0.01, 0.01, -0.2, 0.2, -0.3, 0.3, -0.1, 0.1],
+        }
+    )
+    margins = np.repeat([0.002, 0.05, np.nan, 40], 2)
+    table = table.assign(lower=table["estimate"] - margins, upper=table["estimate"] + margins)
+    table.attrs["steps"] = {"age": 10.0}
+    plots.effects(table, ax=ax)
+    assert rows_of(ax) == ["age (+10)", "treated", "site=b\nno interval", "site=c"]
+    hollow, filled = ax.collections[-2:]
+    np.testing.assert_allclose(filled.get_offsets()[:, 0], [0.1, 0.2, 0.1])
+    assert (hollow.get_offsets()[0, 0], hollow.get_facecolor().tolist()) == (0.3, [[1, 1, 1, 1]])
+    assert 0.3 < ax.get_xlim()[1] < 1.2
+    assert {"<", ">"} <= {one.get_marker() for one in ax.lines}
 
 
 @pytest.mark.parametrize("standardize", [True, False])

@@ -59,6 +59,8 @@ def test_the_page_stands_alone_and_explains_an_automatic_fit(tmp_path):
     assert all(link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="([^"]{1,9})', page))
     for phrase in ("chosen by parallel analysis", f"α = {model.alpha_:.3g}", "covariates helped", "24; no value is"):
         assert phrase in words_of(page)
+    for phrase in ("A factor model's prediction", "n_profiles=[2,3,4,5,6]", "Add --stability 3"):
+        assert phrase in words_of(page)
 
 
 def test_labels_stay_text_and_what_was_left_out_is_listed(tmp_path):
@@ -126,10 +128,14 @@ def test_useless_covariates_are_not_said_to_help(grid):
 def test_a_profile_is_marked_by_the_items_it_differs_in():
     model = GoM(2).fit(DATA.responses)
     table, first = model.to_frames()["item_probs"], cards.profiles(model, Study())[0]
-    contrast = table["profile_1"] - table["profile_2"]
-    assert [mark.label for mark in first.answers] == list(contrast.abs().nlargest(5).index)
+    contrast, summary = table["profile_1"] - table["profile_2"], model.summary(5)[:5]
+    assert [mark.label for mark in first.answers] == list(summary["item"])
+    assert [mark.observed[0] for mark in first.answers] == [f"{value:.0%}" for value in summary["observed"]]
+    assert first.n_leading == (model.memberships_.argmax(1) == 0).sum()
     for mark in first.answers:
         assert (mark.value, mark.higher) == (f"{table.loc[mark.label, 'profile_1']:.0%}", contrast[mark.label] > 0)
+    first = cards.profiles(model.adopt(model.fitted.anonymous()), Study())[0]
+    assert [mark.label for mark in first.answers] == list(contrast.abs().nlargest(5).index)
 
 
 def test_covariates_are_drawn_through_the_codebook():

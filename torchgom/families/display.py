@@ -1,7 +1,7 @@
 """How a family's profiles are named and shown in the plots and the report."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,10 +33,15 @@ class Display:
     has_many_rows: bool = False
     """Whether the rows usually come in thousands, so that a heat map shows only a few for each profile."""
     can_have_gaps: bool = True
+    has_fold_change: ClassVar[bool] = False
+    """Whether profiles are compared by the ratios of their entries."""
 
     def contrast(self, profiles: np.ndarray) -> np.ndarray:
         """(D, K): how far each entry sets its profile apart."""
-        return contrast_with_others(profiles)
+        return self.contrast_between(profiles, mean_of_others(profiles))
+
+    def contrast_between(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return values - others
 
     def telling_rows(self, profiles: np.ndarray, count: int) -> np.ndarray:
         """The `count` rows to show, of more."""
@@ -59,14 +64,17 @@ class Display:
 class CountDisplay(Display):
     """Features differ too much in size for one scale."""
 
-    def contrast(self, profiles: np.ndarray) -> np.ndarray:
-        """A feature's term in the Poisson deviance from the likeliest other profile, if it is commoner here.
+    has_fold_change = True
 
-        So a feature must be both common and enriched.
-        """
-        probs = profiles.astype(float).clip(min=LEAST_PROBABILITY)
-        second, first = np.partition(probs, -2, axis=1)[:, -2:].T
-        rival = np.where(probs == first[:, None], second[:, None], first[:, None])
+    def contrast(self, profiles: np.ndarray) -> np.ndarray:
+        """From the other profile in which a feature is likeliest."""
+        second, first = np.partition(profiles, -2, axis=1)[:, -2:].T
+        return self.contrast_between(profiles, np.where(profiles == first[:, None], second[:, None], first[:, None]))
+
+    def contrast_between(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """A feature's term in the Poisson deviance, if it is commoner here. So it must be both common and enriched."""
+        probs = values.astype(float).clip(min=LEAST_PROBABILITY)
+        rival = others.astype(float).clip(min=LEAST_PROBABILITY)
         rival = np.maximum(rival, probs / 100)  # an estimate near zero says little of how near
         return (probs > rival) * (probs * np.log(probs / rival) - probs + rival)
 
@@ -105,7 +113,7 @@ class InStandardDeviations(Display):
         )
 
 
-def contrast_with_others(values: np.ndarray) -> np.ndarray:
-    """(n, K): each entry less the mean of the other profiles'."""
+def mean_of_others(values: np.ndarray) -> np.ndarray:
+    """(n, K): for each entry, the mean of the other profiles'."""
     k = values.shape[1]
-    return (values - values.mean(1, keepdims=True)) * k / (k - 1)
+    return values @ (1 - np.eye(k)) / (k - 1)

@@ -12,6 +12,10 @@ def profile_names(count: int) -> list[str]:
     return [f"profile_{number + 1}" for number in range(count)]
 
 
+def model_name(method: str, link: str) -> str:
+    return method if link == "identity" else f"{method} with the {link} link"
+
+
 def labels(fit: Fit) -> tuple[pd.Index, pd.Index]:
     """The row labels of Θ and of M."""
     covariates = fit.covariates.columns.labels() if fit.covariates else []

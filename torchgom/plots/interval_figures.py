@@ -19,12 +19,15 @@ Intervals = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Memberships, and the lower and upper ends of their intervals."""
 _MOST_LINES = 120
 """Rows times profiles that one figure has room for."""
+_WIDEST = 6
+"""An interval is cut where it reaches this many times as far from zero as the median end does."""
 
 
 def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """A forest plot of the table that `GoM.effects` returns.
 
-    So that all share one axis, a measurement's effect is drawn for a step of one standard deviation.
+    So that all share one axis, a measurement's effect is drawn for a step of one standard deviation. That of a level or
+    of a 0/1 predictor is drawn whole. An estimate with no interval is hollow, and a very wide interval ends in arrows.
     """
     if not isinstance(table, pd.DataFrame) or not {"predictor", "profile", "estimate", "lower", "upper"} <= {*table}:
         raise InputError(f"table must be the DataFrame that model.effects returns; got {type(table).__name__}.")
@@ -36,14 +39,28 @@ def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     estimate, lower, upper = (
         wide[column][profiles].to_numpy(float) * scale for column in ("estimate", "lower", "upper")
     )
-    rows = np.sort(np.argsort(-np.abs(estimate).max(1), kind="stable")[: max(_MOST_LINES // len(profiles), 1)])
-    labels = [shorten(name, 32) + (f" (+{steps[name]:.3g})" if name in steps else "") for name in names]
-    ax = dot_rows(ax, estimate[rows], [labels[row] for row in rows], (lower[rows], upper[rows]))
+    has_interval = ~np.isnan(lower + upper)
+    largest_first = np.lexsort((-np.abs(estimate).max(1), ~has_interval.any(1)))
+    rows = np.sort(largest_first[: max(_MOST_LINES // len(profiles), 1)])
+    labels = [
+        shorten(name, 32) + (f" (+{steps[name]:.3g})" if name in steps else "") + ("" if known else "\nno interval")
+        for name, known in zip(names, has_interval.any(1), strict=True)
+    ]
+    reach = _reach(estimate[rows], np.stack([lower[rows], upper[rows]]))
+    ax = dot_rows(ax, estimate[rows], [labels[row] for row in rows], (lower[rows], upper[rows]), reach)
     ax.axvline(0, color=style.INK, linewidth=0.8, zorder=1)
     ax.set_xlabel("Change in membership")
     if len(rows) < len(names):
-        style.note(ax, f"The largest {len(rows)} of {len(names)} effects")
+        first = "" if has_interval.any(1).all() else ", those with an interval first"
+        style.note(ax, f"The largest {len(rows)} of {len(names)} effects{first}")
     return ax
+
+
+def _reach(estimates: np.ndarray, ends: np.ndarray) -> float:
+    """How far from zero the intervals are drawn, so that a few wide ones do not squeeze the rest."""
+    finite = np.abs(ends[np.isfinite(ends)])
+    usual = _WIDEST * float(np.median(finite)) if len(finite) else 0.0
+    return max(min(usual, 1.0), 1.5 * float(np.abs(estimates).max()))
 
 
 def item_intervals(model: GoM, ends: Ends, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None) -> Axes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,21 +10,30 @@ from matplotlib.axes import Axes
 
 from torchgom._messages import InputError
 from torchgom.encoding.encoder import Encoder
+from torchgom.fitted.description import Scale
 from torchgom.model import GoM
 from torchgom.plots import style
 from torchgom.plots.style import as_array, label_rows, shorten
 
 
+def column_label(encoder: Encoder, column: int, most: int, questions: Mapping[str, str] | None = None) -> str:
+    """The column's name, and its question if there is one."""
+    name = encoder.columns.name(column)
+    question = (questions is not None and questions.get(name)) or encoder.columns.text(column)
+    return shorten(f"{name}: {question}" if question and question != name else name, most)
+
+
 def row_label(encoder: Encoder, row: int, most: int, questions: Mapping[str, str] | None = None) -> str:
-    """The column's name, its question if there is one, and the level that this row is for."""
-    columns, column = encoder.columns, int(encoder.source[row])
-    name = columns.name(column)
-    if (question := (questions is not None and questions.get(name)) or columns.text(column)) and question != name:
-        name = f"{name}: {question}"
-    if not (levels := columns.indicated(column)):
-        return shorten(name, most)
+    """`column_label`, and the level that this row is for."""
+    column = int(encoder.source[row])
+    if not (levels := encoder.columns.indicated(column)):
+        return column_label(encoder, column, most, questions)
     level = shorten(levels[int((encoder.source[:row] == column).sum())], most // 2)
-    return f"{shorten(name, most - len(level) - 3)} = {level}"
+    return f"{column_label(encoder, column, most - len(level) - 3, questions)} = {level}"
+
+
+def scale_label(scale: Scale, most: int) -> str:
+    return " to ".join(shorten(end, most) for end in scale.ends)
 
 
 def widest(values: np.ndarray, top: int) -> np.ndarray:
@@ -47,12 +57,13 @@ def profiles_of(model: GoM, values: np.ndarray | None = None) -> np.ndarray:
     )
 
 
-def telling_rows(model: GoM, top: int) -> np.ndarray:
-    """The `top` rows of Θ to show."""
+def telling_rows(model: GoM, top: int, among: np.ndarray | None = None) -> np.ndarray:
+    """The `top` rows of Θ to show, of all or from `among` some."""
     profiles, items = profiles_of(model), model.fitted.items
-    if _checked(top) >= len(profiles):
-        return np.arange(len(profiles))
-    rows = model.fitted.family.display.telling_rows(profiles, top)
+    among = np.arange(len(profiles)) if among is None else among
+    if _checked(top) >= len(among):
+        return among
+    rows = among[model.fitted.family.display.telling_rows(profiles[among], top)]
     return rows[profiles[rows].argmax(1).argsort(kind="stable")] if items.n_cols == items.n_variables else rows
 
 
@@ -75,24 +86,47 @@ Ends = tuple[np.ndarray, np.ndarray]
 """The lower and upper ends of intervals, shaped as their estimates."""
 
 
-def dot_rows(ax: Axes | None, values: np.ndarray, labels: Sequence[str], ends: Ends | None = None) -> Axes:
-    """`values` is (rows, K). With intervals, each profile has a line of its own within a row."""
+def dot_rows(
+    ax: Axes | None, values: np.ndarray, labels: Sequence[str], ends: Ends | None = None, reach: float = np.inf
+) -> Axes:
+    """`values` is (rows, K). With intervals, each profile has a line of its own within a row.
+
+    A line that goes farther from zero than `reach` ends there in an arrow. A dot whose interval is NaN is hollow.
+    """
     (n, k), places = values.shape, np.arange(len(values))
     height = 0.24 if ends is None else 0.1 + 0.075 * k
+    height = max(height, 0.36) if any("\n" in label for label in labels) else height
     ax = style.canvas(ax, max(style.height_of(n, height), style.height_of(k, 0.2)))
     if ends is None:
-        ax.hlines(places, values.min(1), values.max(1), color=style.GREY, linewidth=1)
+        ax.hlines(places, np.fmin.reduce(values, 1), np.fmax.reduce(values, 1), color=style.GREY, linewidth=1)
     else:
         for place in places[::2].tolist():
             ax.axhspan(place - 0.5, place + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
     for profile, colour in enumerate(style.colours(k)):
         own = places if ends is None else places + 0.75 * (profile - (k - 1) / 2) / k
+        look: dict[str, Any] = {
+            "marker": style.marker(profile),
+            "color": colour,
+            "edgecolors": style.INK,
+            "linewidths": 0.4,
+        }
+        size, hollow = 36 if ends is None else 18, np.zeros(n, bool)
         if ends is not None:
-            ax.hlines(own, ends[0][:, profile], ends[1][:, profile], color=colour, linewidth=1.6, zorder=2)
-        look = {"marker": style.marker(profile), "color": colour, "edgecolors": style.INK, "linewidths": 0.4}
-        size = 36 if ends is None else 18
-        ax.scatter(values[:, profile], own, size, label=style.profile_name(profile), zorder=3, **look)
+            lower, upper = (end[:, profile] for end in ends)
+            _lines(ax, own, lower, upper, colour, reach)
+            hollow = np.isnan(lower) | np.isnan(upper)
+        if hollow.any():
+            outline: dict[str, Any] = look | {"color": "white", "edgecolors": colour, "linewidths": 1}
+            ax.scatter(values[hollow, profile], own[hollow], size, zorder=3, **outline)
+        ax.scatter(values[~hollow, profile], own[~hollow], size, label=style.profile_name(profile), zorder=3, **look)
     label_rows(ax, labels)
     ax.spines["left"].set_visible(False)
     style.side_legend(ax, handletextpad=0.2)
     return ax
+
+
+def _lines(ax: Axes, places: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str, reach: float) -> None:
+    ax.hlines(places, lower.clip(min=-reach), upper.clip(max=reach), color=colour, linewidth=1.6, zorder=2)
+    for end, is_cut, arrow in ((-reach, lower < -reach, "<"), (reach, upper > reach, ">")):
+        if is_cut.any():
+            ax.plot(np.full(is_cut.sum(), end), places[is_cut], arrow, color=colour, markersize=4, zorder=2)

@@ -1,12 +1,17 @@
 """Figures of how α and K were chosen."""
 
+from textwrap import fill
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, LogFormatter, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.fitted.tables import model_name
 from torchgom.model import GoM
 from torchgom.plots import style
+from torchgom.selection.candidates import Candidate
 
 _HEIGHT = 3.6
 
@@ -63,16 +68,62 @@ def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
 
 
 def error_by_k(model: GoM, *, ax: Axes | None = None) -> Axes:
-    """The held-out error of a factor model at each K, with the standard error of its difference from the best."""
+    """The held-out error at each K, with the standard error of its difference from the best.
+
+    After a list of K or method="auto", it is that of the models compared. Where a rule chose K, it is a factor model's.
+    """
+    return (candidate_errors if model.fitted.diagnostics.candidates else factor_model_errors)(model, ax=ax)
+
+
+def candidate_errors(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """A curve by K for each method and link. At one K, they stand side by side."""
+    candidates, ax = model.fitted.diagnostics.candidates or [], style.canvas(ax, _HEIGHT)
+    curves: dict[str, list[Candidate]] = {}
+    for one in sorted(candidates, key=lambda one: one.n_profiles):
+        curves.setdefault(fill(model_name(one.method, one.link), 16), []).append(one)
+    ks = sorted({one.n_profiles for one in candidates})
+
+    places: dict[Candidate, float] = {}
+    for at, (name, curve) in enumerate(curves.items()):
+        shift = 0.08 * (at - (len(curves) - 1) / 2)  # so that the bars do not cover one another
+        places |= {one: one.n_profiles + shift if len(ks) > 1 else at for one in curve}
+        x, losses, colour = [places[one] for one in curve], [one.brier for one in curve], style.GROUPS[at]
+        ax.plot(x, losses, marker=style.marker(at), color=colour, markersize=5, label=name if len(ks) > 1 else None)
+        ax.errorbar(x, losses, [one.se for one in curve], fmt="none", color=colour, capsize=3, linewidth=1)
+
+    unstable = [one for one in candidates if one.stability is not None and one.stability < tuning.STABLE]
+    chosen = [one for one in candidates if one.chosen]
+    for marked, marker, label in ((unstable, "x", "Does not replicate"), (chosen, "o", "Chosen")):
+        if marked:
+            x, losses = [places[one] for one in marked], [one.brier for one in marked]
+            ax.plot(x, losses, marker, color=style.INK, markersize=12, markerfacecolor="none", label=label)
+
+    if len(ks) > 1:
+        ax.xaxis.set_major_locator(FixedLocator(ks, nbins=12))
+        ax.set_xlabel("K, the number of profiles")
+    else:
+        ax.set_xticks(range(len(curves)), list(curves))
+        ax.set(xlim=(-0.5, len(curves) - 0.5), xlabel=f"The method, at K = {ks[0]}")
+    ax.set_ylabel(f"Held-out {model.fitted.family.display.loss}")
+    style.side_legend(ax)
+    return ax
+
+
+def factor_model_errors(model: GoM, *, ax: Axes | None = None) -> Axes:
+    """The curve that the rules for K rest on."""
     if not (errors := model.diagnostics()["error_by_k"]):
-        raise InputError('This model has no errors by K. Fit it with n_profiles="auto", "screenot" or "cv".')
+        raise InputError(
+            "This model has no errors by K. Fit it with a list such as n_profiles=[2, 3, 4, 5, 6], or for a factor "
+            'model\'s errors with n_profiles="auto", "screenot" or "cv".'
+        )
     ks, losses, ses = ([row[name] or 0 for row in errors] for name in ("n_profiles", "brier", "se"))
     ax = style.canvas(ax, _HEIGHT)
     ax.plot(ks, losses, "o-", color=style.SLATE, markersize=4)
     if any(ses):
         ax.errorbar(ks, losses, ses, fmt="none", color=style.INK, capsize=4, linewidth=1, label="± 1 standard error")
     _mark_k(ax, model.n_profiles_, model)
-    ax.set(xlabel="K, the number of profiles", ylabel="Held-out squared error of a factor model")
+    ax.set(xlabel="K, for a factor model with K - 1 factors", ylabel="Held-out squared error of a factor model")
+    style.note(ax, "A factor model's errors, not this model's")
     return ax
 
 

@@ -1,32 +1,40 @@
-"""What marks each profile."""
+"""A card for each profile, with what marks it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchgom.encoding.encoder import Encoder
-from torchgom.families.display import contrast_with_others
+from torchgom.families.display import mean_of_others
+from torchgom.fitted.description import Distinction, distinctions, first_of_each, number_format
 from torchgom.model import GoM
 from torchgom.plots import style
-from torchgom.plots.rows import Ends, has_covariate_means, profiles_of, row_label, standard_means
+from torchgom.plots.rows import Ends, column_label, has_covariate_means, row_label, scale_label, standard_means
 from torchgom.plots.style import shorten
+from torchgom.report.embeddings import interpretable_rows
 from torchgom.report.study import Study
 
 _MARKS, _LEAST_SDS = 5, 0.25
 """A card shows up to this many covariates, which set its profile this many standard deviations apart."""
+_LARGEST_FOLD = 100
+"""A larger fold change says only that the feature is all but absent from the other profiles."""
 
 
 @dataclass(frozen=True)
 class Mark:
-    """An answer, a feature or a covariate in which a profile stands out."""
+    """An answer, a mean score, a feature or a covariate in which a profile stands out."""
 
     label: str
     value: str
     others: str
     higher: bool
     interval: str
-    impossible: bool
+    impossible: bool = False
     """Whether it is a share that was estimated outside [0, 1]."""
+    note: str = ""
+    """The scale of a mean score, or a fold change."""
+    observed: tuple[str, str] | None = None
+    """Of the subjects who lead in the profile, and of the others."""
 
 
 @dataclass(frozen=True)
@@ -35,58 +43,84 @@ class Profile:
     colour: str
     share: float
     near_pure: float
+    n_leading: int | None
+    """How many subjects have their largest membership in it."""
+    heading: str
+    """What the values of `answers` are."""
     answers: list[Mark]
     covariates: list[Mark]
 
 
 def profiles(model: GoM, study: Study) -> list[Profile]:
-    fit, scorer, k, display = model.fitted, model.scorer, model.n_profiles_, model.fitted.family.display
-    values, contrast = style.as_array(model.item_probs_), display.contrast(profiles_of(model))
-    standard = standard_means(model) if has_covariate_means(model) else None
-    item_ends, covariate_ends = study.ends("item_probs", k), study.ends("covariate_means", k)
+    fit, k, display = model.fitted, model.n_profiles_, model.fitted.family.display
+    identification, ends, n_leading = fit.diagnostics.identification, study.ends("item_probs", k), _n_leading(model)
     cards = []
-    for at, colour in enumerate(style.colours(k)):
-        answers = [
-            _mark(
-                row_label(scorer.items, row, 140, study.item_labels), values, item_ends, row, at, display.number_format
-            )
-            for row in _standing_out(scorer.items, contrast[:, at], display.least_contrast, display.n_marks)
-        ]
-        covariates = []
-        if scorer.covariates and standard is not None:
-            means = style.as_array(model.covariate_means_)
-            rows = _standing_out(scorer.covariates, contrast_with_others(standard)[:, at], _LEAST_SDS, _MARKS)
-            covariates = [_covariate_mark(scorer.covariates, means, covariate_ends, row, at) for row in rows]
-        shares = fit.diagnostics.identification.shares[at], fit.diagnostics.identification.near_pure_share[at]
-        cards.append(Profile(style.profile_name(at), colour, *shares, answers, covariates))
+    for at, (colour, ranked) in enumerate(zip(style.colours(k), distinctions(fit, display.n_marks), strict=True)):
+        marked = [one for one in ranked if one.is_marked]
+        card = Profile(
+            name=style.profile_name(at),
+            colour=colour,
+            share=identification.shares[at],
+            near_pure=identification.near_pure_share[at],
+            n_leading=n_leading[at] if n_leading else None,
+            heading=_heading(marked, display.entry),
+            answers=[_item_mark(model, study, one, ends, at) for one in marked],
+            covariates=_covariate_marks(model, study, at),
+        )
+        cards.append(card)
     return cards
 
 
-def _standing_out(encoder: Encoder, contrast: np.ndarray, least: float, most: int) -> list[int]:
-    """The rows, one a column at most, with the largest `contrast` between a profile and the others."""
-    source = encoder.source.cpu().numpy()
-    # Of a column's several levels, the one that is chosen says more than one that is avoided.
+def _n_leading(model: GoM) -> list[int] | None:
+    if model.fitted.training is None:
+        return None
+    shares = style.as_array(model.memberships_)
+    return (shares == shares.max(1, keepdims=True)).sum(0).tolist()
+
+
+def _heading(marked: list[Distinction], entry: str) -> str:
+    n_scores = sum(one.scale is not None for one in marked)
+    if not n_scores:
+        return entry
+    return "Mean score" if n_scores == len(marked) else f"Mean score, or {entry.lower()}"
+
+
+def _item_mark(model: GoM, study: Study, one: Distinction, ends: Ends | None, profile: int) -> Mark:
+    items, (value, others, here, elsewhere) = model.fitted.items, one.written()
+    observed, higher = None if np.isnan(one.observed) else (here, elsewhere), one.value > one.others
+    if one.scale:  # the levels' separate intervals give none for their mean
+        label = column_label(items, one.column, 140, study.item_labels)
+        return Mark(label, value, others, higher, "", note=scale_label(one.scale, 30), observed=observed)
+    label, note = row_label(items, one.row, 140, study.item_labels), ""
+    if model.fitted.family.display.has_fold_change:
+        note = f"over {_LARGEST_FOLD}-fold" if one.fold_change > _LARGEST_FOLD else f"{one.fold_change:.1f}-fold"
+    interval = _interval(ends, one.row, profile, one.number_format)
+    return Mark(label, value, others, higher, interval, note=note, observed=observed)
+
+
+def _covariate_marks(model: GoM, study: Study, profile: int) -> list[Mark]:
+    encoder = model.fitted.covariates
+    if encoder is None or not has_covariate_means(model):
+        return []
+    standard, source, rows = standard_means(model), encoder.source.cpu().numpy(), interpretable_rows(encoder)
+    contrast = (standard - mean_of_others(standard))[:, profile]
     size = np.where(np.bincount(source)[source] > 1, contrast, np.abs(contrast))
-    ranked = np.argsort(-size, kind="stable")
-    best_of_each = ranked[np.sort(np.unique(source[ranked], return_index=True)[1])]
-    return [row for row in best_of_each[:most].tolist() if size[row] > least]
+    rows = first_of_each(source, rows[np.argsort(-size[rows], kind="stable")])[:_MARKS]
+    means, ends = style.as_array(model.covariate_means_), study.ends("covariate_means", model.n_profiles_)
+    return [_covariate_mark(encoder, means, ends, row, profile) for row in rows.tolist() if size[row] > _LEAST_SDS]
 
 
 def _covariate_mark(encoder: Encoder, means: np.ndarray, ends: Ends | None, row: int, profile: int) -> Mark:
     label, column = row_label(encoder, row, 140), int(encoder.source[row])
-    if column in encoder.columns.levels:
-        return _mark(label, means, ends, row, profile, ".0%")
     if ranks := encoder.columns.ranks.get(column):
         label += f" (0 = {shorten(ranks[0], 30)}, {len(ranks) - 1} = {shorten(ranks[-1], 30)})"
-    return _mark(label, means, ends, row, profile, None)
-
-
-def _mark(label: str, values: np.ndarray, ends: Ends | None, row: int, profile: int, form: str | None) -> Mark:
-    """Without a `form`, the digits follow the size of the differences between the profiles."""
-    if form is None:
-        decimals = 2 - int(np.floor(np.log10(np.ptp(values[row].astype(float)))))
-        form = f",.{max(decimals, 0)}f" if -7 < decimals < 7 else ".3g"
-    own, others = float(values[row, profile]), float(np.delete(values[row], profile).mean())
-    interval = " to ".join(format(end[row, profile], f"z{form}") for end in ends or ())
-    impossible = form.endswith("%") and not (min(own, others) > -0.005 and max(own, others) < 1.005)
+    is_share = column in encoder.columns.levels
+    form = ".0%" if is_share else number_format(means[row])
+    own, others = float(means[row, profile]), float(mean_of_others(means[[row]])[0, profile])
+    impossible = is_share and not (min(own, others) > -0.005 and max(own, others) < 1.005)
+    interval = _interval(ends, row, profile, form)
     return Mark(label, format(own, f"z{form}"), format(others, f"z{form}"), own > others, interval, impossible)
+
+
+def _interval(ends: Ends | None, row: int, profile: int, form: str) -> str:
+    return " to ".join(format(end[row, profile], f"z{form}") for end in ends or ())

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torchgom import _tuning as tuning
 from torchgom.families.display import Display
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
 from torchgom.plots.rows import profiles_of
 from torchgom.plots.style import shorten
 from torchgom.report.study import Study
+from torchgom.selection.stability import Stability
 
 _NARROW = 0.25
 """The widest interval, for a membership or a probability, that counts as precise."""
@@ -25,16 +27,16 @@ class Check:
 
 def checks(model: GoM, diagnostics: dict[str, Any], study: Study, width: float | None) -> list[Check]:
     """`diagnostics` is the dictionary of `GoM.diagnostics`, and `width` that of a typical subject's intervals."""
-    distinct = "No profile is a blend of the others, so the data determine them."
+    distinct = "In this sample, no profile is a blend of the others, or too faint to tell from noise."
     if not diagnostics["identifiable"]:
-        distinct = f"The data support K = {diagnostics['supported_profiles']}. Further profiles are arbitrary."
-    settled = "It converged." if diagnostics["converged"] else "It stopped early, so the figures are approximate."
+        distinct = "Some profile is nearly a blend of the others, or too faint to tell from noise. See the warnings."
     return [
         Check("Can the profiles be told apart?", diagnostics["identifiable"], distinct),
+        _replication(model.fitted.diagnostics.stability),
         _profiles(model, study),
         _subjects(width),
         _prediction(diagnostics["held_out"], model.fitted.family.display),
-        Check("Did the computation settle?", diagnostics["converged"], settled),
+        _convergence(model, diagnostics["converged"]),
     ]
 
 
@@ -49,6 +51,24 @@ def item_rows(model: GoM, diagnostics: dict[str, Any], study: Study) -> list[dic
         row | {"text": shorten(texts.get(row["item"], ""), 140), "poor": row["gain"] < _POOR}
         for row in sorted(rows, key=lambda row: row["gain"])[:_MOST_ITEMS]
     ]
+
+
+def _replication(stability: Stability | None) -> Check:
+    question = "Would the profiles come back in another sample?"
+    if stability is None:
+        return Check(question, None, "Add --stability 3 to compare fresh fits to two halves of the subjects.")
+    detail = (
+        f"Between fresh fits to two halves of the subjects, the weakest profile's memberships correlate "
+        f"{min(stability.correlation):.2f}. From {tuning.STABLE} up, a profile replicates."
+    )
+    return Check(question, stability.is_stable, " ".join(filter(None, [detail, stability.warning()])))
+
+
+def _convergence(model: GoM, converged: bool) -> Check:
+    detail = "It converged." if converged else "It stopped early, so the figures are approximate."
+    if not model.fitted.diagnostics.convergence.converged:  # max_iter does not reach the eigensolver
+        detail += " Allow more iterations with max_iter (--model.max_iter)."
+    return Check("Did the computation settle?", converged, detail)
 
 
 def _profiles(model: GoM, study: Study) -> Check:

@@ -16,6 +16,7 @@ from torchgom.model import GoM
 from torchgom.plots.rows import has_covariate_means, standard_means, widest
 from torchgom.plots.style import shorten
 from torchgom.plots.variables import Variable, from_series
+from torchgom.report.embeddings import embedding_columns, interpretable_rows
 
 _MOST_CELLS = 1 << 22
 
@@ -31,6 +32,10 @@ def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, st
         (f"{scorer.family.display.noun.capitalize()}s", _columns(scorer.items, responses, scorer.family)),
     ]
     rows.append(("Covariates", _columns(scorer.covariates, covariates) if scorer.covariates else "None"))
+    if scorer.covariates and (dimensions := embedding_columns(scorer.covariates.columns)):
+        first, last = (shorten(scorer.covariates.columns.name(at), 60) for at in (min(dimensions), max(dimensions)))
+        which = f"{len(dimensions):,} numbered covariates, {first} to {last}"
+        rows.append(("Taken for an embedding", f"{which}. No card lists them, and no subjects are grouped by them."))
     for book in (encoder.columns for encoder in (scorer.items, scorer.covariates) if encoder):
         for reason in sorted(set(book.set_aside.values())):
             names = [shorten(book.name(at), 60) for at, why in sorted(book.set_aside.items()) if why == reason]
@@ -79,14 +84,16 @@ def missing_shares(encoder: Encoder, values: Any, family: Family | None = None) 
 
 
 def telling_covariates(model: GoM, covariates: Any, count: int) -> list[Variable]:
-    """The covariates whose means differ most between the profiles."""
+    """The covariates whose means differ most between the profiles. None is a column of an embedding."""
     encoder = model.scorer.covariates
     if covariates is None or encoder is None or not has_covariate_means(model):
+        return []
+    if not len(rows := interpretable_rows(encoder)):
         return []
     table = encoder.numbers(as_table(covariates, "covariates"), {})
     if table.n != len(model.memberships_):
         raise InputError(f"covariates has {table.n:,} rows but the model has {len(model.memberships_):,} subjects.")
-    ranked = encoder.source.cpu().numpy()[widest(standard_means(model), encoder.n_cols)]
+    ranked = encoder.source.cpu().numpy()[rows[widest(standard_means(model)[rows], len(rows))]]
     return [_variable(encoder, table, column) for column in list(dict.fromkeys(ranked.tolist()))[:count]]
 
 

@@ -7,14 +7,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from torchgom import _tuning as tuning
 from torchgom._atomic import replacing
 from torchgom._version import __version__
+from torchgom.fitted.description import scales_of
+from torchgom.fitted.tables import model_name
 from torchgom.model import GoM
 from torchgom.plots import interval_figures, membership_figures, profile_figures, tuning_figures
 from torchgom.plots.membership_figures import membership_map
@@ -22,21 +27,14 @@ from torchgom.plots.rows import has_covariate_means
 from torchgom.plots.style import SelfSized
 from torchgom.report import cards, checklist, verdicts
 from torchgom.report.data_summary import data_read, telling_covariates
+from torchgom.report.embeddings import interpretable_rows
 from torchgom.report.study import Study
 from torchgom.report.verdicts import methods_paragraph
 
 
 def figures(model: GoM, study: Study) -> dict[str, Figure]:
     """Every figure that this fit allows, made without pyplot."""
-    k, labels = model.n_profiles_, study.item_labels
-    top = 6 * k if model.fitted.family.display.has_many_rows and k <= 10 else 60
-    plots: dict[str, Callable[..., object]] = {
-        "item_probs": partial(profile_figures.item_probs, labels=labels, top=top)
-    }
-    if ends := study.ends("item_probs", k):
-        plots["item_intervals"] = partial(interval_figures.item_intervals, ends=ends, labels=labels)
-    if has_covariate_means(model):
-        plots["covariate_means"] = partial(profile_figures.covariate_dots, ends=study.ends("covariate_means", k))
+    plots = _of_profiles(model, study)
     if model.fitted.training:
         plots |= _of_subjects(model, study)
     if study.effects is not None:
@@ -45,11 +43,33 @@ def figures(model: GoM, study: Study) -> dict[str, Figure]:
         plots["cv"] = tuning_figures.cv_curve
     plots["scree"] = tuning_figures.scree
     if model.fitted.diagnostics.error_by_k:
-        plots["error_by_k"] = tuning_figures.error_by_k
+        plots["error_by_k"] = tuning_figures.factor_model_errors
+    if model.fitted.diagnostics.candidates:
+        plots["candidates"] = tuning_figures.candidate_errors
     made: dict[str, Figure] = {name: SelfSized(layout="constrained") for name in plots}
     for name, plot in plots.items():
         plot(model, ax=made[name].add_subplot())
     return made
+
+
+def _of_profiles(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
+    """Ordered items are shown by their mean scores, and all others in the heat map."""
+    fit, k, labels = model.fitted, model.n_profiles_, study.item_labels
+    plots: dict[str, Callable[..., object]] = {}
+    if scales := scales_of(fit.items):
+        plots["mean_scores"] = partial(profile_figures.mean_scores, labels=labels)
+        if fit.training and fit.training.leaders is not None:
+            plots["observed_scores"] = partial(profile_figures.mean_scores, observed=True, labels=labels)
+    if len(rest := np.flatnonzero(~np.isin(fit.items.source.cpu().numpy(), list(scales)))):
+        top = 6 * k if fit.family.display.has_many_rows and k <= 10 else 60
+        plots["item_probs"] = partial(profile_figures.heat_map, among=rest, labels=labels, top=top)
+    if ends := study.ends("item_probs", k):
+        plots["item_intervals"] = partial(interval_figures.item_intervals, ends=ends, labels=labels)
+    if fit.covariates and has_covariate_means(model):
+        rows, ends = interpretable_rows(fit.covariates), study.ends("covariate_means", k)
+        among = rows if len(rows) else None  # an embedding would crowd out the other covariates
+        plots["covariate_means"] = partial(profile_figures.covariate_dots, ends=ends, among=among)
+    return plots
 
 
 def _of_subjects(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
@@ -91,22 +111,34 @@ def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figur
         weights_left_out=fit.diagnostics.weighted and study.sample_weight is None,
         method=fit.estimator.words,
         family=fit.family.display,
-        settings=asdict(fit.settings),
+        settings=asdict(fit.arguments),
+        model_name=model_name,
+        fitted_as=model_name(model.method_, model.link_),
+        has_scales=bool(scales_of(fit.items)),
+        stability=fit.diagnostics.stability,
+        stable=tuning.STABLE,
         diagnostics=diagnostics,
         data=data_read(model, study.responses, study.covariates),
         why_k=verdicts.why_k(model, diagnostics),
+        why_model=verdicts.why_model(fit),
         helped=verdicts.covariates_helped(model),
         profiles=cards.profiles(model, study),
         width=width,
         checks=checklist.checks(model, diagnostics, study, width),
         item_rows=checklist.item_rows(model, diagnostics, study),
-        effects=None if study.effects is None else study.effects.to_dict("records"),
+        effects=_effect_rows(study.effects),
         methods=methods_paragraph(fit, study),
         images={name: f"data:image/svg+xml;base64,{base64.b64encode(x).decode()}" for name, x in images.items()},
         version=__version__,
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _effect_rows(table: pd.DataFrame | None) -> list[dict[Any, Any]]:
+    if table is None:
+        return []
+    return table.assign(has_interval=table["lower"].notna() & table["upper"].notna()).to_dict("records")
 
 
 def _svg(figure: Figure) -> bytes:

@@ -1,25 +1,34 @@
-"""How K and α were chosen and what the covariates gained: in plain words, and for a paper's methods section."""
+"""How the model was chosen and what the covariates gained: in plain words, and for a paper's methods section."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from torchgom import _tuning as tuning
 from torchgom._version import __version__
 from torchgom.fitted.fit import Fit
+from torchgom.fitted.tables import model_name
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
 from torchgom.report.study import Study
 
 _LEAST_GAIN = 0.001
 """As a share of the held-out error."""
+LIST_OF_K = "[2,3,4,5,6]"
+_TRY_A_LIST = f"To compare the models themselves, give a list such as n_profiles={LIST_OF_K}."
 
 
 def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
-    k, rule = model.n_profiles_, model.fitted.settings.n_profiles
+    k, name = model.n_profiles_, rule_for_k(model.fitted)
     analysis = diagnostics["parallel_analysis"] or diagnostics["screenot"]
-    if not isinstance(rule, str):
-        return f'K = {k} was set by you. With n_profiles="cv" the data choose it.'
+    if name is None:
+        return f"K = {k} was set by you. With a list such as n_profiles={LIST_OF_K}, each is fitted and one is chosen."
+    if isinstance(given := model.fitted.arguments.n_profiles, list):
+        return f"K = {k} was chosen from {_in_words(given)}, by fitting the model with each."
     if not analysis:
-        return f"K = {k} is the least at which a factor model predicted hidden data about as well as at the best K."
-    name = rule_for_k(model.fitted)
+        return (
+            f"K = {k} is the least at which a factor model predicted hidden data about as well as at the best K. That "
+            f"is not the model reported here, which may predict better with another K. {_TRY_A_LIST}"
+        )
     text = f"K = {k} was chosen by {name}, which counts the patterns in the data that are stronger than chance would "
     text += f"make them. Each further profile adds one pattern, so {k} profiles account for {k - 1}."
     if analysis["from_covariates"]:
@@ -28,8 +37,40 @@ def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
         text += " Here no pattern stood above chance, so the profiles may describe only noise."
     best = min(diagnostics["error_by_k"] or [], key=lambda row: row["brier"], default={"n_profiles": k})["n_profiles"]
     if best != k:
-        text += f" A factor model predicted hidden data best with K = {best}, which is worth a look too."
+        text += f" A factor model predicted hidden data best with K = {best}, but that is not the model reported here."
+    return f"{text} {_TRY_A_LIST}"
+
+
+def why_model(fit: Fit) -> str:
+    """How the candidates were compared, and what became of the one with the least error. Empty if there were none."""
+    candidates, words = fit.diagnostics.candidates or [], fit.family.display
+    if len(candidates) < 2:
+        return ""
+    chosen, best = next(one for one in candidates if one.chosen), min(candidates, key=lambda one: one.brier)
+    text = (
+        f"{len(candidates)} models were each fitted with the same {words.unit}s hidden, and scored on those. The rule "
+        "takes the simplest that predicts about as well as the best that replicates. "
+        f"It chose K = {chosen.n_profiles} ({model_name(chosen.method, chosen.link)})"
+    )
+    if best.brier == chosen.brier:
+        text += f", which also had the lowest {words.loss}."
+    else:
+        text += f". K = {best.n_profiles} ({model_name(best.method, best.link)}) had the lowest {words.loss}, "
+        if best.stability is not None and best.stability < tuning.STABLE:
+            text += f"but its weakest profile did not replicate (correlation {best.stability:.2f})."
+        else:
+            text += "but by too little to prefer it."
+    if chosen.stability is not None and chosen.stability < tuning.STABLE:
+        text += f" The chosen model's weakest profile did not replicate (correlation {chosen.stability:.2f})."
+    ks = {one.n_profiles for one in candidates}
+    if len(ks) > 1 and chosen.n_profiles == max(ks):
+        text += " No larger K was tried, so a larger one may do better."
     return text
+
+
+def _in_words(values: Sequence[object]) -> str:
+    *first, last = map(str, values)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def covariates_helped(model: GoM) -> tuple[str, str]:
@@ -63,11 +104,12 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
     return "No clear gain", f"{text}That is too small or too uncertain a difference to count as help."
 
 
-def rule_for_k(fit: Fit) -> str:
-    """For a fit whose K a rule chose."""
-    if fit.diagnostics.parallel_analysis:
-        return "parallel analysis"
-    return "ScreeNOT" if fit.diagnostics.screenot else "cross-validation"
+def rule_for_k(fit: Fit) -> str | None:
+    """What chose K, or None if the user did."""
+    given = fit.arguments.n_profiles
+    if not isinstance(given, str):
+        return "the models' held-out error" if isinstance(given, list) and len(given) > 1 else None
+    return {"auto": "parallel analysis", "screenot": "ScreeNOT", "cv": "cross-validation of a factor model"}[given]
 
 
 def methods_paragraph(fit: Fit, study: Study) -> str:
@@ -80,14 +122,15 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
         words.model,
         "Any missing responses were taken to be missing at random." if words.can_have_gaps else "",
     ]
-    if isinstance(settings.n_profiles, str):
+    if isinstance(fit.arguments.n_profiles, str):
         sentences.append(f"The number of profiles was chosen by {rule_for_k(fit)}.")
+    sentences.append(_comparison(fit))
     if shape := diagnostics.convergence.concentration:
         sentences.append(
             f"Memberships are posterior means under a Dirichlet prior, whose parameters were estimated at "
             f"{', '.join(f'{value:.2g}' for value in shape)}."
         )
-    sentences.append(_covariates(fit))
+    sentences += [_covariates(fit), _stability(fit)]
     design = f", following the survey's {' and '.join(study.design)}" if study.design else ""
     if study.bootstrap is not None:
         count = study.bootstrap["n_replicates"].iloc[0]
@@ -95,9 +138,36 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
     if study.effects is not None:
         sentences.append(
             f"Effects are least-squares slopes of the true memberships, corrected for measurement error, and their "
-            f"{LEVEL:.0%} intervals include the uncertainty about the profiles{design}."
+            f"{LEVEL:.0%} intervals include the uncertainty about the profiles{design}. They use the CR2 small-sample "
+            "correction, with Satterthwaite degrees of freedom."
         )
     return " ".join(filter(None, sentences))
+
+
+def _comparison(fit: Fit) -> str:
+    candidates, words = fit.diagnostics.candidates or [], fit.family.display
+    if len(candidates) < 2:
+        return ""
+    ks = _in_words(sorted({one.n_profiles for one in candidates}))
+    methods = ", ".join(dict.fromkeys(model_name(one.method, one.link) for one in candidates))
+    return (
+        f"We compared {len(candidates)} models (K = {ks}; {methods}) by their {words.loss} on the same held-out "
+        f"{words.unit}s, and chose the simplest that was about as good as the best, preferring those whose profiles "
+        "replicated between halves of the sample."
+    )
+
+
+def _stability(fit: Fit) -> str:
+    if (stability := fit.diagnostics.stability) is None:
+        return ""
+    is_sample = stability.n_subjects < fit.diagnostics.n_subjects
+    subjects = f"a sample of {stability.n_subjects:,} of the subjects" if is_sample else "the subjects"
+    splits = f"{stability.n_splits} random split{'s' * (stability.n_splits > 1)}"
+    return (
+        f"To assess stability, we fitted the model afresh to each half of {subjects}, in {splits}. The mean "
+        f"correlation between the two fits' memberships ranged over the profiles from {min(stability.correlation):.2f} "
+        f"to {max(stability.correlation):.2f}."
+    )
 
 
 def _covariates(fit: Fit) -> str:
