@@ -32,6 +32,7 @@ def test_the_command_gives_the_answer_of_the_python_api():
         assert written.index.tolist() == frame.index.tolist()
         np.testing.assert_allclose(written, frame, atol=1e-9)
     np.testing.assert_allclose(table("run/cv.csv").filter(regex="^fold_").T, model.cv_.mae, atol=1e-9)
+    pd.testing.assert_frame_equal(pd.read_csv("run/summary.csv"), model.summary(), check_dtype=False)
     assert torchgom.load("run/model.safetensors").alpha_ == model.alpha_
     assert f"alpha = {model.alpha_:.4g}, by cross-validation" in ended.out
     assert all(word in ended.out for word in ("K = 3", "Covariates", "run (start with report.html)"))
@@ -44,7 +45,9 @@ def test_tensorboard_gets_the_curves_the_figures_and_the_memberships():
     for name in curve:
         tag = f"cv/{name}" if name.startswith("score_") else f"cv/mae_{name}"
         assert [event.value for event in logged.Scalars(tag)] == pytest.approx(curve[name].tolist())
-    assert {x.step: x.value for x in logged.Scalars("error_by_k/brier")} == pytest.approx(by_k["brier"].to_dict())
+    for name in ("brier", "mae"):
+        scalars = logged.Scalars(f"error_by_k/factor_model_{name}")
+        assert {x.step: x.value for x in scalars} == pytest.approx(by_k[name].to_dict())
     assert {"figures/cv", "figures/item_probs", "figures/error_by_k"} <= set(logged.Tags()["images"])
     assert "_hparams_/session_start_info" in logged.PluginTagToContent("hparams")
     projected = np.loadtxt("run/tensorboard/00000/memberships/tensors.tsv")

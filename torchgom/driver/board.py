@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchgom.driver.results import cv_curves
 from torchgom.model import GoM
+from torchgom.selection.candidates import Candidate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,9 +26,9 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
     outcome |= {f"view_weights/{name}": weight for name, weight in model.view_weights_.items()}
     outcome |= {f"held_out/{name}": value for name, value in (diagnostics["held_out"] or {}).items()}
     outcome |= {name: diagnostics[name] for name in ("log_likelihood", "bic") if diagnostics[name] is not None}
-    settings = {name: str(x) if isinstance(x, list) else x for name, x in asdict(model.fitted.settings).items()}
-    # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
-    logger.log_hyperparams(settings | {"seed": str(model.seed)}, outcome)
+    if stability := model.fitted.diagnostics.stability:
+        outcome["stability/weakest"] = min(stability.correlation)
+    logger.log_hyperparams(_hyperparameters(model), outcome)
 
     # Steps are whole numbers, so the curve runs along the grid's index. cv/alpha and the figure give alpha itself.
     for measure, curves in cv_curves(model).items():
@@ -35,11 +36,38 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
             place = {"cv/alpha": alpha} if measure == "mae" else {}
             logger.log_metrics(place | {f"cv/{measure}_{name}": x for name, x in errors.items()}, step)
     for row in diagnostics["error_by_k"] or []:
-        logger.log_metrics({f"error_by_k/{name}": row[name] for name in ("mae", "brier")}, row["n_profiles"])
+        by_measure = {f"error_by_k/factor_model_{name}": row[name] for name in ("mae", "brier")}
+        logger.log_metrics(by_measure, row["n_profiles"])
+    if stability:
+        for step, (mean, lowest) in enumerate(zip(stability.correlation, stability.lowest, strict=True), start=1):
+            logger.log_metrics({"stability/correlation": mean, "stability/lowest": lowest}, step)
+    if candidates := model.fitted.diagnostics.candidates:
+        _log_candidates(logger, candidates)
     for name, figure in figures.items():
         logger.experiment.add_figure(f"figures/{name}", figure, 0, close=False)
     _project(logger, model)
     logger.finalize("success")
+
+
+def _hyperparameters(model: GoM) -> dict[str, Any]:
+    """The arguments as they were given, and the method and link that were fitted."""
+    given = asdict(model.fitted.arguments)
+    plain = {name: str(value) if value is None or isinstance(value, list) else value for name, value in given.items()}
+    # TensorBoard holds numbers as doubles, and a 64-bit seed does not fit in one.
+    return plain | {"seed": str(model.seed), "chosen/method": model.method_, "chosen/link": model.link_}
+
+
+def _log_candidates(logger: TensorBoardLogger, candidates: list[Candidate]) -> None:
+    """A curve by K for each method and link, and the whole table as Markdown."""
+    lines = ["| n_profiles | method | link | brier | se | stability | chosen |", "|---" * 7 + "|"]
+    for one in sorted(candidates, key=lambda one: one.n_profiles):
+        measured = {"brier": one.brier} | ({} if one.stability is None else {"stability": one.stability})
+        tag = f"candidates/{one.method}_{one.link}"
+        logger.log_metrics({f"{tag}_{name}": value for name, value in measured.items()}, one.n_profiles)
+        stability, chosen = "" if one.stability is None else f"{one.stability:.2f}", "yes" if one.chosen else ""
+        cells = [str(one.n_profiles), one.method, one.link, f"{one.brier:.5f}", f"{one.se:.5f}", stability, chosen]
+        lines.append(f"| {' | '.join(cells)} |")
+    logger.experiment.add_text("candidates/table", "\n".join(lines), 0)
 
 
 def _project(logger: TensorBoardLogger, model: GoM) -> None:

@@ -20,10 +20,14 @@ _TABLES = (
     "bootstrap",
     "effects",
     "item_fit",
+    "summary",
+    "stability",
+    "candidates",
 )
 _FIGURES = (
     *("item_probs", "item_intervals", "covariate_means", "memberships", "membership_bars", "membership_map"),
-    *("groups_1", "groups_2", "subject_intervals", "effects", "cv", "scree", "error_by_k"),
+    *("groups_1", "groups_2", "subject_intervals", "effects", "cv", "scree", "error_by_k", "candidates"),
+    *("mean_scores", "observed_scores"),
 )
 _BOARD = ("events.out.tfevents.*", "hparams.yaml", "projector_config.pbtxt", "00000/memberships/*.tsv")
 _RESULTS = (

@@ -4,14 +4,16 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchgom import _tuning as tuning
 from torchgom.driver.flags import ModelFlags
 from torchgom.driver.folder import MODEL
 from torchgom.files.csv_writing import write_csv
-from torchgom.fitted.tables import by_profile
+from torchgom.fitted.tables import by_profile, profile_names
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
 from torchgom.report.study import Study
-from torchgom.report.verdicts import covariates_helped, rule_for_k
+from torchgom.report.verdicts import LIST_OF_K, covariates_helped, rule_for_k
+from torchgom.selection.stability import Stability
 
 
 def write_results(folder: Path, model: GoM, study: Study) -> None:
@@ -20,13 +22,24 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
     if model.fitted.has_intervals:
         frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
     diagnostics = model.diagnostics()
-    listed = {name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit") if diagnostics[name]}
-    for name, table in (listed | {"bootstrap": study.bootstrap, "effects": study.effects}).items():
+    tables: dict[str, pd.DataFrame | None] = {
+        name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit", "candidates") if diagnostics[name]
+    }
+    tables |= {"summary": model.summary(), "stability": stability_table(model)}
+    tables |= {"bootstrap": study.bootstrap, "effects": study.effects}
+    for name, table in tables.items():
         if table is not None:
             frames[name] = table.set_index(table.columns[0])
     for name, frame in frames.items():
         write_csv(frame, folder / f"{name}.csv")
     model.save(folder / MODEL)
+
+
+def stability_table(model: GoM) -> pd.DataFrame | None:
+    if (stability := model.fitted.diagnostics.stability) is None:
+        return None
+    names = profile_names(model.n_profiles_)
+    return pd.DataFrame({"profile": names, "correlation": stability.correlation, "lowest": stability.lowest})
 
 
 def cv_table(model: GoM) -> pd.DataFrame:
@@ -58,7 +71,9 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
     settings, held_out, information = fit.settings, fit.diagnostics.held_out, fit.diagnostics.information
     kind = [settings.method, *[settings.family] * (settings.family != ModelFlags.family)]
     kind += [f"{settings.link} link"] * (settings.link != ModelFlags.link)
-    rule = f", by {rule_for_k(fit)}" if isinstance(settings.n_profiles, str) else ""
+    rule = f", by {name}" if (name := rule_for_k(fit)) else ""
+    if isinstance(fit.arguments.n_profiles, str):
+        rule += f"; to compare the models themselves, give --model.n_profiles '{LIST_OF_K}'"
     lines = {
         "Profiles": f"K = {model.n_profiles_}{rule}",
         "Model": f"{', '.join(kind)}, alpha = {model.alpha_:.4g}" + (", by cross-validation" if fit.curve else ""),
@@ -68,6 +83,14 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
         lines["Covariates"] += f": they change the held-out error by {-held_out.covariate_gain[0]:+.1%}"
     if len(model.view_weights_) > 1:
         lines["Views"] = ", ".join(f"{name} {weight:.4g}" for name, weight in model.view_weights_.items())
+    if len(candidates := fit.diagnostics.candidates or []) > 1:
+        chosen, lowest = next(one.brier for one in candidates if one.chosen), min(one.brier for one in candidates)
+        lines["Compared"] = (
+            f"{len(candidates)} models, in candidates.csv: this one's {words.loss} is {chosen:.4f}, "
+            + ("the lowest" if chosen == lowest else f"and the lowest {lowest:.4f}")
+        )
+    if fit.diagnostics.stability:
+        lines["Stability"] = _stability(fit.diagnostics.stability)
     if held_out:
         lines["Held out"] = (
             f"{words.loss} {held_out.brier:.4f}; {words.noun} means alone get {held_out.item_means_brier:.4f}"
@@ -79,3 +102,11 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
     if has_board:
         lines["Curves"] = f"tensorboard --logdir {out / 'tensorboard'}"
     return "\n".join(f"{name:<12}{text}" for name, text in lines.items())
+
+
+def _stability(stability: Stability) -> str:
+    values = stability.correlation
+    text = f"fits to two halves correlate {min(values):.2f} to {max(values):.2f}"
+    if stability.is_stable:
+        return f"{text}; every profile replicates"
+    return f"{text}; {sum(value < tuning.STABLE for value in values)} of {len(values)} profiles below {tuning.STABLE}"
