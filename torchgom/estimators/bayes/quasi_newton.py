@@ -14,7 +14,13 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
 from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics
 from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
-from torchgom.estimators.bayes.orientation import dirichlet_moments, nearest_identity, preferred_turn, squared_angle, whitening
+from torchgom.estimators.bayes.orientation import (
+    dirichlet_moments,
+    nearest_identity,
+    preferred_turn,
+    squared_angle,
+    whitening,
+)
 from torchgom.estimators.bayes.population import Model, concentration_penalty
 from torchgom.estimators.bayes.posterior import Posteriors
 from torchgom.estimators.bayes.quadrature import Points
