@@ -51,7 +51,10 @@ def warn(message: str) -> None:
 
 
 def warn_not_converged(method: str, iterations: int) -> None:
-    warn(f'method="{method}" had not converged after {iterations} iterations. The data may support fewer profiles.')
+    warn(
+        f'method="{method}" had not converged after {iterations} iterations, so its estimates are approximate. '
+        f"Raise max_iter, such as to {max(4 * iterations, 500)}."
+    )
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

@@ -34,6 +34,8 @@ FEWEST_SCORES = 20
 """Different whole numbers in a column, from which on it is likelier a score than a list of categories."""
 MOST_QUESTIONS = 500
 """Few questionnaires have as many columns."""
+WILD_COUNT = 3.0
+"""One count of this many times the other rows' mean total begins to bend a profile toward itself."""
 
 # Eigenvectors
 
@@ -294,6 +296,17 @@ INITIAL_SMOOTHING = 0.1
 ALTERNATING_PROJECTIONS = 50
 """That bring M within the covariates' ranges. What is left is shrunk away."""
 
+# `bayes`: further starts
+
+CLEAR = 1.5
+"""An eigenvalue this many times the edge of the noise is structure. The edge itself is good to about a fifth."""
+RANDOM_START_STEPS = 2
+"""Of the power method. Many more would bring every start to the spectral fit's subspace."""
+EM_STEPS, EM_PSEUDOCOUNTS = 30, (0.3, 0.1)
+"""Enough to rank the starts, and what is added to a subject's and to a profile's counts."""
+RANDOM_STARTS, SCREENING_PRODUCTS = (1, 12), 1.2e7
+"""The fewest and the most that n_init="auto" screens, and the stored entries times K that it spends on a step of all."""
+
 # `bayes`: the orientation of the simplex under the logit link
 
 SIMPLE_STRUCTURE = 1.5
@@ -309,7 +322,7 @@ ORIENTATION_STARTS, ORIENTATION_STEPS, ORIENTATION_PRODUCTS = 64, 40, 1e7
 
 # `bayes`: Newton steps by row
 
-NEWTON_ITERATIONS = 100
+NEWTON_ITERATIONS = 500
 MEMBERSHIP_TOLERANCE, COUNTS_TOLERANCE = (0.02, 1e-4), (0.0, 8e-4)
 """The fit ends once an iteration moves the memberships by this share of their sd, plus this much. Real counts drift
 slowly for long, however sharp they are.
@@ -324,6 +337,10 @@ STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
 """Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""
 SHARP_SD, LIGHT_LEVERAGE = 0.1, 0.2
 """With wider posteriors, or more leverage, the quadratics are too rough to optimise the vertices on."""
+DEEP_SD = 0.03
+"""The same for counts, as the length of a subject's whole error. Above it, alternation places the vertices as well."""
+OVERDISPERSED = 1.25
+"""Counts that vary this many times as much as a multinomial would push the vertices past Θ = 0 if they could."""
 VERTEX_STEPS, VERTEX_STEP, VERTEX_PENALTY = 3, 0.05, 0.1
 """How many steps the vertices take on one set of quadratics, how long, and what holds them back for each subject. The
 quadratics are true only nearby.

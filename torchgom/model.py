@@ -185,6 +185,7 @@ class GoM(FitHolder):
         """Lower and upper ends, each (N, K), of credible intervals for the memberships. For method="bayes"."""
         check_level(level)
         fit = self.fitted
+        summaries.warn_if_overdispersed(fit)
         return fit.estimator.intervals(self.memberships_, fit.subjects.per_subject, level)
 
     def sample_memberships(self, n_draws: int, seed: int = 0) -> Tensor:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgom import _tuning as tuning
 from torchgom._messages import warn
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.sparse import SparseMatrix, take_rows
-from torchgom.linalg.subjects import Subjects, sample
+from torchgom.linalg.subjects import Subjects, gather, sample
+from torchgom.linalg.tiles import row_sums
 
 
 @dataclass(frozen=True)
@@ -162,13 +164,8 @@ def plain_part(matrix: DataMatrix, gaps: bool) -> Part:
 def answering(data: Observations) -> tuple[Observations, Tensor | None]:
     """The data with no weight on subjects who gave no response, and which subjects have no value at all."""
     subjects = data.subjects
-    if (totals := data.responses.totals) is not None and (n_empty := int(subjects.all_sum((totals == 0).sum()))):
-        who = "1 row has" if n_empty == 1 else f"{n_empty:,} rows have"
-        warn(
-            f"{who} no counts at all. An empty row takes no part in the fit, and gets the memberships "
-            "expected of any subject with its covariates."
-        )
-        return data.under(subjects.weighted(subjects.weigh((totals > 0).to(totals.dtype)), subjects.own_weights)), None
+    if (totals := data.responses.totals) is not None:
+        return _with_usable_counts(data, totals), None
     if not data.responses.gaps:
         return data, None
     empty = subjects.zeros(len(data.parts), subjects.n, dtype=torch.bool)
@@ -182,6 +179,43 @@ def answering(data: Observations) -> tuple[Observations, Tensor | None]:
         return data, None
     weights = subjects.weigh((~empty[0]).to(data.responses.matrix.dtype))
     return data.under(subjects.weighted(weights, subjects.own_weights)), blank
+
+
+def _with_usable_counts(data: Observations, totals: Tensor) -> Observations:
+    """With no weight on the empty rows, nor on those that one wild count dominates."""
+    subjects = data.subjects
+    of_others = (subjects.mean(totals) * subjects.total - subjects.weigh(totals)) / max(subjects.total - 1, 1)
+    is_out, is_deep = totals == 0, subjects.only_counted(totals) > tuning.WILD_COUNT * of_others
+    n_out, n_deep = subjects.all_sum(torch.stack([is_out, is_deep]).sum(1)).tolist()
+    if n_out:
+        who = "1 row has" if n_out == 1 else f"{n_out:,} rows have"
+        warn(
+            f"{who} no counts at all. An empty row takes no part in the fit, and gets the memberships "
+            "expected of any subject with its covariates."
+        )
+    wild = _wild_counts(data.responses.matrix, totals, is_deep) if n_deep else []
+    for row, column, count in wild:
+        is_out |= subjects.positions() == row
+        warn(
+            f"Row {row} has a count of {count:,.0f} in column {column} (both counting from 0), which dwarfs its row "
+            "and its feature, and would take a profile for itself. That row takes no part in the fit, and is scored "
+            "afterwards. If the count is an error, correct it."
+        )
+    if not (n_out or wild):
+        return data
+    return data.under(subjects.weighted(subjects.weigh((~is_out).to(totals.dtype)), subjects.own_weights))
+
+
+def _wild_counts(matrix: DataMatrix, totals: Tensor, is_deep: Tensor) -> list[tuple[int, int, float]]:
+    """The row, column and size of each count that is about half or more of a deep row, and a fair part of its feature."""
+    subjects = matrix.subjects
+    by_feature = (matrix.column_means() * subjects.total).clamp(min=1)
+    table = torch.stack([torch.ones_like(by_feature), 1 / by_feature], dim=1).to(matrix.dtype)
+    squares, owned = row_sums(matrix, lambda piece: piece.times(piece.values.to(matrix.dtype).square(), table)).T
+    rows = (is_deep & (4 * squares > totals.square()) & (4 * owned > totals)).nonzero()[:, 0].tolist()
+    largest = [(row + subjects.offset, matrix.block(slice(row, row + 1))[0].max(0)) for row in rows]
+    found = [(row, int(entry.indices), float(entry.values)) for row, entry in largest]
+    return [entry for own in gather(found, subjects.sharded) for entry in own]
 
 
 def warn_of_blank_rows(count: int) -> None:

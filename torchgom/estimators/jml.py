@@ -50,7 +50,8 @@ class JointLikelihood(Estimator):
 
     def refit(self, data: Observations, earlier: Estimate) -> Estimate:
         """The covariates play no part in the likelihood. M is their regression on the result."""
-        point, convergence = _Problem(data, self.family, max(self.settings.eps, _LEAST)).maximise(earlier)
+        problem = _Problem(data, self.family, max(self.settings.eps, _LEAST))
+        point, convergence = problem.maximise(earlier, self.settings.max_iter or tuning.JML_ITERATIONS)
         parameters = replace(earlier.parameters, item_probs=point.item_probs, state={})
         means = _regress(data, point.memberships)
         return Estimate(point.memberships.T.contiguous(), parameters, means, convergence=convergence)
@@ -87,13 +88,13 @@ class _Problem:
         self.responses, self.items, self.subjects = data.responses.matrix, data.responses.groups, data.subjects
         self.family, self.eps = family, eps
 
-    def maximise(self, start: Estimate) -> tuple[_Point, Convergence]:
+    def maximise(self, start: Estimate, max_iterations: int) -> tuple[_Point, Convergence]:
         """Each step goes further than EM's by a factor that grows while the likelihood rises."""
         memberships = start.memberships.T.nan_to_num() + 0.02
         point = _Point(memberships / memberships.sum(1, keepdim=True), self._valid(start.item_probs))
         log_likelihood, n_observations, by_em = self._em_step(point)
         history, relaxation, stalled = [log_likelihood], 1.0, False
-        for _ in progress(range(tuning.JML_ITERATIONS), "Maximising the likelihood"):
+        for _ in progress(range(max_iterations), "Maximising the likelihood"):
             if stalled:
                 by_em = self._with_best_memberships(point)
             trial = by_em if relaxation == 1 else self._beyond(point, by_em, relaxation)
@@ -106,7 +107,7 @@ class _Problem:
             if is_small and stalled:
                 return point, Convergence(True, len(history) - 1, history)
             stalled, relaxation = is_small and relaxation == 1, 1.0 if is_small else relaxation * 1.5
-        warn_not_converged("jml", tuning.JML_ITERATIONS)
+        warn_not_converged("jml", max_iterations)
         return point, Convergence(False, len(history) - 1, history)
 
     def _valid(self, item_probs: Tensor) -> Tensor:

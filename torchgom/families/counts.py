@@ -34,9 +34,10 @@ from torchgom.families.likelihood import (
 )
 from torchgom.linalg import hashing
 from torchgom.linalg.kmeans import vertices_among_centres
-from torchgom.linalg.sparse import Compressed, SparseMatrix, product
+from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.sparse import Compressed, SparseMatrix, in_lanes, product
 from torchgom.linalg.subjects import Subjects, together
-from torchgom.linalg.tiles import Piece, pieces
+from torchgom.linalg.tiles import Piece, pieces, row_sums
 
 _TABULATED = 256
 """Counts below this are thinned by the exact binomial distribution, and the rest by its normal approximation."""
@@ -89,7 +90,6 @@ class Multinomial(TrialCounts):
 class GammaPrior(RowPrior):
     """A gamma distribution for each entry of Θ."""
 
-    moves_vertices = False  # real counts are overdispersed, and would push the faces past Θ = 0
     tolerance = tuning.COUNTS_TOLERANCE
 
     def __init__(self, shares: Tensor) -> None:
@@ -105,6 +105,22 @@ class GammaPrior(RowPrior):
 
     def along_constraint(self, item_probs: Tensor, gradient: Tensor) -> Tensor:
         return gradient - (item_probs * gradient).sum(0)
+
+    def is_sharp(self, sd: float, k: int) -> bool:
+        return sd * k**0.5 < tuning.DEEP_SD
+
+    def dispersion(self, values: DataMatrix, memberships: Tensor, item_probs: Tensor) -> float:
+        """Pearson's χ² over its degrees of freedom. A row's is Σ y² / (nη) - n, to which zeros add nothing."""
+        subjects, probs, shares = values.subjects, in_lanes(item_probs.to(memberships)), in_lanes(memberships)
+
+        def sums(piece: Piece) -> Tensor:
+            counts = piece.values.to(probs.dtype)
+            return piece.totals(torch.stack([counts, counts * counts / piece.dots(shares, probs)])).T.double()
+
+        totals, squares = row_sums(values, sums).T
+        n_features = (self.centre * subjects.mean(totals) * subjects.total > 1).sum()
+        chi_square = subjects.mean(squares / totals.clamp(min=1) - totals)
+        return float(chi_square / (n_features - item_probs.shape[1]).clamp(min=1))
 
 
 class CountSignal(Signal):

@@ -85,7 +85,7 @@ class Binomial(Likelihood):
 class BaldingNicholsPrior(RowPrior):
     """A beta distribution for each entry of Θ, about the marker's overall frequency."""
 
-    moves_vertices, tolerance = True, tuning.MEMBERSHIP_TOLERANCE
+    tolerance = tuning.MEMBERSHIP_TOLERANCE
 
     def __init__(self, genotypes: DataMatrix, eps: float) -> None:
         subjects, self.least = genotypes.subjects, max(eps, 1e-6)

@@ -151,7 +151,7 @@ class MeansAndVariances(Parameterisation):
 class NormalPrior(RowPrior):
     """A normal distribution for each entry of Θ, about the column's mean, which is 0."""
 
-    moves_vertices, tolerance = True, tuning.MEMBERSHIP_TOLERANCE
+    tolerance = tuning.MEMBERSHIP_TOLERANCE
 
     def divergence(self, item_probs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return item_probs.square() / 2, item_probs, torch.ones_like(item_probs)

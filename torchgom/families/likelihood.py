@@ -15,6 +15,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgom import _tuning as tuning
 from torchgom.linalg.matrix import DataMatrix
 
 State = Mapping[str, Tensor]
@@ -204,8 +205,6 @@ class Parameterisation(ABC):
 class RowPrior(ABC):
     """The prior exp(-strength · divergence) on each row of Θ, about that column's overall mean."""
 
-    moves_vertices: ClassVar[bool]
-    """Whether the prior on π may move the simplex's vertices directly."""
     tolerance: ClassVar[tuple[float, float]]
     """A change in a membership that is too small to matter: a share of its sd, plus a constant."""
 
@@ -220,6 +219,14 @@ class RowPrior(ABC):
     def along_constraint(self, item_probs: Tensor, gradient: Tensor) -> Tensor:
         """`gradient` (D, K) without the part that would break a constraint between the rows."""
         return gradient
+
+    def is_sharp(self, sd: float, k: int) -> bool:
+        """Whether, at this mean sd of the `k` memberships, the prior on π should move the vertices directly."""
+        return sd < tuning.SHARP_SD
+
+    def dispersion(self, values: DataMatrix, memberships: Tensor, item_probs: Tensor) -> float:
+        """How many times as much the data vary as the likelihood says, given the `memberships` (N, K)."""
+        return 1.0
 
 
 def toward_zero(room: Tensor, change: Tensor) -> Tensor:

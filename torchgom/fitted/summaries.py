@@ -4,6 +4,8 @@ from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
+from torchgom import _tuning as tuning
+from torchgom._messages import warn
 from torchgom.fitted.fit import Fit
 
 _SETTLED = 1e-3
@@ -33,6 +35,16 @@ def summary(fit: Fit) -> dict[str, Any]:
         **{name: plain[name] for name in ("candidates", "stability")},
         "warnings": fit.notes + advice(fit),
     }
+
+
+def warn_if_overdispersed(fit: Fit) -> None:
+    """Of the memberships' intervals."""
+    if (dispersion := fit.choices.get("dispersion", 1)) > tuning.OVERDISPERSED:
+        warn(
+            f"The counts vary {dispersion:.1f} times as much as the multinomial model allows. The memberships' "
+            "intervals are widened for that, but leave out where the vertices lie, so for deep rows they are too "
+            "short. Judge the profiles by model.stability, and compare groups by model.effects."
+        )
 
 
 def item_fit(fit: Fit) -> list[dict[str, Any]] | None:

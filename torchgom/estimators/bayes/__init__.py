@@ -16,7 +16,7 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes import intervals
 from torchgom.estimators.bayes.loop import fit
-from torchgom.estimators.bayes.posterior import Posteriors
+from torchgom.estimators.bayes.posterior import Posteriors, log_likelihood
 from torchgom.estimators.bayes.quadrature import most_points
 from torchgom.estimators.estimator import Estimate, Estimator, Information, Parameters, Words, reordered
 from torchgom.families.likelihood import State
@@ -75,17 +75,16 @@ class Bayes(Estimator):
 
     def information(self, data: Observations, estimate: Estimate, codebook: Encoder) -> Information:
         """BIC = -2 log likelihood + parameters · log n. Under sampling weights, both are at the effective size."""
-        parameters, subjects, matrix = estimate.parameters, data.subjects, data.responses.matrix
-        posteriors, total = Posteriors(parameters, self.family, matrix.dtype), subjects.zeros(1)
-        weights = subjects.row_weights(torch.float64)
-        for rows, responses, covariates in data.batches(self.family.keeps_sparse, len(estimate.memberships)):
-            logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
-            total += weights[rows] @ codebook.density_in_own_units(logs, responses).double().where(weights[rows] > 0, 0)
-        log_likelihood, (size, k) = float(subjects.all_sum(total)), parameters.state["score_loadings"].shape
+        parameters, subjects = estimate.parameters, data.subjects
+        total, (size, k) = (
+            log_likelihood(data, estimate, self.family, codebook),
+            parameters.state["score_loadings"].shape,
+        )
         # The scores' regression has their loadings among its slopes. Each has a mean and a variance besides.
-        count = posteriors.likelihood.n_parameters() + k + parameters.choices["n_covariate_parameters"] + 2 * size
+        count = self.likelihood(parameters).n_parameters() + k + 2 * size
+        count += parameters.choices["n_covariate_parameters"]
         n = subjects.effective_size()
-        return Information(log_likelihood, count, -2 * log_likelihood * n / subjects.total + count * math.log(n))
+        return Information(total, count, -2 * total * n / subjects.total + count * math.log(n))
 
     def needs_covariates(self, alpha: float) -> bool:
         return True

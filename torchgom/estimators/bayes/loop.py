@@ -3,32 +3,30 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import warn, warn_not_converged
+from torchgom._messages import warn_not_converged
 from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes.covariates import ScoreLikelihood, covariate_means
 from torchgom.estimators.bayes.newton import NewtonByRow
 from torchgom.estimators.bayes.population import Model
+from torchgom.estimators.bayes.posterior import log_likelihood
 from torchgom.estimators.bayes.quadrature import Points
 from torchgom.estimators.bayes.quasi_newton import QuasiNewton
+from torchgom.estimators.bayes.starts import Blend, first_start, further_start
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.bayes.weights import choose_weights, fitting_weights
 from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, read_scores, views_of
-from torchgom.estimators.estimator import Convergence, Estimate
+from torchgom.estimators.estimator import Convergence, Estimate, Parameters
 from torchgom.estimators.linear_scores import linear_scores, working_model
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral.start import other_start
-from torchgom.linalg.matrix import observed
-from torchgom.linalg.subjects import Subjects
 
 
 def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncertainty: bool) -> Estimate:
     """Learn the model from the spectral `start`, or from an earlier fit to the same subjects."""
-    family, covariates = settings.response_family, data.covariates
+    family = settings.response_family
 
     # The weights. A refit keeps the earlier fit's choices, and M has the weights as they were given.
     choices = dict(start.parameters.choices)
@@ -41,48 +39,67 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     # The shape of the problem picks the update. A refit by L-BFGS stays with it.
     is_wide, earlier = family.steps_by_row(subjects.total, data.responses.matrix.n_cols), start.parameters.state
     row_prior = family.row_prior(data.responses, settings.eps) if is_wide and "position" not in earlier else None
+
+    def run(initial: InitialValues) -> Estimate:
+        update = QuasiNewton(data, initial, settings) if row_prior is None else NewtonByRow(data, initial, row_prior)
+        own = choices | {"n_covariate_parameters": initial.n_covariate_parameters}
+        return _run(update, data, initial, replace(start.parameters, choices=own), settings, with_uncertainty)
+
+    # One run, or the likeliest of several.
     if ("position" if row_prior is None else "concentration") in earlier:
-        initial = _earlier_values(data, start, settings)
+        estimate = run(_earlier_values(data, start, settings))
     else:
-        initial, choices["n_covariate_parameters"] = _spectral_values(data, start, settings)
-    update: Update = (
-        QuasiNewton(data, initial, settings) if row_prior is None else NewtonByRow(data, initial, row_prior)
-    )
+        estimate = run(_initial_values(data, start, first_start(data, start, settings), settings))
+        for number in range(1, 1 if isinstance(settings.n_init, str) else settings.n_init):
+            other = run(_initial_values(data, start, further_start(data, start, settings, number), settings))
+            estimate = max(estimate, other, key=lambda own: log_likelihood(data, own, family))
+
+    if not estimate.convergence.converged:
+        warn_not_converged("bayes", estimate.convergence.iterations or 0)
+    return estimate
+
+
+def _run(
+    update: Update,
+    data: Observations,
+    initial: InitialValues,
+    parameters: Parameters,
+    settings: Settings,
+    with_uncertainty: bool,
+) -> Estimate:
+    """From one start. Of `parameters`, the items, the views and the choices are kept."""
+    subjects = data.subjects
 
     # The loop: an E-step and an update, until the update finds nothing more to gain.
     iterations, done, converged = update.iterations(), 0, False
-    for _ in progress(range(update.max_iterations), "Refining"):
+    for _ in progress(range(settings.max_iter or update.max_iterations), "Refining"):
         if converged := next(iterations, "finished") == "finished":
             break
         done += 1
-    else:
-        warn_not_converged("bayes", done)
 
     # A fit by EP keeps points too, for `log_prob`.
     model, points = update.model(), update.points()
     state, own_choices = update.saved()
-    choices |= own_choices | {"quadrature": points is not None}
+    choices = parameters.choices | own_choices | {"quadrature": points is not None}
     points = points or Points.draw(model.concentration, tuning.MOST_POINTS)
     state |= model.as_state() | covariate_scores.as_state(initial.maps)
     state |= points.as_state(model.concentration, subjects.total)
     item_probs = model.likelihood.mean(torch.ones_like(model.concentration).diag()).T
-    parameters = replace(start.parameters, item_probs=item_probs, state=state, choices=choices)
+    parameters = replace(parameters, item_probs=item_probs, state=state, choices=choices)
 
     mean, covariance = update.posteriors(parameters)
-    _warn_if_unmeasured(subjects, mean, covariance)
     return Estimate(
         mean.T.contiguous(),
         parameters,
-        covariate_means(covariates, mean, covariance),
+        covariate_means(data.covariates, mean, covariance),
         {"covariance": update.with_parameter_uncertainty(mean, covariance)} if with_uncertainty else {},
         Convergence(converged, done, concentration=model.concentration.tolist()),
     )
 
 
-def _spectral_values(data: Observations, start: Estimate, settings: Settings) -> tuple[InitialValues, float]:
-    """Also how many parameters the covariates' scores take."""
+def _initial_values(data: Observations, start: Estimate, blend: Blend, settings: Settings) -> InitialValues:
     family, subjects, responses = settings.response_family, data.subjects, data.responses
-    memberships, item_probs = _family_start(data, start, settings)
+    memberships, item_probs = blend
     likelihood = family.initial_likelihood(responses, item_probs, memberships.T)
 
     # The covariates are regressed on the linear scores, which owe nothing to them. One with more information is longer.
@@ -95,21 +112,8 @@ def _spectral_values(data: Observations, start: Estimate, settings: Settings) ->
         learned = [learn_scores(view, signs, for_likelihood=True) for view in start.views or views_of(data.covariates)]
     maps, scores = [own.map for own in learned], CovariateScores.beside([own.scores for own in learned], memberships.T)
     covariates = ScoreLikelihood.initial(maps, scores, subjects, memberships.T)
-    initial = InitialValues(likelihood, memberships.T, maps, scores, covariates, None)
-    return initial, sum(own.n_parameters for own in learned)
-
-
-def _family_start(data: Observations, start: Estimate, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Π (K, N) and Θ (D, K). If the family has `starting_columns`, they are from those, in the order of `start`."""
-    family, subjects, (k, _) = settings.response_family, data.subjects, start.memberships.shape
-    memberships, columns = start.memberships.nan_to_num(1 / k), family.starting_columns(data.responses, k)
-    if columns is None:
-        return memberships, start.item_probs
-    own, matrix = other_start(columns, start, settings).memberships, data.responses.matrix
-    sums = matrix.map(lambda block, _: block.nan_to_num()).sum_over_subjects(own).T
-    counts, overlap = matrix.map(lambda block, _: observed(block)).sum_over_subjects(own).T, subjects.inner(own, own)
-    means = sums / counts.clamp(min=1e-9) @ torch.linalg.pinv(overlap / overlap.sum(0))
-    return own, family.into_range(means.T, data.responses.groups, 1e-3).T
+    n_parameters = sum(own.n_parameters for own in learned)
+    return InitialValues(likelihood, memberships.T, maps, scores, covariates, n_parameters, None)
 
 
 def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -> InitialValues:
@@ -121,16 +125,5 @@ def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -
         blocks = (read_scores(state, block, memberships[rows]) for rows, block in data.covariates.matrix.blocks())
         scores = CovariateScores(*map(torch.cat, zip(*blocks, strict=True)))
         scores = scores if scores.values.shape[1] else scores._replace(known=scores.known[:1])
-    return InitialValues(
-        model.likelihood, memberships, covariate_scores.maps_of(state), scores, model.covariates, earlier
-    )
-
-
-def _warn_if_unmeasured(subjects: Subjects, mean: Tensor, covariance: Tensor) -> None:
-    between = subjects.mean(mean.square().sum(1)) - subjects.mean(mean.T).square().sum()
-    within = subjects.mean(covariance.diagonal(dim1=1, dim2=2).sum(1))
-    if between < tuning.LEAST_MEASURED * (between + within):
-        warn(
-            'method="bayes" could hardly tell the subjects apart on some profiles, so its memberships and intervals '
-            "are unreliable. Try fewer profiles or more items."
-        )
+    maps, n_parameters = covariate_scores.maps_of(state), earlier.parameters.choices.get("n_covariate_parameters", 0)
+    return InitialValues(model.likelihood, memberships, maps, scores, model.covariates, n_parameters, earlier)

@@ -6,8 +6,9 @@ optimised with no pass over the data.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,6 +53,8 @@ class NewtonByRow(Update):
         """A subject's influence on its own memberships through Θ, over that of the other subjects."""
         self.correction: Tensor | None = None
         """The running mean of R, in `_correct_bias`."""
+        self.pace = 1.0
+        """The share of its Newton step that Θ takes. Whole steps can swing between two values for ever."""
 
     def iterations(self) -> Iterator[None]:
         schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
@@ -63,16 +66,16 @@ class NewtonByRow(Update):
             movement, sd, agreement = self.subjects.mean(sizes.mean(2)).tolist()
             if iteration > 3 and agreement < 0:  # the memberships swing back and forth
                 schedule = schedule._replace(damping=max(tuning.LEAST_DAMPING, 0.7 * schedule.damping))
+                self.pace = schedule.damping / self.likelihood.schedule.damping
             self.origin = schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
             if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
                 self.correction = None
-            is_sharp = sd < tuning.SHARP_SD and self.leverage < tuning.LIGHT_LEVERAGE
-            if iteration == 1 and self.prior.moves_vertices and is_sharp:
-                self.simplex.moves = True
+            if iteration == 1 and self.prior.is_sharp(sd, move.shape[1]) and self.leverage < tuning.LIGHT_LEVERAGE:
+                self.simplex.moves = self._dispersion() < tuning.OVERDISPERSED
             yield
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
-            if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + least:
+            if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:
                 return
 
     def model(self) -> Model:
@@ -85,14 +88,29 @@ class NewtonByRow(Update):
         return self.mean, self.covariance.add_(self.subjects.own(self.covariance), alpha=self.leverage)
 
     def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Overdispersed data multiply it all by their dispersion, as in a quasi-likelihood."""
         subjects, gradients = self.subjects, self.simplex.subject_gradients(self.quadratic, mean.dtype)
         of_vertices = vertex_covariance(gradients, subjects, mean.shape[1], subjects.total)
-        return add_vertex_uncertainty(covariance, mean, of_vertices, subjects)
+        covariance = add_vertex_uncertainty(covariance, mean, of_vertices, subjects)
+        return covariance.mul_(self.dispersion) if self.dispersion > tuning.OVERDISPERSED else covariance
+
+    def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        return {}, {"dispersion": self.dispersion}
+
+    @cached_property
+    def dispersion(self) -> float:
+        """Of the finished fit."""
+        return self._dispersion()
+
+    def _dispersion(self) -> float:
+        return self.prior.dispersion(self.values, self.mean, self.rows.item_probs)
 
     def _iterate(self) -> None:
         subjects, scores = self.subjects, self.initial.scores
         # Θ given the subjects.
+        before = self.rows.item_probs
         self.rows.step(*map(subjects.all_sum, self._passes().by_row(self.values, self.origin, self.covariance)))
+        self.rows.item_probs = before.lerp(self.rows.item_probs, self.pace)
         # The subjects, the vertices and a, given Θ.
         self.quadratic = self._passes().by_subject(self.values, self.origin, self.covariance[:, :-1, :-1])
         self._correct_bias(self.quadratic)

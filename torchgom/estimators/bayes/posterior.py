@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import Evidence
 from torchgom.estimators.bayes.population import Model, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
 from torchgom.estimators.bayes.quadrature import natural_table, prior_tables, statistics
 from torchgom.estimators.covariate_scores import read_scores
-from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.families import Family
 from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.matrix import outer, precise_dtype
@@ -170,6 +172,17 @@ class Posteriors:
         mean = (a / a.sum())[:-1]
         ratio = precision.detach().unflatten(1, (size, size)) @ ((mean.diag() - mean.outer(mean)) / (a.sum() + 1))
         return torch.linalg.slogdet(ratio + torch.ones_like(mean).diag()).logabsdet / 2
+
+
+def log_likelihood(data: Observations, estimate: Estimate, family: Family, codebook: Encoder | None = None) -> float:
+    """The weighted sum of the fitted subjects' `log_prob`. With a `codebook`, a density is in the data's own units."""
+    posteriors, total = Posteriors(estimate.parameters, family, data.responses.matrix.dtype), data.subjects.zeros(1)
+    weights = data.subjects.row_weights(torch.float64)
+    for rows, responses, covariates in data.batches(family.keeps_sparse, len(estimate.memberships)):
+        logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
+        logs = logs if codebook is None else codebook.density_in_own_units(logs, responses)
+        total += weights[rows] @ logs.double().where(weights[rows] > 0, 0)
+    return float(data.subjects.all_sum(total))
 
 
 def _log_sum_exp(logs: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from copy import deepcopy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -249,7 +250,7 @@ class QuasiNewton(Update):
     def points(self) -> Points | None:
         return self.integrator.points if isinstance(self.integrator, Quadrature) else None
 
-    def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
+    def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         leading = self.position[: sum(self.whole.sizes[:3])]
         state = {"position": leading, "initial_concentration": self.whole.concentration}
         choices = {"joint": self.joint, "simple_structure": self.whole.anchor is not None}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -22,6 +23,8 @@ class InitialValues:
     maps: list[ScoreMap]
     scores: CovariateScores
     covariates: ScoreLikelihood
+    n_covariate_parameters: float
+    """How many the `maps` take, in effect."""
     earlier: Estimate | None
     """The fit to the same subjects that these values are from, unless they are the spectral start's."""
 
@@ -49,6 +52,6 @@ class Update(ABC):
         """Those that the integrals were taken on, unless EP took them."""
         return None
 
-    def saved(self) -> tuple[dict[str, Tensor], dict[str, bool]]:
+    def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """What a refit takes beside the model: tensors for the state, and plain choices."""
         return {}, {}

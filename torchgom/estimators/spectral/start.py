@@ -24,6 +24,7 @@ from torchgom.linalg.eigen import descending_eigh, whitening
 from torchgom.linalg.matrix import DataMatrix, spans
 from torchgom.linalg.ppca import FactorModel
 from torchgom.linalg.simplex import best_order
+from torchgom.linalg.subjects import Subjects
 
 
 @dataclass(frozen=True)
@@ -145,10 +146,14 @@ def other_start(responses: Part, start: Estimate, settings: Settings) -> Estimat
     subjects, k = responses.matrix.subjects, len(start.memberships)
     with recording([], quiet=True):
         other = fit_start(Observations(responses, None), k, settings, Weighting())
-    both = (x - subjects.mean(x).to(x.dtype)[:, None] for x in (start.memberships.nan_to_num(1 / k), other.memberships))
-    order = best_order(-subjects.inner(*both))
+    order = matching_order(start.memberships.nan_to_num(1 / k), other.memberships, subjects)
     parameters = replace(start.parameters, item_probs=other.item_probs[:, order])
     return Estimate(other.memberships[order], parameters, start.covariate_means)
+
+
+def matching_order(memberships: Tensor, others: Tensor, subjects: Subjects) -> Tensor:
+    """For each profile of `memberships` (K, N), that of `others` which covaries most with it, one to one."""
+    return best_order(-subjects.inner(*(x - subjects.mean(x).to(x.dtype)[:, None] for x in (memberships, others))))
 
 
 def sample_size(data: Observations) -> int:
