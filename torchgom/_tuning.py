@@ -158,11 +158,29 @@ LEAST_GAIN_A_PROFILE = 0.05
 
 STABLE = 0.8
 """The least correlation between two halves' memberships at which a profile replicates, as is usual of a reliability."""
+SPLITS, STABILITY_SAMPLE = 3, 20_000
+"""The usual number of splits, and the subjects that stand in for more where stability is measured unasked."""
+DOUBTFUL = (0.6, 0.88)
+"""A candidate whose stability so far lies between these is split again."""
+SMALL_GAIN, MOST_LOSS = 0.01, 0.005
+"""A simpler model may give up this share of the best one's gain over item means, or a standard error. It never gives
+up more than the second share of the loss.
+"""
+SCORING_ITERATIONS = 15
+"""Of a candidate's fit. Later ones move the vertices, and leave the predictions as they are."""
+ERROR_GROUPS = 100
+"""Random groups of subjects, whose sums give a standard error to within 7%."""
 
 # Effects
 
 EFFECT_REPLICATES = 40
 """They measure only the uncertainty about Θ, and the degrees of freedom allow for their number."""
+FRESH_REPLICATES, FRESH_SHARE = 6, 0.1
+"""At least this many replicates, and this share of them, are also fitted afresh, to look for a second solution."""
+WIDER_AFRESH, OTHER_SOLUTION = 1.25, 2.0
+"""All are fitted afresh if those lie this many times as far from the fit as the warm ones. One that lies the second
+number of times as far from its own warm refit has reached another solution.
+"""
 
 # Warnings
 
@@ -170,8 +188,16 @@ WORST_CONDITION = 1e3
 """Of the vertices. Errors in the memberships grow with it."""
 LEAST_RELIABILITY = 0.2
 """The share of a direction's variance that the responses must explain, for it to count as measured."""
-LEAST_MEASURED = 0.1
-"""The same for all directions together, below which `bayes` warns."""
+LEAST_MEASURED, UNMEASURED = 0.1, 0.05
+"""The same for all directions together, and for the weakest, below which `bayes` warns."""
+FEW_SUBJECTS = 10
+"""With fewer for each profile, that is the likely cause."""
+NARROW_PLATEAU = 1.5
+"""Eigenvalues that fall by more than this in all are not noise, however gently they fall."""
+MISFIT = 0.2
+"""In an item's standard deviations, beyond chance: how far its fitted mean may lie from its observed one."""
+SAME_VERTICES = 0.4
+"""The least correlation between the memberships with and without the pure subjects, where subjects are dense."""
 OUTLYING_SDS = 6.0
 """Standard deviations from the mean beyond which the pure subject of a small profile is suspect."""
 
@@ -305,7 +331,7 @@ RANDOM_START_STEPS = 2
 EM_STEPS, EM_PSEUDOCOUNTS = 30, (0.3, 0.1)
 """Enough to rank the starts, and what is added to a subject's and to a profile's counts."""
 RANDOM_STARTS, SCREENING_PRODUCTS = (1, 12), 1.2e7
-"""The fewest and the most that n_init="auto" screens, and the stored entries times K that it spends on a step of all."""
+"""The fewest and the most that n_init="auto" screens, and the stored entries times K for a step of them all."""
 
 # `bayes`: the orientation of the simplex under the logit link
 
@@ -314,7 +340,7 @@ SIMPLE_STRUCTURE = 1.5
 ORIENTATION_VETO = 0.2
 """The mean of a log likelihood ratio over its variance. It is 0.5 if the first model is true, and 0 for a tie."""
 ORIENTATION_PRECISION = 1.0
-"""For a subject and a squared radian, of the prior that holds a preferred orientation. The slopes have about as much."""
+"""For a subject and a squared radian, of the prior that holds a preferred orientation. Slopes have about as much."""
 SAME_DIRECTION = 0.95
 """With a cosine above this at every vertex, optimising from the other orientation would only lead back."""
 ORIENTATION_STARTS, ORIENTATION_STEPS, ORIENTATION_PRODUCTS = 64, 40, 1e7

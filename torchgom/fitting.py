@@ -1,31 +1,31 @@
-"""The one path through a fit: encode, choose K, choose α, fit the spectral estimator, refine, assess.
+"""The one path through a fit: encode, choose K, the model and α, fit the spectral estimator, refine, assess.
 
 `fit` takes it from end to end. The Lightning driver takes the same calls, with each fold of α's search as a batch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, warn
-from torchgom._progress import progress
 from torchgom.encoding.observations import Observations, answering
 from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
-from torchgom.estimators import estimator_for
+from torchgom.estimators import estimator_for, models_of
 from torchgom.estimators.estimator import Estimate, Estimator
 from torchgom.estimators.memory import Shape, check_memory, size_work
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_pilot, fit_start, sample_size
+from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_start, sample_size
 from torchgom.families import warn_of_another_family
 from torchgom.linalg.subjects import together
-from torchgom.selection.alpha import AlphaSearch, Curve, warn_if_covariates_hurt
-from torchgom.selection.diagnostics import Diagnostics, examine
+from torchgom.selection.alpha import AlphaSearch, Curve, begin_search, warn_if_covariates_hurt
+from torchgom.selection.candidates import Candidate, Record, compare
+from torchgom.selection.diagnostics import Diagnostics, examine, warn_of_lone_vertices, warn_of_misfit
 from torchgom.selection.held_out import held_out_errors
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
-from torchgom.selection.observed import Observed, observe
+from torchgom.selection.observed import Observed, observe, purest
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,11 @@ class Plan:
     """With no weight on the subjects who gave no response."""
     is_blank: Tensor | None
     """(N,): the subjects with no value at all, if there may be any."""
+    arguments: Settings
     estimator: Estimator
     choice_of_k: ChoiceOfK
-    alpha: float
+    candidates: list[Candidate] | None
+    weighting: Weighting
     """Unless there is a `search`."""
     pilot: Pilot | None
     search: AlphaSearch | None
@@ -66,9 +68,8 @@ class Result:
 
 def fit(encoded: Encoded, settings: Settings) -> Result:
     plan = begin(encoded, settings)
-    for step in progress(range(plan.n_steps), "Cross-validating alpha"):
-        assert plan.search is not None
-        plan.search.step(step)
+    if plan.search:
+        plan.search.run()
     return finish(plan)
 
 
@@ -84,77 +85,87 @@ def encode(
         settings.response_family,
     )
     size_work(device, sharded)
-    least_k = settings.n_profiles if isinstance(settings.n_profiles, int) else 2
-    together(lambda: check_memory(Shape.of_tables(tables), least_k, settings, device), sharded)
+    largest = models_of(settings)[-1]
+    least_k = largest.n_profiles if isinstance(largest.n_profiles, int) else 2
+    together(lambda: check_memory(Shape.of_tables(tables), least_k, largest, device), sharded)
     warn_of_another_family(family, tables[0])
     options |= {"noun": family.display.noun, "read_responses": family.read, "standardize": settings.standardize}
     return encode_tables(tables, device, sharded=sharded, **options)
 
 
-def begin(encoded: Encoded, settings: Settings) -> Plan:
-    estimator = estimator_for(settings)
+def begin(encoded: Encoded, arguments: Settings, record: Record | None = None) -> Plan:
+    """A `record` keeps the candidates' results as they come, and may hold those of an earlier attempt."""
     data, is_blank = answering(encoded.data)
 
-    # K
-    choice = choose_k(data, settings)
-    k, alpha = choice.n_profiles, None if data.covariates is None else estimator.alpha()
-    estimator.check(k)
-    _check_k(k, data if alpha is not None else data.without_covariates(), estimator.family.n_added_columns)
-    together(lambda: check_memory(Shape.of(data), k, settings, data.subjects.device, again=True), data.subjects.sharded)
+    # K by a rule, and the models that the arguments leave to choose from.
+    choice = choose_k(data, arguments)
+    models = models_of(replace(arguments, n_profiles=choice.n_profiles), data.responses.groups)
+    for model in models[::-1]:
+        _check_size(data, estimator_for(model))
 
-    # α. The fit without covariates gives the range to search, and the memberships that views are distilled on.
+    # The model.
+    settings, candidates = models[0], None
+    if len(models) > 1:
+        settings, candidates = compare(data, models, encoded.items, record or Record())
+    estimator, k = estimator_for(settings), settings.k
+    estimator.family.review(encoded.items.columns)
+
+    # α
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
         why = "none were given" if encoded.covariates is None else f'method="{settings.method}" uses none'
         warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
-    if alpha is None or isinstance(alpha, float):
-        pilot = fit_pilot(data, k, settings) if alpha and settings.distill is True else None
-        return Plan(encoded, data, is_blank, estimator, choice, alpha or 0.0, pilot, None)
-    pilot = fit_pilot(data, k, settings)
-    return Plan(encoded, data, is_blank, estimator, choice, 0.0, pilot, AlphaSearch(data, k, estimator, pilot))
+    return Plan(encoded, data, is_blank, arguments, estimator, choice, candidates, *begin_search(data, k, estimator))
 
 
 def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     """Once every step of the search is taken."""
-    data, estimator, settings, k = plan.data, plan.estimator, plan.estimator.settings, plan.choice_of_k.n_profiles
-    weighting, curve = plan.search.choice() if plan.search else (Weighting.uniform(plan.alpha, data, settings), None)
+    data, estimator, settings = plan.data, plan.estimator, plan.estimator.settings
+    weighting, curve = plan.search.choice() if plan.search else (plan.weighting, None)
 
     # The spectral estimate, and the estimator's own.
-    start = fit_start(data, k, settings, weighting, plan.pilot)
+    start = fit_start(data, settings.k, settings, weighting, plan.pilot, search_again=estimator.keeps_start)
     estimate = estimator.refine(data, start)
     _score_uncounted(data, estimator, estimate)
     _refuse_non_finite(data, estimator, estimate)
 
+    pure_subjects = start.pure_subjects if estimator.keeps_start else purest(estimate.memberships, data.subjects)
     observed = observe(data.responses, estimate.memberships)
-    diagnostics = _assess(plan, weighting, curve, start, estimate, always_hold_out)
+    diagnostics = _assess(plan, weighting, curve, start, estimate, observed, always_hold_out)
     if plan.is_blank is not None:
         estimate.memberships[:, plan.is_blank] = torch.nan
     return Result(
-        plan.encoded, settings, settings, estimate, weighting.alpha, curve, start.pure_subjects, observed, diagnostics
+        plan.encoded, settings, plan.arguments, estimate, weighting.alpha, curve, pure_subjects, observed, diagnostics
     )
 
 
 def _assess(
-    plan: Plan, weighting: Weighting, curve: Curve | None, start: Start, estimate: Estimate, always_hold_out: bool
+    plan: Plan,
+    weighting: Weighting,
+    curve: Curve | None,
+    start: Start,
+    estimate: Estimate,
+    observed: Observed,
+    always_hold_out: bool,
 ) -> Diagnostics:
     encoded, data, estimator, choice, alpha = plan.encoded, plan.data, plan.estimator, plan.choice_of_k, weighting.alpha
-    identification = examine(encoded, data.subjects, start, estimate, alpha, estimator.family.is_linear)
+    k, identification = estimator.settings.k, examine(encoded, data.subjects, start, estimate, alpha, estimator)
+    if estimator.keeps_start:
+        warn_of_misfit(encoded.items, data, estimate, observed, estimator)
+        warn_of_lone_vertices(data.subjects, start, estimator)
 
     held_out, n_responses = None, min(data.subjects.n_total, sample_size(data)) * data.responses.matrix.n_cols
     if always_hold_out or estimator.measures_held_out_error(n_responses, cross_validated=curve is not None):
-        held_out = held_out_errors(
-            data, choice.n_profiles, weighting, estimator, encoded.items, requested=always_hold_out
-        )
-        if alpha and estimator.settings.alpha != "auto" and estimator.warns_of_harmful_alpha():
-            warn_if_covariates_hurt(data, choice.n_profiles, estimator, weighting, plan.pilot)
+        held_out = held_out_errors(data, k, weighting, estimator, encoded.items, requested=always_hold_out)
+        if alpha and estimator.settings.alpha != "auto" and estimator.keeps_start:
+            warn_if_covariates_hurt(data, k, estimator, weighting, plan.pilot)
 
-    grid = estimator.settings.alpha if curve and isinstance(estimator.settings.alpha, list) else []
     return Diagnostics(
         n_subjects=data.subjects.n_total,
         weighted=encoded.data.subjects.weights is not None,
         spectrum=start.spectrum,
         convergence=estimate.convergence,
         identification=identification,
-        alpha_at_edge=len(grid) > 1 and alpha > 0 and alpha in (min(grid), max(grid)),
+        alpha_at_edge=curve is not None and curve.has_at_edge(alpha),
         covariate_sds=encoded.covariate_sds(),
         held_out=held_out,
         information=estimator.information(data, estimate, encoded.items),
@@ -163,17 +174,21 @@ def _assess(
         error_by_k=choice.error_by_k,
         view_weights=encoded.by_view(weighting.weights),
         distilled=weighting.distilled and alpha > 0,
+        candidates=plan.candidates,
+        item_means=observed.digest(),
     )
 
 
-def _check_k(k: int, data: Observations, n_added_columns: int) -> None:
-    subjects, width = data.subjects, sum(part.matrix.n_cols for part in data.parts)
+def _check_size(data: Observations, estimator: Estimator) -> None:
+    subjects, settings, k = data.subjects, estimator.settings, estimator.settings.k
+    width = sum(part.matrix.n_cols for part in data.parts[: 1 if estimator.alpha() is None else 2])
     n = subjects.n_total if subjects.weights is None else int(subjects.all_sum((subjects.weights > 0).sum()))
-    if k > min(n, width + n_added_columns):
+    if k > min(n, width + estimator.family.n_added_columns):
         raise InputError(
             f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
             "columns of responses and covariates in use. Choose a smaller n_profiles."
         )
+    together(lambda: check_memory(Shape.of(data), k, settings, subjects.device, again=True), subjects.sharded)
 
 
 def _score_uncounted(data: Observations, estimator: Estimator, estimate: Estimate) -> None:

@@ -13,7 +13,7 @@ from torchgom._messages import InputError, check_level, recording
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.observations import answering
-from torchgom.estimators import estimator_for
+from torchgom.estimators import estimator_for, models_of
 from torchgom.estimators.settings import SEEDS, Settings, whole
 from torchgom.fitted import storage, summaries
 from torchgom.fitted.fit import Fit
@@ -106,7 +106,7 @@ class GoM(FitHolder):
         self.standardize, self.n_folds, self.heteropca_steps, self.eps = standardize, n_folds, heteropca_steps, eps
         self.device, self.seed, self.n_init, self.max_iter = device, seed, n_init, max_iter
         self.family, self.link, self.distill = family, link, distill
-        estimator_for(Settings.of(self))
+        models_of(Settings.of(self))
         parse_device(device)
 
     def fit(
@@ -222,6 +222,32 @@ class GoM(FitHolder):
             fit = replace(fit, diagnostics=replace(fit.diagnostics, held_out=errors))
         return summaries.summary(fit)
 
+    def stability(
+        self,
+        responses: Any,
+        covariates: Any = None,
+        *,
+        n_splits: int = 3,
+        sample_weight: Any = None,
+        clusters: Any = None,
+    ) -> "pd.DataFrame":
+        """Whether each profile would come back in another sample. Below a `correlation` of 0.8, it warns.
+
+        The subjects are split in halves, by their `clusters` if they have any. Each half is fitted afresh at this K
+        and alpha, and both fits score everybody.
+
+        Returns
+        -------
+        A row for each profile: `correlation` of the two fits' memberships, as a mean over the splits, and its `lowest`.
+        """
+        from torchgom.fitted.resampling import Sample
+        from torchgom.fitted.tables import stability_table
+
+        n_splits = whole("n_splits", n_splits, 1, 10**4)
+        with exact_arithmetic():
+            sample = Sample(self.scorer, responses, covariates, sample_weight, False)
+            return stability_table(sample.stability(n_splits, clusters, bounded=False))
+
     def bootstrap(
         self,
         responses: Any,
@@ -244,8 +270,9 @@ class GoM(FitHolder):
         check_level(level)
         n_replicates = whole("n_replicates", n_replicates, 2, 10**6)
         with exact_arithmetic():
-            sample = Sample(self.scorer, responses, covariates, sample_weight, strata, clusters, sharded)
-            return bootstrap_table(sample.as_fitted(), self.fitted, sample.design, n_replicates, level)
+            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded)
+            data, design = sample.as_fitted(), sample.design(strata, clusters)
+            return bootstrap_table(data, self.fitted, design, n_replicates, level)
 
     def effects(
         self,
@@ -274,15 +301,16 @@ class GoM(FitHolder):
         Returns
         -------
         The columns predictor, profile, estimate, se, lower and upper; for each predictor, the profiles in order.
+        Where no interval can be had, as for a level that one subject or one cluster holds, the last three are NaN.
         """
         from torchgom.fitted.effects import effects_table
         from torchgom.fitted.resampling import Sample
 
         check_level(level)
         with exact_arithmetic():
-            sample = Sample(self.scorer, responses, covariates, sample_weight, strata, clusters, sharded)
-            data = sample.as_fitted(may_add_weights=True)
-            return effects_table(data, self.fitted, sample.predictors(predictors), sample.design, level)
+            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded)
+            data, design = sample.as_fitted(may_add_weights=True), sample.design(strata, clusters)
+            return effects_table(data, self.fitted, sample.predictors(predictors), design, level)
 
     def save(self, path: str | os.PathLike[str], *, memberships: bool = True) -> None:
         """Write one safetensors file. With `memberships=False` it holds no training subject's id or membership."""

@@ -23,7 +23,15 @@ from torchgom.report import page
 
 FIT = "fit --data.path survey.csv --data.id_column id --data.covariates 'x*' --model.n_profiles 3"
 QUICK = f"{FIT} --model.alpha 0.5"
-TABLES = {"memberships.csv", "item_probs.csv", "covariate_means.csv", "cv.csv", "item_fit.csv", "summary.csv"}
+TABLES = {
+    "memberships.csv",
+    "item_probs.csv",
+    "covariate_means.csv",
+    "cv.csv",
+    "item_fit.csv",
+    "stability.csv",
+    "summary.csv",
+}
 RESULTS = TABLES | {"model.safetensors", "config.yaml", "report.html", "tensorboard"}
 PATIENCE = 240
 """Seconds after which a process counts as hung."""

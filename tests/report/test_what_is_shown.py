@@ -15,6 +15,7 @@ import torchgom
 from torchgom import GoM, plots
 from torchgom.driver import board, results
 from torchgom.encoding.codebook import Columns, View
+from torchgom.estimators.spectral import Spectral
 from torchgom.report import cards, page, verdicts
 from torchgom.report.data_summary import telling_covariates
 from torchgom.report.embeddings import embedding_columns
@@ -61,7 +62,7 @@ def test_the_page_shows_stability_and_the_models_compared(compared, tmp_path):
         "Stability (weakest) 0.41",
         "Stability 0.41 (lowest 0.30). It may not come back",
         "2 0.41 0.30 No 3 0.88 0.85 Yes",
-        f"{STABILITY.warning()} No",
+        f"{STABILITY.warning(Spectral.words)} No",
         "each half of a sample of 200 of the subjects, in 3 random splits",
         "K = 3 was chosen from 2 and 3",
         "spectral (chosen) 3 0.2200 0.0010 0.90",

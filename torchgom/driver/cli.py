@@ -9,6 +9,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchgom._messages import InputError, nearest
+from torchgom._tuning import SPLITS
 from torchgom._version import __version__
 from torchgom.driver.flags import FitFlags, ModelFlags, PredictFlags, ScoringFlags, TrainerFlags
 from torchgom.driver.folder import RunFolder, check_destination
@@ -29,6 +30,8 @@ def _fit(words: list[str]) -> None:
     parser.add_argument(
         "--bootstrap", type=int, default=0, help="Replicates, for the standard errors in bootstrap.csv. 0 is none."
     )
+    stability = "Splits into halves, for whether the profiles replicate. Each takes two refits. 0 is none."
+    parser.add_argument("--stability", type=int, default=SPLITS, help=stability)
     annotate = "Also write annotated.h5ad: a copy of the AnnData file with the results in obsm and varm."
     parser.add_argument("--annotate", type=bool, nargs="?", const=True, default=False, help=annotate)
     parser.add_class_arguments(Source, "data")
@@ -43,6 +46,8 @@ def _fit(words: list[str]) -> None:
     given = _parse(parser, words)
     if given.bootstrap < 0 or given.bootstrap == 1:
         raise InputError(f"--bootstrap is a number of replicates, such as 200, or 0 for none; got {given.bootstrap}.")
+    if given.stability < 0:
+        raise InputError(f"--stability is a number of splits, such as 3, or 0 for none; got {given.stability}.")
     config, callbacks = parser.dump(_repeatable(given)), given.trainer.pop("callbacks")
     data, trainer = Source(**given.data.as_dict()), TrainerFlags(**given.trainer)
     _check_format(data, given.model.family, given.annotate)
@@ -52,8 +57,8 @@ def _fit(words: list[str]) -> None:
         folder.refuse_if_used(data.files)
     from torchgom.driver.fit_command import fit
 
-    model = ModelFlags(**given.model)
-    fit(FitFlags(data, model, trainer, _instantiated(callbacks), given.bootstrap, given.annotate, config), folder)
+    model, options = ModelFlags(**given.model), (given.bootstrap, given.stability, given.annotate)
+    fit(FitFlags(data, model, trainer, _instantiated(callbacks), *options, config), folder)
 
 
 def _check_format(data: Source, family: str, annotate: bool) -> None:

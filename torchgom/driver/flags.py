@@ -110,6 +110,7 @@ class FitFlags:
     trainer: TrainerFlags
     callbacks: list[Any]
     bootstrap: int
+    stability: int
     annotate: bool
     config: str
     """YAML that repeats this fit."""

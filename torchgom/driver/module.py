@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +26,16 @@ from torchgom._version import __version__
 from torchgom.driver.console import Console
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Source, Survey, load_survey
+from torchgom.encoding.observations import answering
+from torchgom.estimators import models_of
 from torchgom.estimators.settings import Settings
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import read_predictors
 from torchgom.fitted.storage import FORMAT_VERSION
 from torchgom.fitted.survey_design import design_of
-from torchgom.linalg.subjects import gather, together
+from torchgom.linalg.subjects import Subjects, gather, together
 from torchgom.model import GoM
+from torchgom.selection.candidates import Record
 
 
 class SurveyData(LightningDataModule):
@@ -63,17 +67,18 @@ class Checkpoint:
     key: list[str]
     """Each rank's `fingerprint`."""
 
-    def read(self) -> tuple[list[list[float]], list[str]]:
-        """The finished steps and the warnings so far. There are none in a damaged file, or in another fit's."""
+    def read(self) -> tuple[dict[str, Any], list[list[float]], list[str]]:
+        """The finished candidates and steps, and the warnings so far. A damaged file, or another fit's, has none."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             saved = json.loads(self.path.read_bytes())
             if saved["key"] == self.key:
-                return saved["finished"], saved["notes"]
-        return [], []
+                return saved["candidates"], saved["finished"], saved["notes"]
+        return {}, [], []
 
-    def write(self, finished: list[list[float]], notes: list[str]) -> None:
+    def write(self, candidates: dict[str, Any], finished: list[list[float]], notes: list[str]) -> None:
         with replacing(self.path) as temporary:
-            temporary.write_text(json.dumps({"key": self.key, "finished": finished, "notes": notes}))
+            saved = {"key": self.key, "candidates": candidates, "finished": finished, "notes": notes}
+            temporary.write_text(json.dumps(saved))
 
 
 def fingerprint(survey: Survey, settings: Settings) -> str:
@@ -107,12 +112,12 @@ def _pieces(values: Any) -> Iterator[bytes]:
 
 class GoMModule(LightningModule):
     plan: fitting.Plan
-    _checkpoint: Checkpoint
     _bar: Iterator[int]
 
     def __init__(self, gom: GoM, data: SurveyData, folder: RunFolder, console: Console) -> None:
         super().__init__()
         self.gom, self._data, self._folder, self._console = gom, data, folder, console
+        self._record, self._steps = Record(save=self._save), list[list[float]]()
 
     @property
     def sharded(self) -> bool:
@@ -134,12 +139,18 @@ class GoMModule(LightningModule):
                 missing_values=survey.missing_values,
                 nominal=survey.nominal,
             )
-            self.plan = fitting.begin(encoded, settings)
-        _check_design(survey, self.plan)
-        self._console.say(f"Read {survey.description(settings.response_family.display.noun)}")
+            _check_design(survey, answering(encoded.data)[0].subjects, settings.seed)
+            self._console.say(f"Read {survey.description(settings.response_family.display.noun)}")
+            if compares := len(models_of(settings)) > 1:
+                self._resume()
+            self.plan = fitting.begin(encoded, settings, self._record)
         self._data.n_steps = self.plan.n_steps
         if self.plan.search:
-            self._resume(survey, self.plan.search.finished)
+            if not compares:
+                self._resume()
+            self.plan.search.finished = self._steps
+            if self._steps:
+                self._console.say(f"Resuming: {len(self._steps)} of {self.plan.n_steps} folds are already finished")
         self._share_warnings()
 
     def on_validation_start(self) -> None:
@@ -155,8 +166,7 @@ class GoMModule(LightningModule):
             return
         with exact_arithmetic():
             search.step(step)
-        if self.trainer.is_global_zero:
-            self._checkpoint.write(search.finished, self._console.notes)
+        self._save()
 
     def on_validation_end(self) -> None:
         next(self._bar, None)
@@ -169,14 +179,20 @@ class GoMModule(LightningModule):
             self.gom.adopt(Fit.of(result, self._console.notes))
         del self.plan
 
-    def _resume(self, survey: Survey, steps: list[list[float]]) -> None:
-        key = gather(fingerprint(survey, self.plan.estimator.settings), self.sharded)
-        self._checkpoint = Checkpoint(self._folder.checkpoint, key)
-        finished, notes = gather(self._checkpoint.read(), self.sharded)[0]
-        steps.extend(finished)
+    @cached_property
+    def _checkpoint(self) -> Checkpoint:
+        key = gather(fingerprint(self._data.survey, Settings.of(self.gom)), self.sharded)
+        return Checkpoint(self._folder.checkpoint, key)
+
+    def _resume(self) -> None:
+        self._record.finished, self._steps, notes = gather(self._checkpoint.read(), self.sharded)[0]
         self._console.add_notes(notes)
-        if finished:
-            self._console.say(f"Resuming: {len(finished)} of {self.plan.n_steps} folds are already finished")
+        if self._record.finished:
+            self._console.say(f"Resuming: {len(self._record.finished)} of the candidates' trials are already finished")
+
+    def _save(self) -> None:
+        if self.trainer.is_global_zero:
+            self._checkpoint.write(self._record.finished, self._steps, self._console.notes)
 
     def _share_warnings(self) -> None:
         for notes in gather(self._console.notes, self.sharded):
@@ -184,11 +200,11 @@ class GoMModule(LightningModule):
         self._console.show_warnings()
 
 
-def _check_design(survey: Survey, plan: fitting.Plan) -> None:
+def _check_design(survey: Survey, subjects: Subjects, seed: int) -> None:
     """Predictors, strata and clusters are used after the fit. Refuse bad ones before it."""
-    responses, subjects = survey.tables()[0], plan.data.subjects
+    responses = survey.tables()[0]
     with recording([], quiet=True):
         if survey.strata is not None or survey.clusters is not None:
-            design_of(subjects, responses, survey.strata, survey.clusters, plan.estimator.settings.seed)
+            design_of(subjects, responses, survey.strata, survey.clusters, seed)
         if survey.predictors is not None:
             read_predictors(survey.predictors, responses, None, None, subjects)

@@ -8,7 +8,7 @@ from torchgom import _tuning as tuning
 from torchgom.driver.flags import ModelFlags
 from torchgom.driver.folder import MODEL
 from torchgom.files.csv_writing import write_csv
-from torchgom.fitted.tables import by_profile, profile_names
+from torchgom.fitted.tables import by_profile, stability_table
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
 from torchgom.report.study import Study
@@ -25,21 +25,15 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
     tables: dict[str, pd.DataFrame | None] = {
         name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit", "candidates") if diagnostics[name]
     }
-    tables |= {"summary": model.summary(), "stability": stability_table(model)}
-    tables |= {"bootstrap": study.bootstrap, "effects": study.effects}
+    if stability := model.fitted.diagnostics.stability:
+        frames["stability"] = stability_table(stability)
+    tables |= {"summary": model.summary(), "bootstrap": study.bootstrap, "effects": study.effects}
     for name, table in tables.items():
         if table is not None:
             frames[name] = table.set_index(table.columns[0])
     for name, frame in frames.items():
         write_csv(frame, folder / f"{name}.csv")
     model.save(folder / MODEL)
-
-
-def stability_table(model: GoM) -> pd.DataFrame | None:
-    if (stability := model.fitted.diagnostics.stability) is None:
-        return None
-    names = profile_names(model.n_profiles_)
-    return pd.DataFrame({"profile": names, "correlation": stability.correlation, "lowest": stability.lowest})
 
 
 def cv_table(model: GoM) -> pd.DataFrame:
@@ -109,4 +103,6 @@ def _stability(stability: Stability) -> str:
     text = f"fits to two halves correlate {min(values):.2f} to {max(values):.2f}"
     if stability.is_stable:
         return f"{text}; every profile replicates"
+    if min(values) >= tuning.STABLE:
+        return f"{text}, but they differ from this fit"
     return f"{text}; {sum(value < tuning.STABLE for value in values)} of {len(values)} profiles below {tuning.STABLE}"

@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, warn
+from torchgom._runtime import exact_arithmetic
 from torchgom.driver import processes
 from torchgom.driver.board import write_board
 from torchgom.driver.console import Console
@@ -21,10 +22,12 @@ from torchgom.files.arrays import annotate
 from torchgom.fitted import storage
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.ids import ids_as_json, ids_from_json
+from torchgom.fitted.resampling import Sample
 from torchgom.fitted.storage import pack, unpack
 from torchgom.model import GoM
 from torchgom.report import page
 from torchgom.report.study import Study
+from torchgom.selection.stability import TooFewToSplitError
 
 
 def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, console: Console) -> None:
@@ -40,6 +43,8 @@ def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, c
                 raise KeyboardInterrupt from None
             raise
         module.finish()
+        if flags.stability:
+            _measure_stability(model, data.survey, flags.stability, sharded)
         study = _study(model, data.survey, flags, sharded)
         if sharded:
             write_part(model, folder.parts, trainer.global_rank)
@@ -76,6 +81,18 @@ def _trainer(flags: FitFlags) -> Trainer:
     except (MisconfigurationException, ValueError, RuntimeError) as error:
         raise InputError(f"The --trainer.* options cannot be used: {' '.join(str(error).split())}") from error
     return trainer
+
+
+def _measure_stability(model: GoM, survey: Survey, n_splits: int, sharded: bool) -> None:
+    """Keep it with the model. Clusters whose labels repeat across strata are taken for one, which does no harm."""
+    try:
+        with exact_arithmetic():
+            sample = Sample(model.scorer, *survey.tables(), survey.weights, sharded)
+            stability = sample.stability(n_splits, survey.clusters, bounded=True)
+    except TooFewToSplitError as error:
+        warn(str(error))
+    else:
+        model.adopt(replace(model.fitted, diagnostics=replace(model.fitted.diagnostics, stability=stability)))
 
 
 def _study(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> Study:

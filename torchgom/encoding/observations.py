@@ -207,7 +207,7 @@ def _with_usable_counts(data: Observations, totals: Tensor) -> Observations:
 
 
 def _wild_counts(matrix: DataMatrix, totals: Tensor, is_deep: Tensor) -> list[tuple[int, int, float]]:
-    """The row, column and size of each count that is about half or more of a deep row, and a fair part of its feature."""
+    """The row, column and size of each count that is about half or more of a deep row, and much of its feature."""
     subjects = matrix.subjects
     by_feature = (matrix.column_means() * subjects.total).clamp(min=1)
     table = torch.stack([torch.ones_like(by_feature), 1 / by_feature], dim=1).to(matrix.dtype)

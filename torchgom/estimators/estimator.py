@@ -89,6 +89,8 @@ class Words(NamedTuple):
     """What α does."""
     remedy: str
     """For a fit that predicts worse than item means."""
+    turn_remedy: str
+    """For profiles that do not replicate, though their space does."""
     bias: str = ""
     """What the intervals of a resampling leave out, if anything."""
 
@@ -99,6 +101,8 @@ class Estimator(ABC):
     """
 
     words: ClassVar[Words]
+    keeps_start: ClassVar[bool] = False
+    """Whether the spectral estimate is its own, so that it stands or falls with that one's α and vertices."""
     alpha_grid: ClassVar[tuple[float, float, int]] = tuning.ALPHA_GRID
     alpha_tolerance: ClassVar[float] = tuning.FOLD_TOLERANCE
     """The grid that alpha="auto" tries, and how exact the folds' eigenvectors are."""
@@ -125,16 +129,16 @@ class Estimator(ABC):
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         """The estimate, from the spectral one."""
 
+    def trial(self, data: Observations, start: Estimate) -> Parameters:
+        """Those of `refine`, for a fit that will only score subjects."""
+        return self.refine(data, start).parameters
+
     def refit(self, data: Observations, earlier: Estimate) -> Estimate | None:
         """Θ and M for the same subjects under other weights. None if an earlier estimate is no help."""
         return None
 
     def measures_held_out_error(self, n_responses: int, cross_validated: bool) -> bool:
         """Whether the refit that this takes is too quick to wait until it is asked for."""
-        return False
-
-    def warns_of_harmful_alpha(self) -> bool:
-        """Whether its result stands or falls with the α of the start."""
         return False
 
     def information(self, data: Observations, estimate: Estimate, codebook: Encoder) -> Information | None:

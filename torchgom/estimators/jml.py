@@ -31,6 +31,7 @@ class JointLikelihood(Estimator):
         covariates="",
         alpha="Joint maximum likelihood uses the answers alone, so the covariates shaped no profile.",
         remedy=Spectral.words.remedy,
+        turn_remedy=Spectral.words.turn_remedy,
         bias=Spectral.words.bias,
     )
 

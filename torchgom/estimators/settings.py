@@ -9,7 +9,7 @@ from torchgom._messages import InputError, listing
 from torchgom.families import Family, family_named
 
 MAX_PROFILES = 200
-K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT rule", "cv": "cross-validation of K"}
+K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT rule", "cv": "cross-validation of a factor model"}
 SEEDS = (-(2**63), 2**64 - 1)
 
 
@@ -66,9 +66,10 @@ class Settings:
         return family_named(self.family, self.link, "bayes" if self.method == "auto" else self.method)
 
     @property
-    def compares_models(self) -> bool:
-        """Whether the method, or K, is to be chosen among fitted candidates."""
-        return self.method == "auto" or isinstance(self.n_profiles, list)
+    def k(self) -> int:
+        """`n_profiles`, once it is one number."""
+        assert isinstance(self.n_profiles, int)
+        return self.n_profiles
 
     @property
     def steps(self) -> int | None:

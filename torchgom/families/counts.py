@@ -129,7 +129,7 @@ class CountSignal(Signal):
     They leave the noise about equal across columns. It varies by row, with the depth, which is what HeteroPCA removes.
     """
 
-    is_learned = True
+    is_learned, vertices_are_subjects = True, False
 
     def __init__(self, family: Family, responses: Part) -> None:
         totals, subjects = responses.totals, responses.matrix.subjects

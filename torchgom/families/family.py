@@ -32,6 +32,7 @@ class Signal:
 
     is_learned: ClassVar[bool] = False
     """Whether the way back depends on the data, so that each fold must take its own."""
+    vertices_are_subjects: ClassVar[bool] = True
 
     def __init__(self, family: "Family", responses: Part) -> None:
         self.family, self.responses, self.subjects = family, responses, responses.matrix.subjects
@@ -124,6 +125,9 @@ class Family(ABC):
     @abstractmethod
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
         """Check the responses, complete their codebook `columns`, and turn them into the columns of the fit."""
+
+    def review(self, columns: Columns) -> None:  # noqa: B027
+        """Warn of what this family cannot use in a codebook. It may have been `read` by one with another link."""
 
     def read_again(
         self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen

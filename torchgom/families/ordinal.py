@@ -13,9 +13,7 @@ from torch.nn.functional import logsigmoid
 from torchgom import _tuning as tuning
 from torchgom._messages import listing, warn
 from torchgom.encoding.codebook import Columns
-from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Part, plain_part
-from torchgom.encoding.table import Table
 from torchgom.families.categorical import (
     FAR,
     Categorical,
@@ -30,7 +28,6 @@ from torchgom.families.family import centred
 from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Parameterisation, PenaltyTerms, Preconditioner, State
 from torchgom.families.slopes import NormalSlopes
 from torchgom.linalg.matrix import outer
-from torchgom.linalg.subjects import Subjects
 
 
 @dataclass(frozen=True)
@@ -213,14 +210,12 @@ class Ordinal(Categorical):
         Categorical.display, model="For ordered items, the profiles were blended on the scale of cumulative log odds."
     )
 
-    def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
-        responses, encoder = super().read(given, columns, subjects, dtype)
+    def review(self, columns: Columns) -> None:
         if nominal := [columns.name(column) for column in columns.used() if not columns.is_ordered(column)]:
             warn(
                 f'The order of the levels is not known for {listing(nominal)}, so link="logit" treats them as nominal. '
                 "If they form a scale, give them as numeric codes or as an ordered Categorical."
             )
-        return responses, encoder
 
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
         if "level_upper" not in state:  # the start, or no item is ordered

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, warn
+from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Parameters
 from torchgom.estimators.linear_scores import linear_scores, working_model
@@ -14,7 +14,7 @@ from torchgom.families import Family
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import Predictors
 from torchgom.fitted.resampling import replicates
-from torchgom.fitted.survey_design import Design, critical_value
+from torchgom.fitted.survey_design import Design, Sandwich, critical_value
 from torchgom.fitted.tables import profile_names
 from torchgom.linalg.ppca import FactorModel
 from torchgom.linalg.simplex import contrasts
@@ -37,21 +37,24 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
         return _Regression(*linear_scores(model, data.responses), predictors, subjects)
 
     fitted = regression(profiles)
+    known, by_term = fitted.sandwich(design)
+    if lone := [name for name, degrees in zip(predictors.names, by_term.tolist(), strict=True) if np.isnan(degrees)]:
+        unit = "subject" if design.cluster is None else "subject or cluster"
+        warn(
+            f"No interval can be had for {listing(lone)}: one {unit} alone holds that value, or the level that it is "
+            "compared with, so nothing measures its error. Merge rare levels, or make a common one the first."
+        )
     influence, given_profiles, moved = fitted.influence(), [], []
     for replicate in replicates(data, fit, design, tuning.EFFECT_REPLICATES):
         given_profiles.append(subjects.all_sum(replicate.factors.double() @ influence))
         moved.append(regression(_linear_profiles(family, replicate.estimate.parameters)[:, replicate.order]).slopes)
-    n, n_terms = float(subjects.all_sum((predictors.weights > 0).sum())), len(predictors.names)
-    correction = (n - (1 if np.isfinite(design.degrees) else 0)) / (n - n_terms - 1)
-    variance, degrees = _combined(
-        correction * design.variance(influence), min(design.degrees, n - n_terms - 1), given_profiles, moved
-    )
-    estimate, se = fitted.slopes.cpu().numpy(), variance.sqrt().cpu().numpy()
+    variance, degrees = _combined(known, by_term.repeat_interleave(k), given_profiles, moved)
+    estimate, se = fitted.slopes.cpu().numpy(), torch.where(degrees.isnan(), torch.nan, variance.sqrt()).cpu().numpy()
     margin = critical_value(level, degrees.cpu().numpy()) * se
     table = pd.DataFrame(
         {
             "predictor": np.repeat(predictors.names, k),
-            "profile": profile_names(k) * n_terms,
+            "profile": profile_names(k) * len(predictors.names),
             **{"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin},
         }
     )
@@ -98,9 +101,24 @@ class _Regression:
 
     def influence(self) -> Tensor:
         """(N, P·K): each subject's part in the error of the slopes, given Θ."""
+        return (self.weighted[:, :, None] * self._residuals()[:, None]).flatten(1) @ self._in_own_units(self.inverse.T)
+
+    def sandwich(self, design: Design) -> Sandwich:
+        """The slopes' variances (P·K,) given Θ, and each term's degrees of freedom (P,).
+
+        For its leverage, a subject counts by its weight times its mean reliability.
+        """
+        terms, weights = self.predictors.values, self.predictors.weights
+        root = (weights * self.reliability.diagonal(dim1=1, dim2=2).mean(1)).relu().sqrt()[:, None]
+        values, axes = torch.linalg.eigh(design.subjects.all_sum((terms * root).T @ (terms * root)))
+        to_basis, from_basis = axes * values.rsqrt(), axes * values.sqrt()
+        residuals = torch.where(root > 0, weights[:, None] * self._residuals() / root, 0)
+        bread = from_basis.T @ self._in_own_units(self.inverse.T).view(len(axes), -1)
+        return design.sandwich(terms * root @ to_basis, residuals, bread.view(len(self.inverse), -1), to_basis.T[:, 1:])
+
+    def _residuals(self) -> Tensor:
         expected = self.predictors.values @ self.coefficients.view(-1, self.plane.shape[1])
-        residuals = self.shrunk - (self.reliability @ expected[..., None])[..., 0]
-        return (self.weighted[:, :, None] * residuals[:, None]).flatten(1) @ self._in_own_units(self.inverse.T)
+        return self.shrunk - (self.reliability @ expected[..., None])[..., 0]
 
     def _in_own_units(self, coefficients: Tensor) -> Tensor:
         """(..., (1 + P)(K - 1)) to (..., P·K)."""
@@ -108,7 +126,7 @@ class _Regression:
         return (slopes @ self.plane.T / self.predictors.scales[:, None]).flatten(-2)
 
 
-def _combined(known: Tensor, degrees: float, given: list[Tensor], moved: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _combined(known: Tensor, degrees: Tensor, given: list[Tensor], moved: list[Tensor]) -> tuple[Tensor, Tensor]:
     """The variance of a slope, and its degrees of freedom by Satterthwaite's rule.
 
     A replicate's error is the sum of that `given` Θ, whose variance is `known`, and of how far its own Θ `moved` the

@@ -65,7 +65,7 @@ class Fit:
     """All that the report, the layer and the driver know of a model."""
 
     settings: Settings
-    """Those of the model that was fitted: its method and link, and its K if a list was given."""
+    """Those of the model that was fitted: its K, method and link."""
     arguments: Settings
     """As they were given."""
     alpha: float
@@ -135,7 +135,9 @@ class Fit:
         value, old = value.detach().to(self.item_probs, copy=True), self.parameters.to(torch.float64)
         item_probs = self.items.in_fit_units(value.double())
         new = self.estimator.with_profiles(old, item_probs, match_columns(old.item_probs, item_probs))
-        return replace(self, item_probs=value, state={name: x.to(value).contiguous() for name, x in new.state.items()})
+        state = {name: x.to(value).contiguous() for name, x in new.state.items()}
+        training = self.training and replace(self.training, leaders=None)  # they were those of the old profiles
+        return replace(self, item_probs=value, state=state, training=training)
 
     def anonymous(self) -> "Fit":
         """Without the training subjects, and without the warnings, which may quote their values."""

@@ -111,7 +111,7 @@ class FitHolder(nn.Module):
 
     @memberships_.setter
     def memberships_(self, value: Tensor) -> None:
-        self.adopt(replace(self.fitted, training=replace(self.fitted.subjects, memberships=value)))
+        self.adopt(replace(self.fitted, training=replace(self.fitted.subjects, memberships=value, leaders=None)))
 
     @property
     def pure_subjects_(self) -> Tensor:

@@ -32,7 +32,7 @@ class Predictors:
     weights: Tensor
     """(N,): zero for a subject who lacks a predictor or has no weight."""
     steps: dict[str, float]
-    """The standard deviation of each predictor that is a measurement, by which a plot can compare their effects."""
+    """The standard deviation of each predictor that is not just 0 or 1, by which a plot can compare their effects."""
 
 
 def read_predictors(
@@ -63,7 +63,8 @@ def read_predictors(
     if n_used < n_counted:
         warn(f"{n_counted - n_used:,} of {n_counted:,} subjects lack a predictor, and are left out of the effects.")
     values, scales = _standardised(weights.new_tensor(np.column_stack([*terms.values()])), [*terms], weights, subjects)
-    steps = {name: scale for name, scale in zip(terms, scales.tolist(), strict=True) if name in columns}
+    n_other = subjects.all_sum(weights.new_tensor([(~np.isin(term[used], (0, 1))).sum() for term in terms.values()]))
+    steps = {name: scale for name, scale, n in zip(terms, scales.tolist(), n_other.tolist(), strict=True) if n}
     return Predictors([*terms], values, scales, weights, steps)
 
 

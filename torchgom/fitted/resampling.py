@@ -1,4 +1,4 @@
-"""Refits to resamples of the subjects, and the bootstrap. A resample is a set of weights, so no row is copied."""
+"""Refits to halves and to resamples, and the bootstrap. A resample is a set of weights, so no row is copied."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,32 +25,53 @@ from torchgom.fitted.survey_design import Design, critical_value, design_of
 from torchgom.fitted.tables import labels, profile_names
 from torchgom.linalg.simplex import match_columns
 from torchgom.linalg.subjects import Subjects
+from torchgom.selection.observed import observe
+from torchgom.selection.stability import SplitHalves, Stability
 
 
 class Sample:
-    """The data that were fitted, handed in again with their sampling design."""
+    """Data that are handed in again, to be refitted."""
 
-    def __init__(
-        self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, strata: Any, clusters: Any, sharded: bool
-    ) -> None:
+    def __init__(self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, sharded: bool) -> None:
         self.fit, (responses, self._covariates) = scorer.fit, unbatched(responses, covariates, sharded)
         self._data = scorer.observations(responses, self._covariates, weights, sharded)
-        self._table, subjects = as_table(responses, "responses"), self._data.subjects
-        if subjects.n_total != self.fit.diagnostics.n_subjects:
-            raise InputError(
-                f"The model was fitted to {self.fit.diagnostics.n_subjects:,} subjects, and these data have "
-                f"{subjects.n_total:,}. Pass the data that were fitted."
-            )
-        self.design = design_of(subjects, self._table, strata, clusters, self.fit.settings.seed)
+        self._table = as_table(responses, "responses")
+
+    def design(self, strata: Any, clusters: Any) -> Design:
+        return design_of(self._data.subjects, self._table, strata, clusters, self.fit.settings.seed)
 
     def as_fitted(self, *, may_add_weights: bool = False) -> Observations:
-        """With the weights of the fit. Standard errors under others would not describe its estimates."""
-        data, subjects, weighted = self._data, self._data.subjects, self.fit.diagnostics.weighted
-        if may_add_weights and not weighted:
+        """With the weights of the fit. Standard errors from other data or weights would not describe its estimates."""
+        data, subjects, diagnostics = self._data, self._data.subjects, self.fit.diagnostics
+        if subjects.n_total != diagnostics.n_subjects:
+            raise InputError(
+                f"The model was fitted to {diagnostics.n_subjects:,} subjects, and these data have "
+                f"{subjects.n_total:,}. Pass the data that were fitted."
+            )
+        if may_add_weights and not diagnostics.weighted:
             data = data.under(Subjects(subjects.n, subjects.device, sharded=subjects.sharded))
-        elif weighted != (subjects.weights is not None):
-            raise InputError(f"The model was fitted with{'' if weighted else 'out'} sample_weight. Do the same here.")
-        return _answering(data)
+        elif diagnostics.weighted != (subjects.weights is not None):
+            without = "" if diagnostics.weighted else "out"
+            raise InputError(f"The model was fitted with{without} sample_weight. Do the same here.")
+        data = _answering(data)
+        _check_same_data(data, self.fit)
+        return data
+
+    def stability(self, n_splits: int, clusters: Any, *, bounded: bool) -> Stability:
+        """With a warning if a profile does not replicate. If `bounded`, large data are sampled."""
+        fit, estimator = self.fit, estimator_for(self.fit.settings)
+        with recording([], quiet=True):  # the design's warnings are about standard errors
+            numbers = self.design(None, clusters).cluster
+        halves = SplitHalves(_answering(self._data), fit.settings.seed, numbers, bounded=bounded)
+        fitted = halves.memberships(fit.estimator, fit.parameters)
+        splits = [
+            halves.split(number, fit.n_profiles, fit.weighting, estimator, fitted)
+            for number in progress(range(n_splits), "Stability")
+        ]
+        result = Stability.of(splits, halves.data.subjects.n_total)
+        if message := result.warning(estimator.words):
+            warn(message)
+        return result
 
     def predictors(self, given: Any) -> Predictors:
         codebook = self.fit.covariates.columns if self.fit.covariates else None
@@ -60,6 +81,31 @@ class Sample:
 def _answering(data: Observations) -> Observations:
     with recording([], quiet=True):  # the fit has told of the blank rows
         return answering(data)[0]
+
+
+def _check_same_data(data: Observations, fit: Fit) -> None:
+    """By the means that the fit kept of its responses: over all subjects, and over those who lead in each profile."""
+    subjects, training, wanted = data.subjects, fit.training, fit.diagnostics.item_means
+    if wanted is None:  # a file of an earlier format
+        return
+    lacking = subjects.all_sum(subjects.zeros(1) + (training is None or len(training.memberships) != subjects.n))
+    memberships = subjects.ones(1, subjects.n) if lacking else fit.estimate().memberships
+    observed = observe(data.responses, memberships.to(data.responses.matrix.dtype))
+    if not np.allclose(
+        observed.digest(), wanted, rtol=1e-4, atol=1e-4 * np.abs(wanted).mean() + 1e-5 * fit.items.scaled
+    ):
+        raise InputError(
+            "These are not the data that were fitted: the responses' means differ from theirs. Pass those responses, "
+            "with the same sample_weight, or fit a model to these."
+        )
+    if not lacking and training and training.leaders is not None:
+        means, shares = training.leaders.double()
+        change, contrast = ((shares * (means - x).abs()).sum() for x in (observed.means, observed.overall[:, None]))
+        if change > contrast / 4:
+            warn(
+                "The responses are not in the order in which they were fitted. Make sure that the predictors, weights "
+                "and clusters are in their new order too."
+            )
 
 
 class _BreakdownError(ArithmeticError):
@@ -76,28 +122,72 @@ class Replicate:
 
 
 def replicates(data: Observations, fit: Fit, design: Design, count: int) -> Iterator[Replicate]:
-    """Those of `count` that succeed. Only a numerical failure is left out: any other error is raised."""
-    fitted, failures = fit.estimate(), []
-    units = torch.ones_like(profiles(fitted)[:, :1])
-    if data.covariates is not None:  # for the matching, a covariate should count about as much as an item
-        variance = data.covariates.matrix.moments(data.covariates.gaps)[2]
-        units[-len(variance) :, 0] = 2 * variance.sqrt().clamp(min=1e-300)
-    fitted = replace(fitted, memberships=fitted.memberships.to(data.responses.matrix.dtype))
-    warm = fitted.memberships.shape[1] == data.subjects.n
-    warm = not data.subjects.all_sum(data.subjects.zeros(1) + (not warm))
-    for replicate in progress(range(count), "Bootstrap"):
-        factors = design.resample(replicate).to(data.responses.matrix.dtype)
-        try:
-            refitted = _refit(data.under(data.subjects.resampled(factors)), fit, fitted if warm else None)
-        except (_BreakdownError, torch.linalg.LinAlgError) as error:
-            failures.append(str(error).rstrip("."))
-        else:
-            yield Replicate(factors, refitted, match_columns(profiles(refitted) / units, profiles(fitted) / units))
-    if failures:
+    """Those of `count` that succeed. Only a numerical failure is left out: any other error is raised.
+
+    A refit that starts from the fit is quick, but stays near it. So the first few are made afresh too, and the rest
+    start from the fit only if that changes little.
+    """
+    refits, n_checked = _Refits(data, fit, design), 0
+    pairs: list[tuple[Replicate | None, Replicate | None]] = []
+    if is_warm := refits.can_start_warm():
+        n_checked = min(count, max(tuning.FRESH_REPLICATES, round(tuning.FRESH_SHARE * count)))
+    for number in progress(range(count), "Bootstrap"):
+        replicate = refits.replicate(number, warm=is_warm and number >= n_checked)
+        if number < n_checked:
+            pairs.append((replicate, refits.replicate(number, warm=True, counted=False)))
+        if number + 1 == n_checked:
+            is_warm = refits.warm_will_do([(fresh, warm) for fresh, warm in pairs if fresh and warm])
+        if replicate:
+            yield replicate
+    if failures := refits.failures:
         summary = f"{len(failures)} of {count} bootstrap replicates failed, the first because {failures[0]}."
         if count - len(failures) < min(count, 3):
             raise InputError(f"{summary} The fit rests on too few subjects: try fewer profiles.")
         warn(f"{summary} They are left out.")
+
+
+class _Refits:
+    def __init__(self, data: Observations, fit: Fit, design: Design) -> None:
+        self.data, self.fit, self.design, self.failures = data, fit, design, list[str]()
+        fitted = fit.estimate()
+        self.fitted = replace(fitted, memberships=fitted.memberships.to(data.responses.matrix.dtype))
+        self.units = torch.ones_like(profiles(fitted)[:, :1])
+        if data.covariates is not None:  # in a distance, a covariate should count about as much as an item
+            variance = data.covariates.matrix.moments(data.covariates.gaps)[2]
+            self.units[-len(variance) :, 0] = 2 * variance.sqrt().clamp(min=1e-300)
+
+    def can_start_warm(self) -> bool:
+        subjects = self.data.subjects
+        lacking = subjects.all_sum(subjects.zeros(1) + (self.fitted.memberships.shape[1] != subjects.n))
+        return not (lacking or self.fit.estimator.keeps_start)
+
+    def replicate(self, number: int, *, warm: bool, counted: bool = True) -> Replicate | None:
+        """None if it fails. That is kept among the `failures`, if it is `counted`."""
+        data, factors = self.data, self.design.resample(number).to(self.data.responses.matrix.dtype)
+        try:
+            refitted = _refit(data.under(data.subjects.resampled(factors)), self.fit, self.fitted if warm else None)
+        except (_BreakdownError, torch.linalg.LinAlgError) as error:
+            self.failures += [str(error).rstrip(".")] * counted
+            return None
+        order = match_columns(profiles(refitted) / self.units, profiles(self.fitted) / self.units)
+        return Replicate(factors, refitted, order)
+
+    def warm_will_do(self, pairs: list[tuple[Replicate, Replicate]]) -> bool:
+        """From fresh and warm refits to the same resamples. It warns of a second solution."""
+        if not pairs:
+            return False
+        fresh, warm = (
+            torch.stack([(profiles(x.estimate)[:, x.order] - profiles(self.fitted)) / self.units for x in own])
+            for own in zip(*pairs, strict=True)
+        )
+        usual = warm.norm() / len(pairs) ** 0.5
+        if n_other := int(((fresh - warm).norm(dim=(1, 2)) > tuning.OTHER_SOLUTION * usual).sum()):
+            warn(
+                f"The data have a second solution: {n_other} of {len(pairs)} fresh refits to resamples reached other "
+                "profiles than a refit that started from this fit. So every replicate is fitted afresh, and the "
+                "intervals span both. Check model.stability before you interpret a profile."
+            )
+        return not n_other and bool(fresh.norm() < tuning.WIDER_AFRESH * warm.norm())
 
 
 def profiles(estimate: Estimate) -> Tensor:

@@ -59,6 +59,12 @@ def item_fit(fit: Fit) -> list[dict[str, Any]] | None:
     ]
 
 
+def _still_falls(fit: Fit) -> bool:
+    """Whether the score gained more than luck would in the last step of the default grid, which is wide already."""
+    before, last = fit.curve["smoothed_score"][-2:].tolist()
+    return before - last > tuning.HARM * last
+
+
 def advice(fit: Fit) -> list[str]:
     """What a reader should know of a fit that raised no warning for it."""
     notes, diagnostics, errors = [], fit.diagnostics, fit.diagnostics.held_out
@@ -75,8 +81,12 @@ def advice(fit: Fit) -> list[str]:
             f"at {fit.choices['weight_cap']:.2g} times the mean weight to estimate the profiles. The covariates' means "
             "and all summaries use them in full."
         )
-    if diagnostics.alpha_at_edge:
-        notes.append("The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid.")
+    if diagnostics.alpha_at_edge and fit.estimator.keeps_start and (fit.settings.alpha != "auto" or _still_falls(fit)):
+        wider = [float(f"{fit.alpha * ratio:.2g}") for ratio in (0.25, 1, 4, 16)]
+        notes.append(
+            "The chosen alpha is at the edge of its grid, so a better one may lie beyond. Try a wider grid, such as "
+            f"alpha={wider}."
+        )
     if diagnostics.alpha_capped:
         notes.append(
             "At no alpha did the spectral fit predict better than plain item means, so the lowest error is no sign "

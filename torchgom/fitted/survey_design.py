@@ -1,12 +1,13 @@
-"""How the subjects were sampled: the resamples, and the variance of a total, that follow from it."""
+"""How the subjects were sampled: the resamples, and the variance of a regression, that follow from it."""
 
 import math
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
@@ -17,6 +18,14 @@ from torchgom.linalg.subjects import Subjects, gather, together
 
 _POISSON = list(accumulate(math.exp(-1) / math.factorial(count) for count in range(13)))
 _FEW_DEGREES = 10
+_ROUNDING = 1e-8
+
+
+class Sandwich(NamedTuple):
+    variance: Tensor
+    """(M,)"""
+    degrees: Tensor
+    """(C,): each contrast's degrees of freedom, or NaN if the data hold no measure of its error."""
 
 
 class Design:
@@ -24,6 +33,8 @@ class Design:
 
     degrees = math.inf
     """The degrees of freedom of a variance."""
+    cluster: np.ndarray | None = None
+    """That of each of this process's subjects, unless each is its own."""
 
     def __init__(self, subjects: Subjects, seed: int) -> None:
         self.subjects, self.seed = subjects, seed
@@ -33,13 +44,34 @@ class Design:
         levels = hashing.uniform(hashing.keys(self.subjects.positions(), self.seed, 5, replicate))
         return torch.searchsorted(levels.new_tensor(_POISSON), levels)
 
-    def variance(self, terms: Tensor) -> Tensor:
-        """Of the sum over subjects of `terms` (N, M), which is zero in this sample."""
-        return self.subjects.all_sum(terms.square().sum(0))
+    def sandwich(self, basis: Tensor, residuals: Tensor, bread: Tensor, contrasts: Tensor) -> Sandwich:
+        """Bell and McCaffrey's CR2, which for single subjects is HC2.
+
+        Parameters
+        ----------
+        basis : (N, P)
+            U: the weighted predictors, made orthonormal. Subject i has the leverage h = |uᵢ|².
+        residuals : (N, R)
+            The regression solves Σ uᵢ ⊗ eᵢ = 0.
+        bread : (P·R, M)
+            Takes that sum to the errors of M estimates.
+        contrasts : (P, C)
+            The coefficients whose degrees of freedom are wanted, in the basis.
+        """
+        subjects, leverage = self.subjects, basis.square().sum(1, keepdim=True)
+        inflation, along = _inflation(leverage), basis @ contrasts
+        errors = (basis[:, :, None] * (inflation * residuals)[:, None]).flatten(1) @ bread
+        own = (inflation * along).square()
+        products = subjects.all_sum(torch.stack([(basis.T * column) @ basis for column in own.T]))
+        sums = subjects.all_sum(torch.stack([own * (1 - leverage), own.square() * (1 - 2 * leverage)]).sum(1))
+        unseen = subjects.all_sum((along.square() * (inflation == 0)).sum(0))
+        return Sandwich(subjects.all_sum(errors.square().sum(0)), _degrees(sums, products, unseen, contrasts))
 
 
 class ClusterDesign(Design):
     """Clusters drawn with replacement within strata. All processes number the clusters alike."""
+
+    cluster: np.ndarray
 
     def __init__(self, subjects: Subjects, seed: int, cluster: np.ndarray, stratum: np.ndarray) -> None:
         """`cluster` is that of each of this process's subjects, and `stratum` that of each cluster, ascending."""
@@ -56,12 +88,44 @@ class ClusterDesign(Design):
         factors = np.bincount(drawn, minlength=len(self.stratum)) * self._scale
         return torch.from_numpy(factors[self.cluster]).to(self.subjects.device)
 
-    def variance(self, terms: Tensor) -> Tensor:
-        own = np.zeros((len(self.stratum), terms.shape[1]))
-        np.add.at(own, self.cluster, terms.cpu().numpy())
-        totals = self.subjects.all_sum(terms.new_tensor(own)).cpu().numpy()
-        centres = np.add.reduceat(totals, self._first) / self.sizes[:, None]
-        return terms.new_tensor(self._scale @ (totals - centres[self.stratum]) ** 2)
+    def sandwich(self, basis: Tensor, residuals: Tensor, bread: Tensor, contrasts: Tensor) -> Sandwich:
+        """A cluster's sum of uᵢ ⊗ eᵢ is multiplied by (I - B)^(-1/2), where B is its sum of uᵢuᵢᵀ."""
+        overlaps, scores = self._totals(basis, basis), self._totals(basis, residuals)
+        leverage, axes = torch.linalg.eigh(overlaps)
+        inflation = _inflation(leverage[..., None])
+        errors = ((axes @ (inflation * (axes.mT @ scores))).flatten(1) @ bread.cpu()).numpy()
+        if len(self.sizes) > 1:  # the intercept has taken one degree of freedom already
+            centres = np.add.reduceat(errors, self._first) / self.sizes[:, None]
+            errors = (errors - centres[self.stratum]) * np.sqrt(self._scale * (1 - 1 / len(errors)))[:, None]
+
+        along, leverage = axes.mT @ contrasts.cpu(), leverage[..., None]
+        own, shared = (leverage * (inflation * along).square()).sum(1), axes @ (leverage * inflation * along)
+        lengths, products = shared.square().sum(1), torch.einsum("gpc,gqc->cpq", shared, shared)
+        sums = torch.stack([own - lengths, own * (own - 2 * lengths)]).sum(1)
+        degrees = _degrees(sums, products, (along.square() * (inflation == 0)).sum((0, 1)), contrasts.cpu())
+        return Sandwich(basis.new_tensor((errors**2).sum(0)), degrees.clamp(max=self.degrees).to(basis.device))
+
+    def _totals(self, left: Tensor, right: Tensor) -> Tensor:
+        """(G, P, R) on the host: each cluster's sum of the products of `left` (N, P) and `right` (N, R)."""
+        n, first, second = len(left), left.cpu().numpy(), right.cpu().numpy()
+        members = sparse.csr_array((np.ones(n), (self.cluster, np.arange(n))), (len(self.stratum), n))
+        totals = np.stack([members @ (column[:, None] * second) for column in first.T], axis=1)
+        return self.subjects.all_sum(left.new_tensor(totals)).cpu()
+
+
+def _inflation(leverage: Tensor) -> Tensor:
+    """1 / √(1 - h), by which a fit shrinks a residual. At h = 1 none is left to inflate, and this is 0."""
+    return torch.where(leverage < 1 - _ROUNDING, (1 - leverage).rsqrt(), 0)
+
+
+def _degrees(sums: Tensor, products: Tensor, unseen: Tensor, contrasts: Tensor) -> Tensor:
+    """Satterthwaite's (tr Ω)² / Σ Ω², where Ω = diag(d) - SSᵀ is the covariance of the units' inflated residuals.
+
+    `sums` (2, C) are tr Ω and Σ d (d - 2|s|²), and `products` (C, P, P) are SᵀS. A contrast that depends on units of
+    leverage 1, by the square `unseen`, has NaN.
+    """
+    degrees = sums[0].square() / (sums[1] + products.square().sum((1, 2)))
+    return torch.where(unseen > _ROUNDING * contrasts.square().sum(0), torch.nan, degrees.clamp(min=1))
 
 
 def critical_value(level: float, degrees: Any) -> Any:

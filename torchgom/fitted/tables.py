@@ -6,6 +6,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchgom.fitted.fit import Fit
+from torchgom.selection.stability import Stability
 
 
 def profile_names(count: int) -> list[str]:
@@ -27,6 +28,14 @@ def by_profile(values: Tensor, index: Any) -> pd.DataFrame:
     values = values.detach().cpu()
     array = (values if values.itemsize >= 4 else values.float()).numpy().copy()
     return pd.DataFrame(array, index=index, columns=profile_names(values.shape[1]))
+
+
+def stability_table(stability: Stability) -> pd.DataFrame:
+    """A row for each profile. The canonical correlations are in its `attrs`."""
+    names = pd.Index(profile_names(len(stability.correlation)), name="profile")
+    table = pd.DataFrame({"correlation": stability.correlation, "lowest": stability.lowest}, index=names)
+    table.attrs["canonical_correlations"] = stability.canonical
+    return table
 
 
 def frames(fit: Fit) -> dict[str, pd.DataFrame]:

@@ -31,10 +31,17 @@ def squared_lengths(points: Tensor) -> Tensor:
     return lengths
 
 
-def find_vertices(points: Tensor, subjects: Subjects, count: int) -> tuple[Tensor, Tensor]:
-    """Successive projection on (B, K, N) points: global positions (B, count) and coordinates (B, count, K)."""
+def find_vertices(
+    points: Tensor, subjects: Subjects, count: int, left_out: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Successive projection on (B, K, N) points: global positions (B, count) and coordinates (B, count, K).
+
+    The subjects at the global positions `left_out` are passed over.
+    """
     batch, dims, _ = points.shape
     lengths = subjects.only_counted(squared_lengths(points), -torch.inf)
+    if left_out is not None:
+        lengths.masked_fill_(torch.isin(subjects.positions(), left_out), -torch.inf)
     problems = torch.arange(batch, device=points.device)
     vertices, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
     for step in range(count):

@@ -61,7 +61,7 @@ def _replication(stability: Stability | None) -> Check:
         f"Between fresh fits to two halves of the subjects, the weakest profile's memberships correlate "
         f"{min(stability.correlation):.2f}. From {tuning.STABLE} up, a profile replicates."
     )
-    return Check(question, stability.is_stable, " ".join(filter(None, [detail, stability.warning()])))
+    return Check(question, stability.is_stable, " ".join(filter(None, [detail, stability.warning(words)])))
 
 
 def _convergence(model: GoM, converged: bool) -> Check:

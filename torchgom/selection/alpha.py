@@ -9,10 +9,11 @@ import torch
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError, recording, warn
+from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.covariate_scores import View
 from torchgom.estimators.estimator import Estimator
-from torchgom.estimators.spectral.start import Pilot, Weighting, covariates_as_used, sample_size
+from torchgom.estimators.spectral.start import Pilot, Weighting, covariates_as_used, fit_pilot, sample_size
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import over_chance
 from torchgom.selection.algorithm_3 import Candidate, algorithm_3, folds_at_once
@@ -29,6 +30,10 @@ class Curve:
     score: list[list[float]]
     """These two are the `Errors` of Algorithm 3, with a row for each fold."""
     smoothed_score: list[float]
+
+    def has_at_edge(self, alpha: float) -> bool:
+        """Whether a better α may lie beyond the grid. None lies below 0."""
+        return len(self.alphas) > 1 and alpha > 0 and alpha in (min(self.alphas), max(self.alphas))
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,10 @@ class AlphaSearch:
     def step(self, step: int) -> None:
         if step >= len(self.finished):
             self.finished.append(self._score(step))
+
+    def run(self) -> None:
+        for step in progress(range(self.n_steps), "Cross-validating alpha"):
+            self.step(step)
 
     def choice(self) -> tuple[Weighting, Curve]:
         """Distilled covariates must do better than the paper's by more than the folds' standard error explains."""
@@ -152,6 +161,27 @@ class AlphaSearch:
                 raise InputError("There are too few responses to cross-validate alpha. Give alpha as one number.")
             self._scored = {step - index + at: row for at, row in zip(indices, rows, strict=True)}
         return self._scored[step]
+
+
+def begin_search(
+    data: Observations, k: int, estimator: Estimator
+) -> tuple[Weighting, Pilot | None, AlphaSearch | None]:
+    """The weighting, unless there is a search for it. The pilot gives the range to search, and what views distil on."""
+    settings, alpha = estimator.settings, None if data.covariates is None else estimator.alpha()
+    if alpha is None or isinstance(alpha, float):
+        pilot = fit_pilot(data, k, settings) if alpha and settings.distill is True else None
+        return Weighting.uniform(alpha or 0.0, data, settings), pilot, None
+    pilot = fit_pilot(data, k, settings)
+    return Weighting(), pilot, AlphaSearch(data, k, estimator, pilot)
+
+
+def choose_weighting(data: Observations, k: int, estimator: Estimator) -> tuple[Weighting, Pilot | None]:
+    """`begin_search`, taken to its end."""
+    weighting, pilot, search = begin_search(data, k, estimator)
+    if search is None:
+        return weighting, pilot
+    search.run()
+    return search.choice()[0], pilot
 
 
 class _Sample:

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import warn
+from torchgom._messages import listing, warn
+from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Encoded
-from torchgom.estimators.estimator import Convergence, Estimate, Information
+from torchgom.estimators.estimator import Convergence, Estimate, Estimator, Information
 from torchgom.estimators.spectral.algorithm_2 import Spectrum
 from torchgom.estimators.spectral.start import Start
 from torchgom.linalg.subjects import Subjects
@@ -17,6 +19,7 @@ from torchgom.selection.bicross import ErrorAtK
 from torchgom.selection.candidates import Candidate
 from torchgom.selection.held_out import HeldOut
 from torchgom.selection.n_profiles import Scree
+from torchgom.selection.observed import Observed
 from torchgom.selection.stability import Stability
 
 
@@ -61,6 +64,8 @@ class Diagnostics:
     """The models that were compared, the simplest first."""
     stability: Stability | None = None
     """Only the command line keeps it with the model."""
+    item_means: list[float] | None = None
+    """`Observed.digest` of the data that were fitted."""
 
 
 def ranks(item_probs: Tensor, covariate_means: Tensor, alpha: float, tol: float) -> tuple[int, int]:
@@ -90,53 +95,45 @@ def _above_the_noise(values: list[float], noise_edge: float) -> int:
     for first in range(1, k):  # the first eigenvalue that may be noise, counting from 0
         rise = (values[first] / values[k]) ** (1 / (k - first)) if min(values[first], values[k]) > 0 else math.inf
         under_a_cliff = first > 1 and values[first - 1] > (1.5 if rise < 1.02 else 2) * values[first]
-        if rise < 1.1 and (under_a_cliff or values[first] < noise_edge):
+        is_narrow = values[first] < tuning.NARROW_PLATEAU * values[k]
+        if rise < 1.1 and ((under_a_cliff and is_narrow) or values[first] < noise_edge):
             return first
     return k
 
 
-def measured_profiles(subjects: Subjects, estimate: Estimate) -> int:
-    """One more than the number of directions along which the posterior means carry a fair share of the variance."""
-    centred = (estimate.memberships - subjects.mean(estimate.memberships).to(estimate.memberships)[:, None])[:-1]
-    known = subjects.inner(centred, centred) / subjects.total
-    root = torch.linalg.cholesky_ex(
-        known + subjects.mean(estimate.per_subject["covariance"].movedim(0, -1))[:-1, :-1]
-    ).L
-    whitening = torch.linalg.inv_ex(root).inverse
-    return 1 + int((torch.linalg.eigvalsh(whitening @ known @ whitening.T) > tuning.LEAST_RELIABILITY).sum())
+def reliabilities(subjects: Subjects, estimate: Estimate) -> tuple[float, list[float]]:
+    """The share of the memberships' variance that their posterior means carry: in all, and along K - 1 directions."""
+    centred = estimate.memberships - subjects.mean(estimate.memberships).to(estimate.memberships)[:, None]
+    known = (subjects.inner(centred, centred) / subjects.total).cpu()
+    total = known + subjects.mean(estimate.per_subject["covariance"].movedim(0, -1)).cpu()
+    whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(total[:-1, :-1]).L).inverse
+    by_direction = torch.linalg.eigvalsh((whitening @ known[:-1, :-1] @ whitening.T).nan_to_num(0, 0, 0))
+    return float(known.trace() / total.trace()), by_direction.tolist()
 
 
 def examine(
-    encoded: Encoded, subjects: Subjects, start: Start, estimate: Estimate, alpha: float, is_linear: bool
+    encoded: Encoded, subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator
 ) -> Identification:
     """From the spectral estimate `start` and the final one, with a warning for each finding that spells trouble.
 
     The spectrum can count the profiles only where the responses are linear in the memberships.
     """
-    spectrum, memberships = start.spectrum, estimate.memberships
+    spectrum, memberships, is_linear = start.spectrum, estimate.memberships, estimator.family.is_linear
     k, eps = len(memberships), torch.finfo(memberships.dtype).eps
     rank, affine_rank = ranks(start.item_probs, start.covariate_means, alpha, eps**0.5)
-    clear = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
-    supported = min(clear if is_linear else measured_profiles(subjects, estimate), affine_rank)
-    sizes = spectrum.vertex_singular_values
+    supported = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
+    if "covariance" in estimate.per_subject:
+        in_all, by_direction = reliabilities(subjects, estimate)
+        if in_all < tuning.LEAST_MEASURED or by_direction[0] < tuning.UNMEASURED:
+            _warn_of_unmeasured(subjects, k)
+        supported = supported if is_linear else 1 + sum(share > tuning.LEAST_RELIABILITY for share in by_direction)
+    is_of_start = is_linear and not estimator.keeps_start and supported < affine_rank
+    supported, sizes = min(supported, affine_rank), spectrum.vertex_singular_values
     condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
-    if condition > tuning.WORST_CONDITION:
+    if is_ill := condition > tuning.WORST_CONDITION:
         supported = min(supported, sum(size * tuning.WORST_CONDITION >= sizes[0] for size in sizes))
     if supported < k:
-        why = (
-            "the vertices are ill conditioned"
-            if condition > tuning.WORST_CONDITION
-            else "the last ones lie in the noise"
-        )
-        remedy = (
-            f"try n_profiles={supported}"
-            if supported > 1
-            else "these subjects do not differ enough, beyond noise, to have profiles"
-        )
-        warn(
-            f"The model is not identifiable with {k} profiles: {why}. "
-            f"The data support K = {max(supported, 1)}; {remedy}."
-        )
+        warn(_too_many_profiles(k, supported, is_ill, is_of_start and not is_ill))
 
     shares = subjects.mean(memberships).tolist()
     if alpha:
@@ -144,6 +141,69 @@ def examine(
     purity = subjects.largest(memberships).tolist()
     near_pure = torch.stack([subjects.mean((row >= 0.9).to(row.dtype)) for row in memberships]).tolist()
     return Identification(supported == k, rank, affine_rank, max(supported, 1), condition, shares, purity, near_pure)
+
+
+def _too_many_profiles(k: int, supported: int, is_ill: bool, is_of_start: bool) -> str:
+    """If the count `is_of_start`, it is no verdict on the model that was fitted."""
+    compare = f"n_profiles={sorted({max(supported, 2), (max(supported, 2) + k) // 2, k})} compares the fitted models"
+    if is_of_start:
+        return (
+            f"The model may not be identifiable with {k} profiles: in its spectral start, only {max(supported, 1)} of "
+            f"them stood clear of the noise. The refinement can resolve more than that; {compare}."
+        )
+    why = "the vertices are ill conditioned" if is_ill else "the last ones lie in the noise"
+    remedy = f"try n_profiles={supported}, or see how {compare}"
+    if supported < 2:
+        remedy = "these subjects do not differ enough, beyond noise, to have profiles"
+    return (
+        f"The model is not identifiable with {k} profiles: {why}. The data support K = {max(supported, 1)}; {remedy}."
+    )
+
+
+def _warn_of_unmeasured(subjects: Subjects, k: int) -> None:
+    cause = "Try fewer profiles or more items."
+    if (n := subjects.effective_size()) < tuning.FEW_SUBJECTS * k:
+        cause = (
+            f"The cause is too few subjects: {n:.0f} cannot teach it {k} profiles, so it gives them much the same "
+            'memberships. Add subjects, or use method="spectral", which takes the answers at face value.'
+        )
+    warn(
+        'method="bayes" could hardly tell the subjects apart on some profiles, so its memberships and intervals are '
+        f"unreliable. {cause}"
+    )
+
+
+def warn_of_misfit(
+    items: Encoder, data: Observations, estimate: Estimate, observed: Observed, estimator: Estimator
+) -> None:
+    """ΠΘᵀ should give back each item's mean. It does not if many subjects lie outside the simplex."""
+    fitted, mean = (estimate.item_probs * observed.memberships).sum(1), observed.overall
+    variance = estimator.family.variance(mean, data.responses.groups)
+    n = observed.shares.sum(1) * data.subjects.effective_size()
+    by_chance = (1 + math.sqrt(2 * math.log(len(mean)))) / n.sqrt()  # about the largest of that many errors
+    excess = (fitted - mean).abs() / variance.maximum(variance.mean() / 4).sqrt() - by_chance
+    worst, row = excess.nan_to_num(0).max(0)
+    if float(worst) > tuning.MISFIT:
+        both = items.in_own_units(torch.stack([fitted, mean], dim=1))[row].tolist()
+        warn(
+            f"The fit does not give back the data: it has a mean of {both[0]:.3g} for "
+            f"{items.columns.labels()[int(row)]!r}, where {both[1]:.3g} was observed. Many subjects lie outside its "
+            f"simplex, so their memberships are wrong. {estimator.words.turn_remedy}"
+        )
+
+
+def warn_of_lone_vertices(subjects: Subjects, start: Start, estimator: Estimator) -> None:
+    """Even with no noise, the next subjects lie about N^(-1/(K - 1)) from the vertices. That is allowed for."""
+    if (correlations := start.spectrum.without_pure_subjects) is None:
+        return
+    k, weakest = len(correlations), min(correlations)
+    if weakest < tuning.SAME_VERTICES - 2 * subjects.total ** (-1 / (k - 1)) > 0:
+        profile = correlations.index(weakest)
+        warn(
+            f"The profiles rest on a few odd subjects: without the {k} at the vertices (rows "
+            f"{listing(start.pure_subjects)}, counting from 0), the vertex search finds others, and the memberships in "
+            f"profile {profile + 1} correlate only {weakest:.2f} with these. {estimator.words.turn_remedy}"
+        )
 
 
 def _warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares: list[float]) -> None:

@@ -14,6 +14,7 @@ from torchgom._progress import progress
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Observations, answering
 from torchgom.estimators.estimator import Estimator, Parameters
+from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Weighting, fit_start
 from torchgom.families.folds import Hidden
 from torchgom.families.likelihood import Likelihood
@@ -100,36 +101,61 @@ class HeldOut:
         return {name: getattr(self, name) for name in ("mae", "brier", "item_means_mae", "item_means_brier")}
 
 
+class HiddenFold:
+    """The first fold of the responses, and the data without it. The seed fixes it, so every model is given the same.
+
+    Tall data are sampled, to more subjects if the errors were `requested`.
+    """
+
+    def __init__(self, data: Observations, settings: Settings, codebook: Encoder, *, requested: bool) -> None:
+        family = settings.response_family
+        self.data = data = data.sample(_sample_size(data, family.keeps_sparse, requested), settings.seed)[1]
+        (self.fold,), self.subjects = (
+            family.folds(data.responses, range(1), settings.n_folds, settings.seed),
+            data.subjects,
+        )
+        with recording([], quiet=True):  # a subject whose few responses are all hidden is no news
+            self.training, _ = answering(replace(data, responses=self.fold.training))
+        self.means = family.moments(self.training.responses)[0].to(data.responses.matrix.dtype)
+        self.scales = codebook.scales(self.means)
+
+    def losses(
+        self, estimator: Estimator, parameters: Parameters, *, withhold_covariates: bool = False, by_item: bool = False
+    ) -> Losses:
+        """Of item means, of `predict_proba`, and perhaps of that with the covariates withheld.
+
+        The losses are the absolute error and the family's own, in the responses' own units. If the covariates are
+        withheld, the family's own follows in the units of the fit.
+        """
+        family, means, rest = estimator.family, self.means, self.fold.training
+        given = [self.data.covariates, None][: 1 + withhold_covariates]
+        predictions = [_Prediction(estimator, parameters, Observations(rest, covariates)) for covariates in given]
+
+        def predict(hidden: Hidden) -> Tensor:
+            baseline = blends(hidden, means.new_ones(1, 1, 1).expand(1, 1, self.subjects.n), means[None, None])[0]
+            return torch.stack([baseline, *(prediction(hidden) for prediction in predictions)])
+
+        kinds = [per_answer(family.absolute_error, self.scales), per_answer(family.loss, self.scales)]
+        kinds += [per_answer(family.loss)] * withhold_covariates
+        return summed_losses(self.fold.hidden(), predict, kinds, self.subjects, by_column=by_item)
+
+
 def held_out_errors(
     data: Observations, k: int, weighting: Weighting, estimator: Estimator, codebook: Encoder, *, requested: bool
 ) -> HeldOut:
-    """Hide the first fold, fit again at this K and α, and predict the fold as `predict_proba` does.
+    """Fit again at this K and α without the `HiddenFold`, and predict it.
 
-    Tall data are sampled, to more subjects if the errors were `requested`. Those come by item too, and with the
-    covariates' gain. They are in the responses' own units, which the `codebook` knows.
+    Errors that were `requested` come by item too, and with the covariates' gain.
     """
-    settings, family = estimator.settings, estimator.family
-    data = data.sample(_sample_size(data, family.keeps_sparse, requested), settings.seed)[1]
-    (fold,) = family.folds(data.responses, range(1), settings.n_folds, settings.seed)
-    subjects, items = data.subjects, data.responses.groups
+    fold, items = HiddenFold(data, estimator.settings, codebook, requested=requested), data.responses.groups
     with recording([], quiet=True):  # warnings about a trial fit would mislead
-        training, _ = answering(replace(data, responses=fold.training))
-        parameters = estimator.refine(training, fit_start(training, k, settings, weighting)).parameters
-
-    # The predictions: the model's, the item means, and perhaps the model's with the covariates withheld.
+        parameters = estimator.trial(fold.training, fit_start(fold.training, k, estimator.settings, weighting))
     is_compared = requested and data.covariates is not None and estimator.alpha() is not None
-    given = [data.covariates, None][: 1 + is_compared]
-    predictions = [_Prediction(estimator, parameters, Observations(fold.training, covariates)) for covariates in given]
-    means = family.moments(training.responses)[0].to(fold.training.matrix.dtype)
-
-    def predict(hidden: Hidden) -> Tensor:
-        baseline = blends(hidden, means.new_ones(1, 1, 1).expand(1, 1, subjects.n), means[None, None])[0]
-        return torch.stack([baseline, *(prediction(hidden) for prediction in predictions)])
-
-    scales = codebook.scales(means)
-    by_item = requested and not family.keeps_sparse and items.count <= tuning.MOST_ITEM_SCORES
-    kinds = [per_answer(family.absolute_error, scales), per_answer(family.loss, scales), per_answer(family.loss)]
-    losses = summed_losses(fold.hidden(), predict, kinds[: 2 + is_compared], subjects, by_column=by_item)
+    by_item = requested and not estimator.family.keeps_sparse and items.count <= tuning.MOST_ITEM_SCORES
+    losses, subjects = (
+        fold.losses(estimator, parameters, withhold_covariates=is_compared, by_item=by_item),
+        fold.subjects,
+    )
     (means_mae, mae, *_), (means_brier, brier, *_), *_ = losses.means(subjects).tolist()
     errors = HeldOut(mae, brier, means_mae, means_brier)
     if losses.by_column is not None and losses.column_counts is not None:

@@ -34,15 +34,15 @@ class Scree:
 
 @dataclass(frozen=True)
 class ChoiceOfK:
-    n_profiles: int
+    n_profiles: int | list[int]
     error_by_k: list[ErrorAtK] | None = None
     parallel_analysis: Scree | None = None
     screenot: Scree | None = None
 
 
 def choose_k(observations: Observations, settings: Settings) -> ChoiceOfK:
-    """K as given, or by the rule that `settings` name."""
-    if isinstance(rule := settings.n_profiles, int):
+    """K as given, or by the rule that `settings` name. A list is left for the fitted models to decide."""
+    if not isinstance(rule := settings.n_profiles, str):
         return ChoiceOfK(rule)
     signal = settings.response_family.signal(observations.responses)
     covariates = observations.covariates and signal.beside(observations.covariates)

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchgom.encoding.observations import Part
 from torchgom.linalg.matrix import observed
+from torchgom.linalg.subjects import Subjects
+
+_DIGEST = 64
 
 
 class Observed(NamedTuple):
@@ -23,6 +26,17 @@ class Observed(NamedTuple):
     def overall(self) -> Tensor:
         """(D,): the mean of all who gave the response."""
         return (self.means * self.shares).sum(1) / self.shares.sum(1).clamp(min=1e-300)
+
+    def digest(self) -> list[float]:
+        """A few of the `overall` means, by which the data can be known again."""
+        return self.overall[:: -(-len(self.means) // _DIGEST)].tolist()
+
+
+def purest(memberships: Tensor, subjects: Subjects) -> list[int]:
+    """The global position of the subject with the largest of each row of `memberships` (K, N)."""
+    largest, rows = subjects.only_counted(memberships, -torch.inf).max(1)
+    winner = subjects.all_stack(largest).argmax(0, keepdim=True)
+    return subjects.all_stack(rows + subjects.offset).gather(0, winner)[0].tolist()
 
 
 def observe(responses: Part, memberships: Tensor) -> Observed:

@@ -39,6 +39,7 @@ class Bayes(Estimator):
         covariates=" as further signs of the memberships, weighted by what they predict of the responses",
         alpha="The fit weighs the covariates by what they tell of the responses. α set only its spectral start.",
         remedy="Try fewer profiles.",
+        turn_remedy='Give method="auto" and a list for n_profiles, which prefer a model that replicates.',
     )
     # It learns the covariates' weight itself, and needs only a fair start.
     alpha_grid, alpha_tolerance = tuning.ROUGH_ALPHA_GRID, tuning.ROUGH_FOLD_TOLERANCE
@@ -69,6 +70,9 @@ class Bayes(Estimator):
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         return fit(data, start, self.settings, with_uncertainty=True)
+
+    def trial(self, data: Observations, start: Estimate) -> Parameters:
+        return self.refit(data, start).parameters
 
     def refit(self, data: Observations, earlier: Estimate) -> Estimate:
         return fit(data, earlier, self.settings, with_uncertainty=False)

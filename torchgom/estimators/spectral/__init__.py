@@ -23,8 +23,10 @@ class Spectral(Estimator):
         covariates="{distilled} with the weight α = {alpha:.3g}, {chosen}",
         alpha="The weight α says how much the covariates count beside the responses; at 0 they are ignored.",
         remedy='Fit with method="bayes", or try fewer profiles.',
+        turn_remedy='Fit with method="auto" or "bayes", whose vertices do not rest on single subjects.',
         bias="takes noisy extremes for its profiles",
     )
+    keeps_start = True
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         """The start is the estimate. It lacks only what predictions take."""
@@ -33,9 +35,6 @@ class Spectral(Estimator):
 
     def measures_held_out_error(self, n_responses: int, cross_validated: bool) -> bool:
         return cross_validated or n_responses <= tuning.CHEAP_REFIT
-
-    def warns_of_harmful_alpha(self) -> bool:
-        return True
 
     def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """The paper's map, after the gaps are filled. Without any response, a regression on the covariates."""

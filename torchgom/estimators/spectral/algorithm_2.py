@@ -5,7 +5,7 @@ text. Cross-validation takes the same steps, for a batch of folds and of values 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from torchgom.families.family import Signal
 from torchgom.linalg.eigen import Gram
 from torchgom.linalg.heteropca import Denoised, algorithm_1, warn_unless_converged
 from torchgom.linalg.matrix import DataMatrix, spans
-from torchgom.linalg.simplex import onto_simplex, squared_lengths
+from torchgom.linalg.simplex import best_order, find_vertices, onto_simplex, squared_lengths
+from torchgom.linalg.subjects import Subjects
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Spectrum:
     heteropca_steps: list[int]
     heteropca_change: list[float]
     eigensolver_converged: bool
+    without_pure_subjects: list[float] | None = None
+    """How each profile's memberships correlate with those from a vertex search that leaves out the pure subjects."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,12 @@ def algorithm_2(
     *,
     responses: Denoised | None = None,
     described: DataMatrix | None = None,
+    search_again: bool = False,
 ) -> Solution:
     """`parts` are R and, if α is not zero, X. `responses` is line 1's result for R, if that is known already.
 
-    M holds the means of the columns of `described`, which take no part in the fit, or else those of X.
+    M holds the means of the columns of `described`, which take no part in the fit, or else those of X. With
+    `search_again`, the spectrum says how far the result depends on the pure subjects.
     """
     n_items, gram = parts[0].n_cols, Gram([[part] for part in parts], k)
 
@@ -87,6 +92,9 @@ def algorithm_2(
     item_probs = signal.item_probs(response_means, simplex.overlap[0, order][:, order], eps)
 
     spectrum = _spectrum(space, simplex, denoised, alpha)
+    if search_again and signal.vertices_are_subjects:
+        again = _without_pure_subjects(space.vectors, simplex, signal.subjects)[order.cpu()]
+        spectrum = replace(spectrum, without_pure_subjects=again.tolist())
     warn_unless_converged(spectrum.eigensolver_converged)
     inverse, pure_subjects = simplex.inverse[0][:, order], simplex.pure_subjects[0, order].tolist()
     weights, bias = space.weights.T @ inverse, space.bias @ inverse
@@ -126,6 +134,17 @@ def find_simplex(vectors: Tensor, signal: Signal) -> Simplex:
     overlap, with_vectors = subjects.all_sum(products)
     readout = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
     return Simplex(memberships, pure_subjects, vertices, inverse, overlap, readout)
+
+
+def _without_pure_subjects(vectors: Tensor, simplex: Simplex, subjects: Subjects) -> Tensor:
+    """(K,), on the host. Before their projection the memberships are linear in U (K, N), whose rows are orthonormal."""
+    others = find_vertices(vectors[None], subjects, len(vectors), left_out=simplex.pure_subjects[0])[1][0].cpu()
+    mean = subjects.mean(vectors).cpu()
+    both = torch.cat([simplex.inverse[0].cpu(), torch.linalg.pinv(others)], dim=1)
+    covariance = both.T @ (torch.ones_like(mean).diag() / subjects.total - mean.outer(mean)) @ both
+    scale = covariance.diagonal().clamp(min=1e-12).rsqrt()
+    correlation = (covariance * scale.outer(scale))[: len(mean), len(mean) :].nan_to_num(0)
+    return correlation[:, best_order(-correlation)].diagonal()
 
 
 @dataclass(frozen=True)

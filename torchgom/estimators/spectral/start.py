@@ -99,7 +99,13 @@ def fit_pilot(data: Observations, k: int, settings: Settings) -> Pilot:
 
 
 def fit_start(
-    data: Observations, k: int, settings: Settings, weighting: Weighting, pilot: Pilot | None = None
+    data: Observations,
+    k: int,
+    settings: Settings,
+    weighting: Weighting,
+    pilot: Pilot | None = None,
+    *,
+    search_again: bool = False,
 ) -> Start:
     """The paper's estimate, with M for the covariates as they were given. A `pilot` saves work that it has done."""
     if pilot is None and weighting.distilled and weighting.alpha:
@@ -117,7 +123,15 @@ def fit_start(
 
     known = pilot.solution.responses if pilot and matrices[0] is pilot.responses else None
     solution = algorithm_2(
-        matrices, k, weighting.alpha, settings.steps, settings.eps, signal, responses=known, described=described
+        matrices,
+        k,
+        weighting.alpha,
+        settings.steps,
+        settings.eps,
+        signal,
+        responses=known,
+        described=described,
+        search_again=search_again,
     )
 
     # What scores a new subject: its covariates are used, and its gaps filled, as the training subjects' were.
