@@ -97,6 +97,36 @@ def summary(trials: np.ndarray) -> str:
     return f"{ratio} | {covered[:, SLOPES != 0].mean():.0%} | {1 - covered[:, -1].mean():.0%}"
 
 
+def rare_levels(seeds: int, n: int, copies: int = 5) -> None:
+    """False alarms for levels with no effect, each of which a few subjects, or a few whole clusters, hold.
+
+    Each draw has `copies` levels of each size.
+    """
+    sizes = [1, 2, 3, 5]
+    print("| Level held by | " + " | ".join(map(str, sizes)) + " |\n" + "|---" * 5 + "|")
+    for unit, members in (("Subjects", 1), ("Clusters of 10", 10)):
+        ends = []
+        for rng in map(np.random.default_rng, range(seeds)):
+            means = rng.dirichlet([10] * 3, n // members).repeat(members, 0)
+            responses = answers(rng, np.array([rng.dirichlet(3 * row) for row in means]), Design())
+            held_by = [n // members - copies * sum(sizes), *sizes * copies]
+            levels = np.arange(len(held_by)).repeat(held_by).repeat(members)
+            table = (
+                GoM(3, method="bayes")
+                .fit(responses)
+                .effects(
+                    responses,
+                    predictors=pd.Categorical(levels),
+                    clusters=np.arange(n) // members if members > 1 else None,
+                )
+            )
+            ends.extend(table[["lower", "upper"]].to_numpy().reshape(copies, len(sizes), 3, 2))
+        lower, upper = np.moveaxis(ends, -1, 0)
+        rates, is_absent = ((lower > 0) | (upper < 0)).mean((0, 2)), np.isnan(lower).all((0, 2))
+        cells = ("no interval" if absent else f"{rate:.0%}" for rate, absent in zip(rates, is_absent, strict=True))
+        print(f"| {unit} | {' | '.join(cells)} |", flush=True)
+
+
 def replicate_cost(n: int) -> None:
     for name in ("binary", "logit link, 4 levels"):
         rng, design = np.random.default_rng(0), DESIGNS[name]
@@ -114,8 +144,12 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=1500)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS), metavar="NAME")
     parser.add_argument("--cost", action="store_true", help="time the bootstrap against one fit, and stop")
+    parser.add_argument("--rare", action="store_true", help="count false alarms for rare levels, and stop")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
+    if given.rare:
+        rare_levels(given.seeds, given.subjects)
+        return
     if given.cost:
         replicate_cost(given.subjects)
         return

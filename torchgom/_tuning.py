@@ -160,7 +160,7 @@ STABLE = 0.8
 """The least correlation between two halves' memberships at which a profile replicates, as is usual of a reliability."""
 SPLITS, STABILITY_SAMPLE = 3, 20_000
 """The usual number of splits, and the subjects that stand in for more where stability is measured unasked."""
-DOUBTFUL = (0.6, 0.88)
+DOUBTFUL = (0.55, 0.88)
 """A candidate whose stability so far lies between these is split again."""
 SMALL_GAIN, MOST_LOSS = 0.01, 0.005
 """A simpler model may give up this share of the best one's gain over item means, or a standard error. It never gives
@@ -178,8 +178,8 @@ EFFECT_REPLICATES = 40
 FRESH_REPLICATES, FRESH_SHARE = 6, 0.1
 """At least this many replicates, and this share of them, are also fitted afresh, to look for a second solution."""
 WIDER_AFRESH, OTHER_SOLUTION = 1.25, 2.0
-"""All are fitted afresh if those lie this many times as far from the fit as the warm ones. One that lies the second
-number of times as far from its own warm refit has reached another solution.
+"""All are fitted afresh if the fresh and the warm ones' distances from the fit differ by this ratio. A pair that lie
+the second number of such distances apart have reached different solutions.
 """
 
 # Warnings
@@ -337,8 +337,10 @@ RANDOM_STARTS, SCREENING_PRODUCTS = (1, 12), 1.2e7
 
 SIMPLE_STRUCTURE = 1.5
 """The weight of simple structure beside the memberships' third moments. Half or twice this does about as well."""
-ORIENTATION_VETO = 0.2
-"""The mean of a log likelihood ratio over its variance. It is 0.5 if the first model is true, and 0 for a tie."""
+ORIENTATION_VETO, CERTAIN_VETO, CERTAIN = 1 / 3, 0.2, 5.0
+"""The mean of a log likelihood ratio over its variance is 0.5 if the first model is true, and 0 for a tie. Above the
+first number the data decide. The second will do if the mean is the third number of standard errors above zero.
+"""
 ORIENTATION_PRECISION = 1.0
 """For a subject and a squared radian, of the prior that holds a preferred orientation. Slopes have about as much."""
 SAME_DIRECTION = 0.95

@@ -43,6 +43,8 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
     ----------
     model_
         The fitted `GoM`.
+    n_iter_
+        The iterations of its refinement, or 1 if it has none.
     """
 
     def __init__(
@@ -90,6 +92,7 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         model = GoM(**settings).fit(*_split(table, chosen), sample_weight=sample_weight, **options)
         validate_data(self, table.values, skip_check_array=True)
         self.model_, self._chosen = model, chosen
+        self.n_iter_ = model.fitted.diagnostics.convergence.iterations or 1
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -180,14 +180,15 @@ class _Refits:
             torch.stack([(profiles(x.estimate)[:, x.order] - profiles(self.fitted)) / self.units for x in own])
             for own in zip(*pairs, strict=True)
         )
-        usual = warm.norm() / len(pairs) ** 0.5
+        narrower, wider = sorted([float(fresh.norm()), float(warm.norm())])
+        usual = narrower / len(pairs) ** 0.5
         if n_other := int(((fresh - warm).norm(dim=(1, 2)) > tuning.OTHER_SOLUTION * usual).sum()):
             warn(
                 f"The data have a second solution: {n_other} of {len(pairs)} fresh refits to resamples reached other "
-                "profiles than a refit that started from this fit. So every replicate is fitted afresh, and the "
-                "intervals span both. Check model.stability before you interpret a profile."
+                "profiles than a refit that started from this fit. So every replicate is fitted afresh, which can "
+                "widen the intervals. Check model.stability before you interpret a profile."
             )
-        return not n_other and bool(fresh.norm() < tuning.WIDER_AFRESH * warm.norm())
+        return not n_other and wider < tuning.WIDER_AFRESH * narrower
 
 
 def profiles(estimate: Estimate) -> Tensor:

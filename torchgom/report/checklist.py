@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchgom import _tuning as tuning
+from torchgom.estimators.estimator import Words
 from torchgom.families.display import Display
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
@@ -32,7 +33,7 @@ def checks(model: GoM, diagnostics: dict[str, Any], study: Study, width: float |
         distinct = "Some profile is nearly a blend of the others, or too faint to tell from noise. See the warnings."
     return [
         Check("Can the profiles be told apart?", diagnostics["identifiable"], distinct),
-        _replication(model.fitted.diagnostics.stability),
+        _replication(model.fitted.diagnostics.stability, model.fitted.estimator.words),
         _profiles(model, study),
         _subjects(width),
         _prediction(diagnostics["held_out"], model.fitted.family.display),
@@ -53,7 +54,7 @@ def item_rows(model: GoM, diagnostics: dict[str, Any], study: Study) -> list[dic
     ]
 
 
-def _replication(stability: Stability | None) -> Check:
+def _replication(stability: Stability | None, words: Words) -> Check:
     question = "Would the profiles come back in another sample?"
     if stability is None:
         return Check(question, None, "Add --stability 3 to compare fresh fits to two halves of the subjects.")

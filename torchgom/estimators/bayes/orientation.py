@@ -64,8 +64,10 @@ def preferred_turn(
     transform = mean[:, None] + to_memberships @ (turn @ vertices).to(mean.device)
     turned = _log_marginal(quadratic.transformed(transform), equal) + quadratic.value(transform[:, -1][None])
     ratios = _log_marginal(quadratic, concentration) - turned
-    gain = subjects.mean(ratios)
-    return turn if bool(gain < tuning.ORIENTATION_VETO * subjects.mean((ratios - gain).square())) else None
+    gain, square = subjects.mean(torch.stack([ratios, ratios.square()])).tolist()
+    variance = max(square - gain**2, 0.0)
+    is_certain = gain > tuning.CERTAIN * (variance / subjects.effective_size()) ** 0.5
+    return turn if gain < (tuning.CERTAIN_VETO if is_certain else tuning.ORIENTATION_VETO) * variance else None
 
 
 def squared_angle(slopes: Tensor, anchor: Tensor) -> Tensor:
