@@ -3,6 +3,7 @@
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -11,14 +12,15 @@ from designs import counts, graded, measurements
 from samples import arrays, survey
 from scipy import sparse
 
-from torchgom import GoM, InputError
+from torchgom import GoM, InputError, _tuning
 
 EDGES = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.01, 0.6, 1]}
 
 
 def cases():
     responses, covariates = arrays(300, 280, 6, 3)
-    tissue = counts()
+    tissue, wild = counts(), counts(width=50).responses
+    wild[150, 3] = 5000
     return {
         "tall": (arrays(400, 30, 10, 3), {}),
         "wide": (arrays(100, 300, 10, 3), {"alpha": [0, 1], "n_folds": 2}),
@@ -38,10 +40,16 @@ def cases():
             (measurements(80, 60).responses, covariates[:80]),
             {"alpha": 0.1, "method": "bayes", "family": "gaussian"},
         ),
+        "chosen": (arrays(200, 30, 4, 3), {"alpha": 1, "n_profiles": [2, 3]}),
+        "restarts": (
+            (sparse.csr_array(wild), tissue.covariates),
+            {"alpha": 0, "method": "bayes", "family": "counts", "n_profiles": 2, "max_iter": 4},
+        ),
         "jml": (survey(), {"method": "jml"}),
     }
 
 
+@patch.multiple(_tuning, RANDOM_STARTS=(1, 1), EM_STEPS=8)  # each step makes the ranks wait for each other
 def fit_all(rank, size):
     found = {}
     for name, ((responses, covariates), options) in cases().items():

@@ -11,6 +11,7 @@ from cli_support import FIT, QUICK, RESULTS, assert_same_fit, names, run, spawn,
 from torchgom.driver import trainer
 from torchgom.driver.folder import RunFolder
 from torchgom.selection.alpha import AlphaSearch
+from torchgom.selection.candidates import _Trials
 
 GRID = f"{FIT} --model.alpha '[0,1]' --model.n_folds 2"
 
@@ -96,3 +97,22 @@ def test_folds_are_not_reused_after_a_change(change):
     if change == "damage":
         Path("run/.unfinished/folds.json").write_text('{"key":')
     assert "Resuming" not in run(f"{GRID} {flags} --out run").succeeded().out
+
+
+def test_a_comparison_of_models_resumes_at_the_candidate_where_it_stopped():
+    command, score = f"{FIT} --model.n_profiles '[2,3,4]' --model.n_folds 2 --stability 0", _Trials._score
+
+    def interrupted(self, model):
+        if model.k == 4:
+            raise KeyboardInterrupt
+        return score(self, model)
+
+    with patch.object(_Trials, "_score", interrupted):
+        assert run(f"{command} --out run").status == 130
+    with patch.object(_Trials, "_score", autospec=True, side_effect=score) as scored:
+        assert "Resuming: 2 of the candidates" in run(f"{command} --out run").succeeded().out
+    assert scored.call_count == 1
+    assert names("run") == RESULTS - {"stability.csv"} | {"candidates.csv"}
+    run(f"{command} --out whole").succeeded()
+    assert_same_fit("run", "whole")
+    assert Path("run/candidates.csv").read_text() == Path("whole/candidates.csv").read_text()

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import torch
 from samples import arrays, survey
+from scipy import stats
 
 from torchgom import GoM, GoMWarning, InputError, metrics, simulate
 from torchgom import _tuning as tuning
@@ -47,19 +48,81 @@ def terms_of(table):
     return sm.add_constant(np.column_stack([table.age, table.arm == "b", table.arm == "c"]))
 
 
+def cr2(terms, outcome, groups):
+    """Bell and McCaffrey's standard errors and degrees of freedom, from N×N matrices."""
+    rest, by_term = np.eye(len(terms)) - terms @ np.linalg.pinv(terms), []
+    for group in np.unique(groups):
+        rows = groups == group
+        values, axes = np.linalg.eigh(rest[rows][:, rows])
+        by_term.append(rest[:, rows] @ (axes * values**-0.5) @ axes.T @ np.linalg.pinv(terms).T[rows])
+    vectors = np.transpose(by_term, (2, 0, 1))
+    products = vectors @ vectors.transpose(0, 2, 1)
+    return np.linalg.norm(vectors @ outcome, axis=1), products.trace(0, 1, 2) ** 2 / np.square(products).sum((1, 2))
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("clustered", [False, True])
-def test_with_exact_memberships_it_is_statsmodels(exact, weighted, clustered):
+def test_with_exact_memberships_it_is_least_squares_with_cr2(exact, weighted, clustered):
     model, responses, table, school, shares = exact
     weights = np.random.default_rng(1).uniform(0.2, 3, 600) if weighted else None
     found = model.effects(responses, predictors=table, sample_weight=weights, clusters=school if clustered else None)
     assert list(found) == ["predictor", "profile", "estimate", "se", "lower", "upper"]
     assert found.predictor.tolist() == ["age"] * 3 + ["arm=b"] * 3 + ["arm=c"] * 3
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": school}} if clustered else {"cov_type": "HC1"}
+    root = np.sqrt(weights if weighted else np.ones(600))
     for at, column in enumerate(shares.T):
-        peer = sm.WLS(column, terms_of(table), weights if weighted else 1).fit(use_t=True, **options)
+        peer = sm.OLS(root * column, root[:, None] * terms_of(table)).fit()
+        se, degrees = cr2(peer.model.exog, peer.model.endog, school if clustered else np.arange(600))
+        margin = stats.t.ppf(0.95, degrees) * se
         own = found[found.profile == f"profile_{at + 1}"].iloc[:, 2:]
-        np.testing.assert_allclose(own, np.column_stack([peer.params, peer.bse, peer.conf_int(0.1)])[1:], atol=1e-7)
+        wanted = np.column_stack([peer.params, se, peer.params - margin, peer.params + margin])
+        np.testing.assert_allclose(own, wanted[1:], atol=1e-7)
+        if not clustered:
+            np.testing.assert_allclose(own.se, peer.HC2_se[1:], atol=1e-7)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_level_that_one_unit_holds_gets_no_interval_and_one_that_two_hold_a_wide_one(exact, clustered):
+    model, responses, table, school, _ = exact
+    units = school if clustered else np.arange(600)
+    predictors = table[["age"]].assign(site=np.select([units == 3, units < 2], ["one", "two"], "many"))
+    with pytest.warns(GoMWarning, match="No interval can be had for 'site=one':"):
+        found = model.effects(responses, predictors=predictors, clusters=school if clustered else None)
+    assert found.estimate.notna().all()
+    assert found.iloc[:, 3:].isna().sum(axis=1).tolist() == [0] * 3 + [3] * 3 + [0] * 3
+    assert ((found.upper - found.estimate) / found.se)[6:].min() > 4
+
+
+def test_a_predictor_of_zeros_and_ones_has_no_step(exact):
+    model, responses, table, _, _ = exact
+    predictors = table[["age"]].assign(treated=(table.arm == "b") * 1, flag=table.arm == "c")
+    assert list(model.effects(responses, predictors=predictors).attrs["steps"]) == ["age"]
+
+
+def test_other_data_are_refused_and_another_order_is_remarked_on(exact):
+    model, responses, table, _, _ = exact
+    for call in (model.bootstrap, lambda x: model.effects(x, predictors=table)):
+        with pytest.raises(InputError, match="not the data that were fitted"):
+            call(np.vstack([responses[:300]] * 2))
+    with pytest.warns(GoMWarning, match="not in the order in which they were fitted"):
+        model.effects(responses[::-1].copy(), predictors=table)
+
+
+def test_a_second_solution_widens_the_intervals_and_is_said_to(monkeypatch):
+    responses, refit, starts = arrays(200, 30, 0, 2)[0], resampling._refit, []
+    model = GoM(2, method="bayes").fit(responses)
+    plain = model.bootstrap(responses, n_replicates=8)
+
+    def sometimes_elsewhere(data, fit, earlier):
+        starts.append(earlier)
+        found = refit(data, fit, earlier)
+        if earlier is None and len(starts) % 4 == 1:
+            found.item_probs.copy_(found.item_probs.flip(0))
+        return found
+
+    monkeypatch.setattr(resampling, "_refit", sometimes_elsewhere)
+    with pytest.warns(GoMWarning, match="second solution: 3 of 6"):
+        assert model.bootstrap(responses, n_replicates=8).se.mean() > 2 * plain.se.mean()
+    assert starts[-2:] == [None, None]
 
 
 def test_strata_give_the_textbook_variance_and_the_resamples_agree():
@@ -70,8 +133,10 @@ def test_strata_give_the_textbook_variance_and_the_resamples_agree():
         design_of(subjects, as_table(np.ones((120, 1)), "responses"), None, strata, 0)
     design = design_of(subjects, as_table(np.ones((120, 1)), "responses"), strata, clusters, 0)
     totals = terms.groupby([strata, clusters]).sum().groupby(level=0)
-    expected = (totals.var() * totals.size()).sum()
-    assert (design.degrees, float(design.variance(torch.tensor(terms)[:, None]))) == pytest.approx((10, expected))
+    expected, one = (totals.var() * totals.size()).sum(), subjects.ones(1, 1)
+    basis = torch.tensor(terms.groupby([strata, clusters]).transform("size").to_numpy() * 14.0)[:, None].rsqrt()
+    found = design.sandwich(basis, torch.tensor(terms)[:, None] / basis, one, one)  # all clusters have one leverage
+    assert (design.degrees, float(found.degrees), float(found.variance)) == pytest.approx((10, 10, expected))
     draws = np.array([design.resample(replicate).numpy() @ terms for replicate in range(3000)])
     assert draws.var() == pytest.approx(expected, rel=0.08)
     assert draws.mean() == pytest.approx(terms.sum(), abs=4 * (expected / 3000) ** 0.5)

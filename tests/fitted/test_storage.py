@@ -137,3 +137,11 @@ def test_an_older_model_of_counts_scores_the_same_after_it_is_saved_again(tmp_pa
     model = torchgom.load(tmp_path / "again.safetensors")
     np.testing.assert_allclose(model.transform(*given).cpu(), wanted["scores"], atol=1e-6)
     np.testing.assert_allclose(model.log_prob(*given).cpu(), wanted["log_prob"], atol=1e-5)
+
+
+def test_a_chosen_model_opens_with_its_arguments_candidates_stability_and_summary():
+    wanted = json.loads((FIXTURES / "format5" / "expected.json").read_text())["logit"]
+    model = torchgom.load(FIXTURES / "format5" / "logit.safetensors")
+    assert (model.n_profiles, model.method, model.method_, model.link_) == ([2, 3], "auto", "bayes", "logit")
+    assert all(model.diagnostics()[name] == wanted[name] for name in ("candidates", "stability"))
+    np.testing.assert_allclose(model.summary(2).observed, wanted["observed"])
