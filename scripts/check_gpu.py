@@ -33,6 +33,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchgom
+from torchgom import _tuning
 from torchgom.driver.main import main as command_line
 from torchgom.families import FAMILIES
 from torchgom.linalg import sparse as sparse_matrices
@@ -129,6 +130,17 @@ def streaming(n_subjects: int, device: str) -> list[Tensor]:
     return [model.memberships_]
 
 
+def trust(n_subjects: int, device: str) -> list[Tensor]:
+    """A list of K, stability, effects in clusters, and random starts for counts."""
+    responses, views = draw("categorical", n_subjects, 16)
+    model, clusters = torchgom.GoM([2, 3], device=device).fit(responses), torch.arange(n_subjects) // 5
+    stability = model.stability(responses, n_splits=1, clusters=clusters)
+    with patch.multiple(_tuning, EFFECT_REPLICATES=4, RANDOM_STARTS=(1, 1), EM_STEPS=3, CLEAR=0):
+        effects = model.effects(responses, predictors=views["first"][:, :2].nan_to_num(), clusters=clusters)
+        restarted = torchgom.GoM(2, family="counts", method="bayes", device=device).fit(sparse_counts(n_subjects))
+    return [torch.tensor(stability.to_numpy()), torch.tensor(effects["upper"].to_numpy()), restarted.memberships_]
+
+
 def layer(n_subjects: int, device: str) -> list[Tensor]:
     """Made on the CPU, moved, trained for a step and refitted."""
     responses, views = draw("categorical", n_subjects, 16)
@@ -194,7 +206,7 @@ def compare_use(use: Callable[[int, str], list[Tensor]], n_subjects: int, device
 def checks(n_subjects: int, n_items: int, device: str, quick: bool) -> Iterator[tuple[str, Callable[[], Any]]]:
     for name, *case in cases(n_subjects, n_items, quick):
         yield name, partial(compare, *case, device, quick)
-    for use in (sparse_scoring, streaming, layer, callback, commands):
+    for use in (sparse_scoring, streaming, trust, layer, callback, commands):
         yield use.__name__.replace("_", " "), partial(compare_use, use, n_subjects, device)
 
 

@@ -29,8 +29,8 @@ from torchgom.selection.observed import Observed, observe, purest
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A fit that is ready but for the search for α."""
+class Options:
+    """The data, and the models that the arguments leave to choose from. All are known to be possible."""
 
     encoded: Encoded
     data: Observations
@@ -38,8 +38,16 @@ class Plan:
     is_blank: Tensor | None
     """(N,): the subjects with no value at all, if there may be any."""
     arguments: Settings
-    estimator: Estimator
     choice_of_k: ChoiceOfK
+    models: list[Settings]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit that is ready but for the search for α."""
+
+    options: Options
+    estimator: Estimator
     candidates: list[Candidate] | None
     weighting: Weighting
     """Unless there is a `search`."""
@@ -67,7 +75,7 @@ class Result:
 
 
 def fit(encoded: Encoded, settings: Settings) -> Result:
-    plan = begin(encoded, settings)
+    plan = begin(lay_out(encoded, settings))
     if plan.search:
         plan.search.run()
     return finish(plan)
@@ -93,15 +101,19 @@ def encode(
     return encode_tables(tables, device, sharded=sharded, **options)
 
 
-def begin(encoded: Encoded, arguments: Settings, record: Record | None = None) -> Plan:
-    """A `record` keeps the candidates' results as they come, and may hold those of an earlier attempt."""
+def lay_out(encoded: Encoded, arguments: Settings) -> Options:
+    """K by its rule, if it has one."""
     data, is_blank = answering(encoded.data)
-
-    # K by a rule, and the models that the arguments leave to choose from.
     choice = choose_k(data, arguments)
     models = models_of(replace(arguments, n_profiles=choice.n_profiles), data.responses.groups)
-    for model in models[::-1]:
+    for model in models:
         _check_size(data, estimator_for(model))
+    return Options(encoded, data, is_blank, arguments, choice, models)
+
+
+def begin(options: Options, record: Record | None = None) -> Plan:
+    """A `record` keeps the candidates' results as they come, and may hold those of an earlier attempt."""
+    encoded, data, models = options.encoded, options.data, options.models
 
     # The model.
     settings, candidates = models[0], None
@@ -114,12 +126,12 @@ def begin(encoded: Encoded, arguments: Settings, record: Record | None = None) -
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
         why = "none were given" if encoded.covariates is None else f'method="{settings.method}" uses none'
         warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
-    return Plan(encoded, data, is_blank, arguments, estimator, choice, candidates, *begin_search(data, k, estimator))
+    return Plan(options, estimator, candidates, *begin_search(data, k, estimator))
 
 
 def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     """Once every step of the search is taken."""
-    data, estimator, settings = plan.data, plan.estimator, plan.estimator.settings
+    options, data, estimator, settings = plan.options, plan.options.data, plan.estimator, plan.estimator.settings
     weighting, curve = plan.search.choice() if plan.search else (plan.weighting, None)
 
     # The spectral estimate, and the estimator's own.
@@ -131,10 +143,18 @@ def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     pure_subjects = start.pure_subjects if estimator.keeps_start else purest(estimate.memberships, data.subjects)
     observed = observe(data.responses, estimate.memberships)
     diagnostics = _assess(plan, weighting, curve, start, estimate, observed, always_hold_out)
-    if plan.is_blank is not None:
-        estimate.memberships[:, plan.is_blank] = torch.nan
+    if options.is_blank is not None:
+        estimate.memberships[:, options.is_blank] = torch.nan
     return Result(
-        plan.encoded, settings, plan.arguments, estimate, weighting.alpha, curve, pure_subjects, observed, diagnostics
+        options.encoded,
+        settings,
+        options.arguments,
+        estimate,
+        weighting.alpha,
+        curve,
+        pure_subjects,
+        observed,
+        diagnostics,
     )
 
 
@@ -147,8 +167,9 @@ def _assess(
     observed: Observed,
     always_hold_out: bool,
 ) -> Diagnostics:
-    encoded, data, estimator, choice, alpha = plan.encoded, plan.data, plan.estimator, plan.choice_of_k, weighting.alpha
-    k, identification = estimator.settings.k, examine(encoded, data.subjects, start, estimate, alpha, estimator)
+    encoded, data, choice = plan.options.encoded, plan.options.data, plan.options.choice_of_k
+    estimator, k, alpha = plan.estimator, plan.estimator.settings.k, weighting.alpha
+    identification = examine(encoded, data.subjects, start, estimate, alpha, estimator)
     if estimator.keeps_start:
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
         warn_of_lone_vertices(data.subjects, start, estimator)

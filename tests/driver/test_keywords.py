@@ -49,6 +49,7 @@ def test_the_command_line_and_the_transformer_fit_the_same_model(case):
     settings, frame, data, model = fitted(case)
     frame.to_csv("data.csv", index=False)
     flags = " ".join(f"--model.{name} {value}" for name, value in settings.items())
+    flags += " --stability 0"
     views = "{first: [first*], second: [second*]}"
     run(f"fit --data.path data.csv --data.covariates '{views}' {flags} --trainer.logger false --out run").succeeded()
     run("predict --model_path run/model.safetensors --data.path data.csv --out scores.csv").succeeded()

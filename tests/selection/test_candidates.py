@@ -58,7 +58,8 @@ def test_the_simplest_that_is_as_good_and_replicates_is_chosen(stability, wanted
         name = f"spectral (identity link, K = {k})"
         finished[name] = {"losses": [[loss / 4] * 4, [0.25 / 4] * 4], "weighting": [[], False]}
         finished[f"{name}, split 0"] = [value] * k
-    plan = fitting.begin(encoded(arrays(50, 10, 0, 2)[0]), Settings.of(GoM([2, 3, 4, 5])), Record(finished))
+    options = fitting.lay_out(encoded(arrays(50, 10, 0, 2)[0]), Settings.of(GoM([2, 3, 4, 5])))
+    plan = fitting.begin(options, Record(finished))
     assert plan.estimator.settings.k == wanted
     assert any("None of the models" in str(x.message) for x in recwarn) == (max(stability) < 0.8)
 

@@ -26,8 +26,6 @@ from torchgom._version import __version__
 from torchgom.driver.console import Console
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Source, Survey, load_survey
-from torchgom.encoding.observations import answering
-from torchgom.estimators import models_of
 from torchgom.estimators.settings import Settings
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import read_predictors
@@ -139,11 +137,12 @@ class GoMModule(LightningModule):
                 missing_values=survey.missing_values,
                 nominal=survey.nominal,
             )
-            _check_design(survey, answering(encoded.data)[0].subjects, settings.seed)
+            options = fitting.lay_out(encoded, settings)
+            _check_design(survey, options.data.subjects, settings.seed)
             self._console.say(f"Read {survey.description(settings.response_family.display.noun)}")
-            if compares := len(models_of(settings)) > 1:
+            if compares := len(options.models) > 1:
                 self._resume()
-            self.plan = fitting.begin(encoded, settings, self._record)
+            self.plan = fitting.begin(options, self._record)
         self._data.n_steps = self.plan.n_steps
         if self.plan.search:
             if not compares:

@@ -130,6 +130,11 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
             f"Memberships are posterior means under a Dirichlet prior, whose parameters were estimated at "
             f"{', '.join(f'{value:.2g}' for value in shape)}."
         )
+    if fit.choices.get("simple_structure"):
+        sentences.append(
+            "The likelihood hardly depended on the orientation of the profiles' simplex, so a prior for simple "
+            "structure settled it."
+        )
     sentences += [_covariates(fit), _stability(fit)]
     design = f", following the survey's {' and '.join(study.design)}" if study.design else ""
     if study.bootstrap is not None:
