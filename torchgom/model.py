@@ -246,7 +246,7 @@ class GoM(FitHolder):
         n_splits = whole("n_splits", n_splits, 1, 10**4)
         with exact_arithmetic():
             sample = Sample(self.scorer, responses, covariates, sample_weight, False)
-            return stability_table(sample.stability(n_splits, clusters, bounded=False))
+            return stability_table(sample.stability(n_splits, None, clusters, bounded=False))
 
     def bootstrap(
         self,
@@ -323,11 +323,14 @@ class GoM(FitHolder):
             return f"n_profiles={self.n_profiles_}, alpha={self.alpha_:.3g}, {kind}"
         return f"n_profiles={self.n_profiles!r}, alpha={self.alpha!r}, {kind}, not fitted"
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
     def _repr_html_(self) -> str | None:
         """What a notebook shows. With None, it shows the repr."""
         from torchgom.fitted.description import summary_html
 
-        return summary_html(self.fitted, f"GoM({self.extra_repr()})") if self.is_fitted else None
+        return summary_html(self.fitted, repr(self)) if self.is_fitted else None
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "auto") -> GoM:

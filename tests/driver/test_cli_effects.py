@@ -7,6 +7,7 @@ import pandas as pd
 from cli_support import QUICK, names, run, survey, workspace  # noqa: F401
 
 import torchgom
+from torchgom import _tuning as tuning
 
 DESIGN = "--data.predictors '[x0,arm]' --data.strata_column zone --data.cluster_column school"
 
@@ -18,15 +19,19 @@ def designed():
     return data
 
 
-def test_the_tables_are_those_of_the_python_api_and_the_report_shows_them():
+def test_the_tables_are_those_of_the_python_api_and_the_report_shows_them(monkeypatch):
+    monkeypatch.setattr(tuning, "EFFECT_REPLICATES", 4)
     data = designed()
-    run(f"{QUICK} {DESIGN} --model.method bayes --bootstrap 5 --trainer.logger false --out run", draw=True).succeeded()
+    flags = "--model.method bayes --bootstrap 5 --stability 1 --trainer.logger false"
+    run(f"{QUICK} {DESIGN} {flags} --out run", draw=True).succeeded()
     model, given = torchgom.load("run/model.safetensors"), (data.filter(like="q"), data.filter(like="x"))
     design = {"strata": data["zone"], "clusters": data["school"]}
     wanted = model.effects(*given, predictors=data[["x0", "arm"]], **design)
     pd.testing.assert_frame_equal(pd.read_csv("run/effects.csv"), wanted, check_dtype=False)
     wanted = model.bootstrap(*given, n_replicates=5, **design)
     pd.testing.assert_frame_equal(pd.read_csv("run/bootstrap.csv"), wanted, check_dtype=False)
+    wanted = model.stability(*given, n_splits=1, clusters=data["zone"] * 100 + data["school"])
+    pd.testing.assert_frame_equal(pd.read_csv("run/stability.csv", index_col=0), wanted, check_dtype=False)
     assert {"effects.svg", "item_intervals.svg", "subject_intervals.svg"} <= names("run/figures")
     page = Path("run/report.html").read_text(encoding="utf-8")
     for phrase in (

@@ -35,7 +35,8 @@ def page_of(folder, model, description="made up", **options):
 def as_the_driver_fits(model, covariates):
     """With all the held-out figures."""
     settings = Settings.of(model)
-    plan = fitting.begin(fitting.encode(DATA.responses, covariates, settings, torch.device("cpu")), settings)
+    encoded = fitting.encode(DATA.responses, covariates, settings, torch.device("cpu"))
+    plan = fitting.begin(fitting.lay_out(encoded, settings))
     for step in range(plan.n_steps):
         plan.search.step(step)
     return model.adopt(Fit.of(fitting.finish(plan, always_hold_out=True), []))

@@ -84,11 +84,11 @@ def _trainer(flags: FitFlags) -> Trainer:
 
 
 def _measure_stability(model: GoM, survey: Survey, n_splits: int, sharded: bool) -> None:
-    """Keep it with the model. Clusters whose labels repeat across strata are taken for one, which does no harm."""
+    """Keep it with the model."""
     try:
         with exact_arithmetic():
             sample = Sample(model.scorer, *survey.tables(), survey.weights, sharded)
-            stability = sample.stability(n_splits, survey.clusters, bounded=True)
+            stability = sample.stability(n_splits, survey.strata, survey.clusters, bounded=True)
     except TooFewToSplitError as error:
         warn(str(error))
     else:

@@ -57,11 +57,14 @@ class Sample:
         _check_same_data(data, self.fit)
         return data
 
-    def stability(self, n_splits: int, clusters: Any, *, bounded: bool) -> Stability:
-        """With a warning if a profile does not replicate. If `bounded`, large data are sampled."""
+    def stability(self, n_splits: int, strata: Any, clusters: Any, *, bounded: bool) -> Stability:
+        """With a warning if a profile does not replicate. If `bounded`, large data are sampled.
+
+        The strata serve only to tell apart clusters that have the same label.
+        """
         fit, estimator = self.fit, estimator_for(self.fit.settings)
         with recording([], quiet=True):  # the design's warnings are about standard errors
-            numbers = self.design(None, clusters).cluster
+            numbers = None if clusters is None else self.design(strata, clusters).cluster
         halves = SplitHalves(_answering(self._data), fit.settings.seed, numbers, bounded=bounded)
         fitted = halves.memberships(fit.estimator, fit.parameters)
         splits = [
