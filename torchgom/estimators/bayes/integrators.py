@@ -123,6 +123,9 @@ class Integrator(ABC):
         """A better one, if the last `log_marginal` showed the need. With `shuns_ep`, coarser points will do."""
         return None
 
+    def keep_points(self) -> None:  # noqa: B027
+        """Draw none again merely because the concentration has moved."""
+
     def forget(self) -> None:  # noqa: B027
         """The model has leapt, so what was kept of the posteriors is no longer a start."""
 
@@ -134,6 +137,7 @@ class Quadrature(Integrator):
         """Without `n_subjects`, the points stay as they are. Fewer will do while the fit `is_rough`."""
         self.points, self.n_subjects, self.is_rough, self.coarseness = points, n_subjects, is_rough, 0.0
         self.n_statistics, self._drawn_at = 1, points.concentration.log().tolist()
+        self._reach = tuning.REDRAW_DISTANCE
         self.places = torch.cat([points.places, points.places[: spare_lanes(len(points.places), points.places)]])
         """With as many more of no mass as make sparse products quickest."""
 
@@ -146,11 +150,14 @@ class Quadrature(Integrator):
         wanted = count * self.coarseness / tuning.COARSEST * max(1, (len(concentration) - 1) / 2)
         wanted /= tuning.ROUGH_POINTS if self.is_rough else 1
         wanted = count if wanted <= count else min(most, 2 ** math.ceil(math.log2(wanted)))
-        if wanted == count and self._distance(concentration) < tuning.REDRAW_DISTANCE:
+        if wanted == count and self._distance(concentration) < self._reach:
             return None
         return Quadrature(
             Points.draw(concentration.to(self.places.device), wanted), self.n_subjects, is_rough=self.is_rough
         )
+
+    def keep_points(self) -> None:
+        self._reach = math.inf
 
     def _distance(self, concentration: Tensor) -> float:
         """Of log a, from that of the points."""

@@ -289,10 +289,11 @@ class QuasiNewton(Update):
         trusted = 0 if objective is self.whole else chance / 40
         yield from self._optimise(objective, chance / 20, most=most, trusted=trusted)  # enough for a test at `chance`
         conditional = self.position, self.integrator, self.optimiser, self.bias_correction
+        least = objective(self.position, self.integrator, self.bias_correction, False)[0].value
         self.joint, self.optimiser = True, deepcopy(self.optimiser)  # the two objectives curve much alike
         for _ in range(most // tuning.REVIEW_STEPS + 1):
             converged = yield from self._optimise(objective, tolerance, most=tuning.REVIEW_STEPS, trusted=trusted)
-            if (loss := self._loss_against(objective, conditional[0])) > 3 * chance or converged:
+            if (loss := self._loss_against(objective, conditional[0], least, chance)) > 3 * chance or converged:
                 break
         self.joint = loss < chance
         if not self.joint:
@@ -326,7 +327,7 @@ class QuasiNewton(Update):
         """
         path = deque([self._adapted(objective, self._at(objective, self.position))], tuning.REVIEW_STEPS)
         gains: list[float] = []
-        n = objective.data.subjects.total
+        n, redrawn = objective.data.subjects.total, list[float]()
         while most > 0:
             stepped, decrease = self.optimiser.step(partial(self._at, objective), path[-1], trusted / n)
             if not stepped.is_checked:
@@ -338,6 +339,9 @@ class QuasiNewton(Update):
             else:
                 path.clear()
                 gains.clear()
+                redrawn.append(point.value)
+                if _chases_points(redrawn):
+                    self.integrator.keep_points()
             path.append(point)
             self.position, self.n_steps, most = point.position, self.n_steps + 1, most - 1
             yield
@@ -361,8 +365,15 @@ class QuasiNewton(Update):
                 self.optimiser = LBFGS()  # its memory is of steps along the flat directions
         return point
 
-    def _loss_against(self, objective: Objective, best: Tensor) -> float:
-        """How many nats worse than at `best` the responses are predicted, given the covariates, by Gauss's rule."""
+    def _loss_against(self, objective: Objective, best: Tensor, least: float, chance: float) -> float:
+        """How many nats worse than at `best`, where the objective is `least`, the responses given the covariates fit.
+
+        The two values are on different points, so a small loss is integrated from the gradient, by Gauss's rule. That
+        rule misjudges a long way, and there the values differ by far more than `chance`.
+        """
+        value = objective(self.position, self.integrator, self.bias_correction, False)[0].value
+        if (loss := (value - least) * objective.data.subjects.total) > 3 * chance:
+            return loss
         move = self.position - best
         points = (objective(best + x * move, self.integrator, self.bias_correction, False)[0] for x in (0.211, 0.789))
         return float(sum(point.gradient @ move for point in points)) / 2 * objective.data.subjects.total
@@ -381,6 +392,14 @@ def _rotation(turn: Tensor) -> Tensor:
     identity, upper = torch.eye(len(turn), device=turn.device, dtype=turn.dtype), turn.triu(1) * 0.5
     skew = upper - upper.T
     return torch.linalg.solve_ex(identity - skew, identity + skew).result
+
+
+def _chases_points(values: list[float]) -> bool:
+    """From the objective just after each redraw: whether the last two were no better than an earlier one.
+
+    The steps between them then only fitted the points' own error.
+    """
+    return len(values) > 2 and min(values[-2:]) > min(values[:-2])
 
 
 def _is_circling(path: deque[Point]) -> bool:
