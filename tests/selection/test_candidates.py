@@ -57,7 +57,7 @@ def test_the_simplest_that_is_as_good_and_replicates_is_chosen(stability, wanted
     for k, loss, value in zip(range(2, 6), LOSSES, stability, strict=True):
         name = f"spectral (identity link, K = {k})"
         finished[name] = {"losses": [[loss / 4] * 4, [0.25 / 4] * 4], "weighting": [[], False]}
-        finished[f"{name}, split 0"] = [value] * k
+        finished |= {f"{name}, split {number}": [value] * k for number in range(2)}
     options = fitting.lay_out(encoded(arrays(50, 10, 0, 2)[0]), Settings.of(GoM([2, 3, 4, 5])))
     plan = fitting.begin(options, Record(finished))
     assert plan.estimator.settings.k == wanted

@@ -76,7 +76,7 @@ def compare(
     first_choice = _simplest_as_good(losses, remaining)
     while remaining:
         choice = _simplest_as_good(losses, remaining)
-        stability[choice] = measured = trials.stability(models[choice])
+        stability[choice] = measured = trials.stability(models[choice], is_hurried=len(models) <= tuning.FEW_MODELS)
         if measured is None or measured >= tuning.STABLE:
             break
         remaining.remove(choice)
@@ -120,8 +120,8 @@ class _Trials:
         """(2, G): the parts that random groups of the subjects have in the mean loss, and in that of item means."""
         return self._scored(model)["losses"]
 
-    def stability(self, model: Settings) -> float | None:
-        """That of the weakest profile. One split decides, unless it leaves doubt."""
+    def stability(self, model: Settings, *, is_hurried: bool) -> float | None:
+        """That of the weakest profile, over as few splits as leave no doubt. One can pass it only if `is_hurried`."""
         weights, distilled = self._scored(model)["weighting"]
         weighting, estimator, splits = Weighting(tuple(weights), distilled), estimator_for(model), []
         for number in range(tuning.SPLITS):
@@ -133,7 +133,8 @@ class _Trials:
                 splits.append(min(self.record.get(f"{_name(model)}, split {number}", correlations)))
             except TooFewToSplitError:
                 return None
-            if not tuning.DOUBTFUL[0] < np.mean(splits) < tuning.DOUBTFUL[1]:
+            low, high = tuning.DOUBTFUL
+            if np.mean(splits) < low or (np.mean(splits) > high and (is_hurried or number)):
                 break
         return float(np.mean(splits))
 
