@@ -1,6 +1,6 @@
 """Counts beside scikit-learn's NMF and LDA, and genotypes beside fastmixture. Run nothing else meanwhile.
 
-python scripts/benchmark_counts.py bulb position topics profiles --data FOLDER    # which holds counts/
+python scripts/benchmark_counts.py bulb position topics profiles starts --data FOLDER    # which holds counts/
 python scripts/benchmark_counts.py simulated large genotypes    # the last needs the extra "benchmarks"
 """
 
@@ -155,6 +155,26 @@ def profiles(options: argparse.Namespace) -> Iterator[Row]:
         yield {"data": name, "K = 6": few, "K = 30": many, "ratio": many / few}
 
 
+def starts(options: argparse.Namespace) -> Iterator[Row]:
+    """The STARmap cells of Wang and others (2018), with a fifth of the counts held out: nats gained, and seconds."""
+    counts = pd.read_csv(options.data / "counts" / "starmap_counts.csv.gz", index_col=0).to_numpy()
+
+    def bayes(n_init: int | str, kept: np.ndarray, k: int) -> Result:
+        model = GoM(k, family="counts", method="bayes", n_init=n_init, device="cpu").fit(kept)
+        return model.memberships_.numpy(), model.item_probs_.numpy().T
+
+    models: dict[str, Callable[[Any, int], Result]] = {f"n_init={x}": partial(bayes, x) for x in (1, "auto")}
+    models["plain EM"] = lambda kept, k: plain_em(sparse.csr_array(kept), k)
+    thinned = [np.random.default_rng(seed).binomial(counts, 0.8).astype(np.float32) for seed in range(options.seeds)]
+    for k in (4, 15, 24):
+        row: Row = {"K": k}
+        for name, model in models.items():
+            results = [(kept, *timed(model, kept, k)) for kept in thinned]
+            gain, seconds = np.mean([(nats_gained(x, counts - x, fit), time) for x, fit, time in results], axis=0)
+            row[name] = f"{gain:.3f} ({seconds:.1f})"
+        yield row
+
+
 def simulated(options: argparse.Namespace) -> Iterator[Row]:
     """1,000 rows of about 300 counts over 2,000 features, K = 6, where two profiles have 3% of the memberships each."""
     shape = np.array([0.3, 0.3, 0.3, 0.3, 0.04, 0.04])
@@ -224,7 +244,8 @@ def genotypes(options: argparse.Namespace) -> Iterator[Row]:
 
 
 BENCHMARKS = {
-    benchmark.__name__: benchmark for benchmark in (bulb, position, topics, profiles, simulated, large, genotypes)
+    benchmark.__name__: benchmark
+    for benchmark in (bulb, position, topics, profiles, starts, simulated, large, genotypes)
 }
 
 
@@ -235,8 +256,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--markers", type=int, default=5000)
     options = parser.parse_args()
-    if {"bulb", "position", "topics", "profiles"} & {*options.benchmarks} and not options.data:
-        parser.error("bulb, position, topics and profiles need --data")
+    if {"bulb", "position", "topics", "profiles", "starts"} & {*options.benchmarks} and not options.data:
+        parser.error("bulb, position, topics, profiles and starts need --data")
     warnings.filterwarnings("ignore", message="(?!.*bayes.*converge)")
     ours("bayes", designs.counts().responses, 3)  # loads every library first
     for name in options.benchmarks:
