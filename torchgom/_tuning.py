@@ -337,6 +337,8 @@ RANDOM_STARTS, SCREENING_PRODUCTS = (1, 12), 1.2e7
 
 # `bayes`: the orientation of the simplex under the logit link
 
+FLAT_CONCENTRATION = 0.75
+"""With a lower mean a, subjects crowd the faces. Those then fix the simplex, and no Gaussian approximation holds."""
 SIMPLE_STRUCTURE = 1.5
 """The weight of simple structure beside the memberships' third moments. Half or twice this does about as well."""
 ORIENTATION_VETO, CERTAIN_VETO, CERTAIN = 1 / 3, 0.2, 5.0

@@ -305,6 +305,8 @@ class QuasiNewton(Update):
         """Turn the simplex to its `preferred_turn`, and say whether there is one."""
         if objective.k < 3 or (skewness := objective.items.skewness()) is None:
             return False
+        if float(objective.concentration_of(self.position).mean()) < tuning.FLAT_CONCENTRATION:
+            return False
         transform = objective.unpacked(self.position, 0 * objective.identity)[1]
         slopes = objective.items.item_slopes(self.position[: objective.items.size], transform)
         model, data = self.model(), objective.data
