@@ -170,7 +170,7 @@ def _assess(
     encoded, data, choice = plan.options.encoded, plan.options.data, plan.options.choice_of_k
     estimator, k, alpha = plan.estimator, plan.estimator.settings.k, weighting.alpha
     identification = examine(encoded, data.subjects, start, estimate, alpha, estimator)
-    if estimator.keeps_start:
+    if estimator.keeps_start and data.responses.totals is None:  # the vertices of counts are no single subjects
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
         warn_of_lone_vertices(data.subjects, start, estimator)
 

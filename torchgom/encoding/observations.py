@@ -212,7 +212,7 @@ def _wild_counts(matrix: DataMatrix, totals: Tensor, is_deep: Tensor) -> list[tu
     by_feature = (matrix.column_means() * subjects.total).clamp(min=1)
     table = torch.stack([torch.ones_like(by_feature), 1 / by_feature], dim=1).to(matrix.dtype)
     squares, owned = row_sums(matrix, lambda piece: piece.times(piece.values.to(matrix.dtype).square(), table)).T
-    rows = (is_deep & (4 * squares > totals.square()) & (4 * owned > totals)).nonzero()[:, 0].tolist()
+    rows = (is_deep & (4 * squares > totals.square()) & (4 * owned > totals)).cpu().nonzero()[:, 0].tolist()
     largest = [(row + subjects.offset, matrix.block(slice(row, row + 1))[0].max(0)) for row in rows]
     found = [(row, int(entry.indices), float(entry.values)) for row, entry in largest]
     return [entry for own in gather(found, subjects.sharded) for entry in own]
