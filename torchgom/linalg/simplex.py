@@ -118,6 +118,10 @@ def match_columns(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def best_order(cost: Tensor) -> Tensor:
     """For each row its column, with the least total cost."""
-    from scipy.optimize import linear_sum_assignment
+    table = cost.cpu().numpy()
+    order = table.argmin(1)
+    if len(set(order.tolist())) < len(order):  # otherwise each row has its best, and SciPy need not be loaded
+        from scipy.optimize import linear_sum_assignment
 
-    return torch.from_numpy(linear_sum_assignment(cost.cpu().numpy())[1]).to(cost.device)
+        order = linear_sum_assignment(table)[1]
+    return torch.from_numpy(order).to(cost.device)
