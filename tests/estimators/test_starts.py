@@ -62,7 +62,7 @@ def test_max_iter_is_the_limit_and_the_remedy(method):
 
 
 def test_any_orthogonal_turn_is_renumbered_into_a_rotation_of_the_same_simplex():
-    vertices = orientation.whitening(torch.ones(5, dtype=torch.float64))
+    vertices = orientation.whitened_vertices(torch.ones(5, dtype=torch.float64))
     for turn in torch.linalg.qr(torch.from_numpy(np.random.default_rng(0).normal(size=(10, 4, 4)))).Q:
         for own in (turn, turn.flip(0)):
             rotation = orientation.nearest_identity(own, vertices)

@@ -92,6 +92,13 @@ class Part:
         totals, depths = (None if sums is None else sums[rows] for sums in (self.totals, self.depths))
         return replace(self, matrix=self.matrix.take(rows, subjects), totals=totals, depths=depths)
 
+    def stored_a_row(self) -> float:
+        """How many entries the mean row holds in memory."""
+        matrix, subjects = self.matrix, self.matrix.subjects
+        if not isinstance(matrix, SparseMatrix):
+            return matrix.n_cols
+        return sum(gather(len(matrix.by_row.values), subjects.sharded)) / subjects.n_total
+
 
 @dataclass(frozen=True)
 class Observations:

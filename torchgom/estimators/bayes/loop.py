@@ -15,7 +15,7 @@ from torchgom.estimators.bayes.population import Model
 from torchgom.estimators.bayes.posterior import log_likelihood
 from torchgom.estimators.bayes.quadrature import Points
 from torchgom.estimators.bayes.quasi_newton import QuasiNewton
-from torchgom.estimators.bayes.starts import Blend, first_start, further_start
+from torchgom.estimators.bayes.starts import Blend, starts
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.bayes.weights import choose_weights, fitting_weights
 from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, read_scores, views_of
@@ -49,10 +49,9 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     if ("position" if row_prior is None else "concentration") in earlier:
         estimate = run(_earlier_values(data, start, settings))
     else:
-        estimate = run(_initial_values(data, start, first_start(data, start, settings), settings))
-        for number in range(1, 1 if isinstance(settings.n_init, str) else settings.n_init):
-            other = run(_initial_values(data, start, further_start(data, start, settings, number), settings))
-            estimate = max(estimate, other, key=lambda own: log_likelihood(data, own, family))
+        estimates = (run(_initial_values(data, start, blend, settings)) for blend in starts(data, start, settings))
+        is_single = settings.n_init in ("auto", 1)
+        estimate = next(estimates) if is_single else max(estimates, key=lambda own: log_likelihood(data, own, family))
 
     if not estimate.convergence.converged:
         warn_not_converged("bayes", estimate.convergence.iterations or 0)

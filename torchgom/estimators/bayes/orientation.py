@@ -19,7 +19,7 @@ from torchgom.linalg.simplex import best_order
 from torchgom.linalg.subjects import Subjects
 
 
-def whitening(concentration: Tensor) -> Tensor:
+def whitened_vertices(concentration: Tensor) -> Tensor:
     """(K - 1, K): W, where z = Wπ is whitened under this Dirichlet distribution. Its columns are the vertices."""
     mean, root = dirichlet_moments(concentration)
     return torch.linalg.solve_triangular(root, (torch.ones_like(mean).diag() - mean[:, None])[:-1], upper=False)
@@ -49,14 +49,14 @@ def preferred_turn(
     mean, root = dirichlet_moments(concentration)
     to_memberships = torch.cat([root, -root.sum(0, keepdim=True)])  # π = mean + this @ z
     equal = concentration.mean().expand_as(concentration)
-    vertices = whitening(equal).cpu()
+    vertices = whitened_vertices(equal).cpu()
     directions = vertices / vertices.norm(dim=0)
 
     # The orientation that the third moments and the prior favour.
     criterion = _third_moments(quadratic, subjects, mean, root).cpu()
     criterion += tuning.SIMPLE_STRUCTURE * _simple_structure(slopes.cpu() @ to_memberships.cpu(), skewness.cpu())
     turn = _maximiser(criterion, directions)
-    own = whitening(concentration).cpu()
+    own = whitened_vertices(concentration).cpu()
     if ((turn @ directions).T @ (own / own.norm(dim=0))).amax(1).min() > tuning.SAME_DIRECTION:
         return None
 

@@ -68,6 +68,11 @@ def observation_counts(likelihood: Likelihood, values: DataMatrix | Tensor) -> T
     return row_sums(values, lambda piece: piece.totals(likelihood.observations(piece.values)))
 
 
+def multinomial_gradient(counts: DataMatrix | Tensor, memberships: Tensor, item_probs: Tensor) -> Tensor:
+    """(B, K): Θᵀ(y / Θπ), for `memberships` (B, K) and `item_probs` (D, K). Times π, it is the E-step of plain EM."""
+    return row_sums(counts, lambda piece: piece.times(piece.values / piece.dots(memberships, item_probs), item_probs))
+
+
 class _Triangle:
     """Symmetric matrices of one size as their upper triangles, which halves the products with the data."""
 
@@ -118,16 +123,12 @@ class Passes:
             centred = self.coefficients - self.coefficients.mean(1, keepdim=True)
             self.for_variance = self._ready(centred.square() * (self.k / (self.k - 1)))
 
-    def by_em(self, values: Tensor, concentration: Tensor, steps: int) -> Tensor:
+    def by_em(self, values: DataMatrix | Tensor, concentration: Tensor, steps: int) -> Tensor:
         """(B, K): rough memberships from counts, as a plus the counts expected of each profile."""
         prior = self._ready(concentration[None])
-        amounts = prior.expand(values.shape[0], -1).contiguous()
-
-        def gradient(piece: Piece) -> Tensor:
-            return piece.times(piece.values / piece.dots(amounts, self.table), self.table)
-
+        amounts = prior.expand(values.shape[0] if isinstance(values, Tensor) else values.subjects.n, -1).contiguous()
         for _ in range(steps):
-            amounts = torch.addcmul(prior, amounts, row_sums(values, gradient))
+            amounts = torch.addcmul(prior, amounts, multinomial_gradient(values, amounts, self.table))
         return (amounts / amounts.sum(1, keepdim=True))[:, : self.k].to(concentration.dtype)
 
     def by_subject(self, values: DataMatrix | Tensor, mean: Tensor, covariance: Tensor | None) -> Quadratic:
@@ -141,7 +142,7 @@ class Passes:
         total = row_sums(values, sums)
         return Quadratic.at(mean, total[:, : self.k - 1], self.triangle.whole(total[:, self.contrasts.shape[1] :]))
 
-    def log_likelihood(self, values: Tensor, mean: Tensor) -> Tensor:
+    def log_likelihood(self, values: DataMatrix | Tensor, mean: Tensor) -> Tensor:
         """(B,): each subject's at its `mean`, but for the base measure. Differentiable."""
         moments = self._moments(mean, None)
 

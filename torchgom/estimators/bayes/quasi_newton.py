@@ -20,7 +20,7 @@ from torchgom.estimators.bayes.orientation import (
     nearest_identity,
     preferred_turn,
     squared_angle,
-    whitening,
+    whitened_vertices,
 )
 from torchgom.estimators.bayes.population import Model, concentration_penalty
 from torchgom.estimators.bayes.posterior import Posteriors
@@ -90,11 +90,11 @@ class Objective:
         return tuning.LEAST_CONCENTRATION + vector.split(self.sizes)[1].exp()
 
     def turned(self, vector: Tensor, turn: Tensor) -> Tensor:
-        """The vector for equal concentrations and a simplex that is turned further. No subject's fit changes."""
+        """The vector with equal concentrations, and the simplex turned further. The items' coefficients stay."""
         items, _, old, *rest = vector.split(self.sizes)
         concentration, identity = self.concentration_of(vector).mean().expand(self.k), self.identity[1:, 1:]
         rotation = _rotation(old.view(self.k - 1, -1)).cpu() @ turn
-        rotation = nearest_identity(rotation, whitening(concentration).cpu()).to(self.device)
+        rotation = nearest_identity(rotation, whitened_vertices(concentration).cpu()).to(self.device)
         new = 2 * torch.linalg.solve(rotation + identity, identity - rotation).T  # the inverse of Cayley's transform
         return torch.cat([items, (concentration - tuning.LEAST_CONCENTRATION).log(), new.triu(1).flatten(), *rest])
 
@@ -152,7 +152,7 @@ class Objective:
         if not self.items.is_reparametrised:
             return concentration, self.identity
         centre, root = dirichlet_moments(self.concentration)
-        moved = root @ _rotation(turn.view(self.k - 1, -1)) @ whitening(concentration)
+        moved = root @ _rotation(turn.view(self.k - 1, -1)) @ whitened_vertices(concentration)
         return concentration, centre[:, None] + torch.cat([moved, -moved.sum(0, keepdim=True)])
 
     def _penalty(self, vector: Tensor, model: Model, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:

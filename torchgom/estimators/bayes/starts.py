@@ -1,5 +1,7 @@
 """Where `bayes` starts: from the spectral fit, or from random memberships. Counts can screen many starts by EM."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations, Part
+from torchgom.estimators.bayes.quadratic import Passes, multinomial_gradient
 from torchgom.estimators.estimator import Estimate
 from torchgom.estimators.linear_scores import linear_scores, working_model
 from torchgom.estimators.settings import Settings
@@ -15,7 +18,7 @@ from torchgom.families import Family
 from torchgom.linalg import hashing
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.sparse import SparseMatrix, in_lanes
-from torchgom.linalg.tiles import pieces, row_sums
+from torchgom.linalg.tiles import pieces
 
 
 class Blend(NamedTuple):
@@ -25,6 +28,13 @@ class Blend(NamedTuple):
     """(K, N)"""
     item_probs: Tensor
     """(D, K)"""
+
+
+def starts(data: Observations, start: Estimate, settings: Settings) -> Iterator[Blend]:
+    """`n_init` of them, or one if that is "auto". Each is made when it is drawn."""
+    yield first_start(data, start, settings)
+    for number in range(1, 1 if isinstance(settings.n_init, str) else settings.n_init):
+        yield further_start(data, start, settings, number)
 
 
 def first_start(data: Observations, start: Estimate, settings: Settings) -> Blend:
@@ -43,7 +53,7 @@ def further_start(data: Observations, start: Estimate, settings: Settings, numbe
     """A random start, with its profiles in the order of `start`."""
     blend = _random(data.responses, len(start.memberships), settings, number)
     if data.responses.totals is not None:
-        blend = _em(data.responses.matrix, blend, tuning.EM_STEPS)
+        blend = _em(data.responses.matrix, blend)
     return _in_order(blend, start, data.responses)
 
 
@@ -86,56 +96,41 @@ def _random(responses: Part, k: int, settings: Settings, number: int) -> Blend:
 
 def _screened(responses: Part, spectral: Blend, settings: Settings) -> Blend:
     """EM from the spectral start and from random ones, on a sample if the counts are many. The likeliest wins."""
-    matrix, subjects, k = responses.matrix, responses.matrix.subjects, len(spectral.memberships)
-    stored = len(matrix.by_row.values) if isinstance(matrix, SparseMatrix) else subjects.n * matrix.n_cols
-    a_row = float(subjects.all_sum(subjects.zeros(1) + stored)) / subjects.n_total
+    k = len(spectral.memberships)
     rows, sample = Observations(responses, None).sample(tuning.LEAST_SAMPLE, settings.seed)
     own, fewest, most = sample.responses, *tuning.RANDOM_STARTS
-    count = min(max(int(tuning.SCREENING_PRODUCTS / (sample.subjects.n_total * a_row * k)), fewest), most)
+    products = sample.subjects.n_total * responses.stored_a_row() * k
+    numbers = range(1, 1 + min(max(int(tuning.SCREENING_PRODUCTS / products), fewest), most))
 
-    best = spectral if rows is None else spectral._replace(memberships=spectral.memberships[:, rows])
-    best = _em(own.matrix, best._replace(memberships=0.9 * best.memberships + 0.1 / k), tuning.EM_STEPS)
-    highest = _log_likelihood(own.matrix, best)
-    for number in range(1, count + 1):
-        blend = _em(own.matrix, _random(own, k, settings, number), tuning.EM_STEPS)
-        if (value := _log_likelihood(own.matrix, blend)) > highest:
-            best, highest = blend, value
+    def passes(blend: Blend) -> Passes:
+        likelihood = settings.response_family.likelihood(responses.groups, blend.item_probs, {})
+        return Passes(likelihood, responses.matrix.dtype, sparse=isinstance(responses.matrix, SparseMatrix))
+
+    def log_likelihood(blend: Blend) -> float:
+        return float(sample.subjects.mean(passes(blend).log_likelihood(own.matrix, blend.memberships.T).double()))
+
+    inside = 0.9 * (spectral.memberships if rows is None else spectral.memberships[:, rows]) + 0.1 / k
+    starts = chain([Blend(inside, spectral.item_probs)], (_random(own, k, settings, number) for number in numbers))
+    best = max((_em(own.matrix, start) for start in starts), key=log_likelihood)
     if rows is None:
         return best
-    even = torch.full_like(spectral.memberships, 1 / k)
-    return _em(matrix, Blend(even, best.item_probs), tuning.EM_STEPS // 4, fixed_profiles=True)
+    prior = torch.full_like(inside[:, 0], tuning.EM_PSEUDOCOUNTS[0])
+    return Blend(passes(best).by_em(responses.matrix, prior, tuning.EM_STEPS // 4).T.contiguous(), best.item_probs)
 
 
-def _em(counts: DataMatrix, blend: Blend, steps: int, *, fixed_profiles: bool = False) -> Blend:
+def _em(counts: DataMatrix, blend: Blend) -> Blend:
     """Multinomial EM. With the ratios r = y / Θπ: π ∝ π ∘ Θᵀr, and then Θ ∝ Θ ∘ Σ rπᵀ, each with a pseudocount."""
     subjects, weights = counts.subjects, counts.subjects.row_weights(counts.dtype)[:, None]
-    k, (shares, probs) = len(blend.memberships), _tables(counts, blend)
-    for _ in range(steps):
-        sums, by_feature = torch.zeros_like(shares), torch.zeros_like(probs)
-        for piece in pieces(counts):
-            sums[piece.lines] += piece.times(piece.values / piece.dots(shares, probs), probs)
-        shares = sums.mul_(shares)
+    k, shares, probs = len(blend.memberships), blend.memberships.T.contiguous(), blend.item_probs.to(counts.dtype)
+    shares, probs = (in_lanes(x) if isinstance(counts, SparseMatrix) else x for x in (shares, probs.contiguous()))
+    for _ in range(tuning.EM_STEPS):
+        shares = multinomial_gradient(counts, shares, probs) * shares
         shares[:, :k] += tuning.EM_PSEUDOCOUNTS[0]
         shares /= shares.sum(1, keepdim=True)
-        if fixed_profiles:
-            continue
-        weighted = weights * shares
+        weighted, by_feature = weights * shares, torch.zeros_like(probs)
         for piece in pieces(counts, by_column=True):
             by_feature[piece.lines] += piece.times(piece.values / piece.dots(probs, shares), weighted)
         probs = subjects.all_sum(by_feature).mul_(probs)
         probs[:, :k] += tuning.EM_PSEUDOCOUNTS[1]
         probs[:, :k] /= probs[:, :k].sum(0)
     return Blend(shares[:, :k].T.contiguous(), probs[:, :k].double())
-
-
-def _tables(counts: DataMatrix, blend: Blend) -> list[Tensor]:
-    """Π (N, K) and Θ (D, K), with any columns of zeros that make sparse products quicker."""
-    tables = [blend.memberships.T.contiguous(), blend.item_probs.to(counts.dtype).contiguous()]
-    return [in_lanes(table) for table in tables] if isinstance(counts, SparseMatrix) else tables
-
-
-def _log_likelihood(counts: DataMatrix, blend: Blend) -> float:
-    """Of the mean subject, but for a constant."""
-    shares, probs = _tables(counts, blend)
-    by_row = row_sums(counts, lambda piece: piece.totals(piece.values * piece.dots(shares, probs).log()))
-    return float(counts.subjects.mean(by_row.double()))
