@@ -64,6 +64,12 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def in_words(values: Iterable[object]) -> str:
+    """As in "1, 2 and 3"."""
+    *first, last = map(str, values)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def nearest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the known names closest to a wrong one."""
     by_key = {str(other).casefold(): other for other in known}

@@ -22,7 +22,13 @@ from torchgom.families import warn_of_another_family
 from torchgom.linalg.subjects import together
 from torchgom.selection.alpha import AlphaSearch, Curve, begin_search, warn_if_covariates_hurt
 from torchgom.selection.candidates import Candidate, Record, compare
-from torchgom.selection.diagnostics import Diagnostics, examine, warn_of_lone_vertices, warn_of_misfit
+from torchgom.selection.diagnostics import (
+    Diagnostics,
+    examine,
+    warn_of_lone_vertices,
+    warn_of_misfit,
+    warn_of_outlying_vertices,
+)
 from torchgom.selection.held_out import held_out_errors
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
 from torchgom.selection.observed import Observed, observe, purest
@@ -142,7 +148,7 @@ def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
 
     pure_subjects = start.pure_subjects if estimator.keeps_start else purest(estimate.memberships, data.subjects)
     observed = observe(data.responses, estimate.memberships)
-    diagnostics = _assess(plan, weighting, curve, start, estimate, observed, always_hold_out)
+    diagnostics = _assess(plan, weighting, curve, start, estimate, pure_subjects, observed, always_hold_out)
     if options.is_blank is not None:
         estimate.memberships[:, options.is_blank] = torch.nan
     return Result(
@@ -164,15 +170,18 @@ def _assess(
     curve: Curve | None,
     start: Start,
     estimate: Estimate,
+    pure_subjects: list[int],
     observed: Observed,
     always_hold_out: bool,
 ) -> Diagnostics:
     encoded, data, choice = plan.options.encoded, plan.options.data, plan.options.choice_of_k
     estimator, k, alpha = plan.estimator, plan.estimator.settings.k, weighting.alpha
-    identification = examine(encoded, data.subjects, start, estimate, alpha, estimator)
-    if estimator.keeps_start and data.responses.totals is None:  # the vertices of counts are no single subjects
+    identification = examine(data.subjects, start, estimate, alpha, estimator)
+    if alpha:
+        warn_of_outlying_vertices(encoded, pure_subjects, identification.shares)
+    if correlations := start.spectrum.without_pure_subjects:  # only where the estimate's vertices are single subjects
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
-        warn_of_lone_vertices(data.subjects, start, estimator)
+        warn_of_lone_vertices(data.subjects, pure_subjects, correlations, estimator)
 
     held_out, n_responses = None, min(data.subjects.n_total, sample_size(data)) * data.responses.matrix.n_cols
     if always_hold_out or estimator.measures_held_out_error(n_responses, cross_validated=curve is not None):

@@ -107,6 +107,15 @@ def test_other_data_are_refused_and_another_order_is_remarked_on(exact):
         model.effects(responses[::-1].copy(), predictors=table)
 
 
+@pytest.mark.parametrize("standardize", [True, False])
+def test_other_covariates_are_refused(standardize):
+    responses, covariates = arrays(200, 20, 4, 3)
+    model = GoM(3, 0.5, standardize=standardize).fit(responses, covariates)
+    assert model.bootstrap(responses, covariates, n_replicates=3).se.notna().all()
+    with pytest.raises(InputError, match="not the data that were fitted: the covariate"):
+        model.effects(responses, covariates * [1, 1, 2, 1], predictors=covariates)
+
+
 def test_a_second_solution_widens_the_intervals_and_is_said_to(monkeypatch):
     responses, refit, starts = arrays(200, 30, 0, 2)[0], resampling._refit, []
     model = GoM(2, method="bayes").fit(responses)

@@ -26,7 +26,7 @@ from torchgom.selection.stability import Stability
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchgom.GoMWarning")
 
 RESPONSES = samples.survey()[0]
-STABILITY = Stability([0.95, 0.41, 0.88], [0.9, 0.3, 0.85], [0.95, 0.5], 3, 200)
+STABILITY = Stability([0.95, 0.41, 0.88], [0.9, 0.3, 0.85], [0.95, 0.5], 3, 200, [0.97, 0.6, 0.9])
 CANDIDATES = [
     Candidate(2, "spectral", "identity", 0.25, 0.002, None, False),
     Candidate(2, "bayes", "logit", 0.24, 0.002, None, False),
@@ -61,7 +61,7 @@ def test_the_page_shows_stability_and_the_models_compared(compared, tmp_path):
     for phrase in (
         "Stability (weakest) 0.41",
         "Stability 0.41 (lowest 0.30). It may not come back",
-        "2 0.41 0.30 No 3 0.88 0.85 Yes",
+        "2 0.41 0.30 0.60 No 3 0.88 0.85 0.90 Yes",
         f"{STABILITY.warning(Spectral.words)} No",
         "each half of a sample of 200 of the subjects, in 3 random splits",
         "K = 3 was chosen from 2 and 3",
@@ -72,6 +72,16 @@ def test_the_page_shows_stability_and_the_models_compared(compared, tmp_path):
     ):
         assert phrase in words
     assert words.count("It may not come back") == 1
+
+
+def test_halves_that_agree_with_each_other_and_not_with_the_fit_fail_it(fit, tmp_path):
+    stability = replace(STABILITY, correlation=[0.95, 0.92, 0.88])
+    model = changed(fit, stability=stability)
+    words = words_of(tmp_path, model)
+    assert "Stability 0.92 (lowest 0.30). But the halves differ from this fit." in words
+    assert "2 0.92 0.30 0.60 No" in words
+    assert "Profile 2 does not replicate: between this fit and" in stability.warning(Spectral.words)
+    assert "but they differ from this fit" in results.summary(model, tmp_path, 0, False)
 
 
 def test_the_checks_give_no_advice_on_k_and_offer_more_iterations(fit, tmp_path):

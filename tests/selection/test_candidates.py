@@ -1,5 +1,6 @@
 """method="auto", and a list of K."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -9,8 +10,9 @@ from designs import counts, graded
 from samples import arrays, encoded
 
 from torchgom import GoM, GoMWarning, InputError, MembershipLayer, fitting
+from torchgom.estimators.estimator import Estimator
 from torchgom.estimators.settings import Settings
-from torchgom.selection import candidates
+from torchgom.estimators.spectral import Spectral
 from torchgom.selection.candidates import Record
 
 
@@ -64,13 +66,17 @@ def test_the_simplest_that_is_as_good_and_replicates_is_chosen(stability, wanted
     assert any("None of the models" in str(x.message) for x in recwarn) == (max(stability) < 0.8)
 
 
-def test_a_candidate_that_breaks_down_is_left_out_and_said_to_be():
-    score = candidates._Trials._score
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_candidate_that_breaks_down_is_left_out_and_said_to_be(raises):
+    def broken(self, data, start):
+        parameters = Estimator.trial(self, data, start)
+        if self.settings.k > 2:
+            return parameters
+        if raises:
+            raise torch.linalg.LinAlgError("singular")
+        return replace(parameters, item_probs=parameters.item_probs * torch.nan)
 
-    def broken(self, model):
-        return score(self, model) | ({"losses": [[np.nan] * 100] * 2} if model.k == 2 else {})
-
-    with patch.object(candidates._Trials, "_score", broken), pytest.warns(GoMWarning, match=r"K = 2\) broke down"):
+    with patch.object(Spectral, "trial", broken), pytest.warns(GoMWarning, match=r"K = 2\) broke down"):
         assert GoM([2, 3]).fit(arrays(300, 60, 0, 3, concentration=0.3)[0]).n_profiles_ == 3
 
 

@@ -102,6 +102,16 @@ def test_too_many_profiles_warn_and_name_the_supported_number(k):
         GoM(k, 1).fit(*arrays(500, 50, 25, 3))
 
 
+def test_a_vertex_on_an_outlying_covariate_is_told_only_of_the_fit_that_has_it(recwarn):
+    responses, covariates = arrays(500, 50, 10, 3)
+    covariates[7, :3] = covariates[:, :3].mean(0) + 15 * covariates[:, :3].std(0)
+    for method in ("spectral", "bayes"):
+        recwarn.clear()
+        model = GoM(3, 2.0, method=method).fit(responses, covariates)
+        is_told = any("rest on an outlier: its purest subject (row 7," in str(x.message) for x in recwarn)
+        assert is_told == (7 in model.pure_subjects_) == (method == "spectral")
+
+
 def test_identical_subjects_warn():
     with pytest.warns(GoMWarning, match="do not differ enough"):
         assert GoM(3).fit(np.tile([1.0, 0, 1, 1, 0], (40, 1))).memberships_.isfinite().all()

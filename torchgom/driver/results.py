@@ -77,7 +77,7 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
         lines["Covariates"] += f": they change the held-out error by {-held_out.covariate_gain[0]:+.1%}"
     if len(model.view_weights_) > 1:
         lines["Views"] = ", ".join(f"{name} {weight:.4g}" for name, weight in model.view_weights_.items())
-    if len(candidates := fit.diagnostics.candidates or []) > 1:
+    if candidates := fit.diagnostics.candidates:
         chosen, lowest = next(one.brier for one in candidates if one.chosen), min(one.brier for one in candidates)
         lines["Compared"] = (
             f"{len(candidates)} models, in candidates.csv: this one's {words.loss} is {chosen:.4f}, "
@@ -105,4 +105,4 @@ def _stability(stability: Stability) -> str:
         return f"{text}; every profile replicates"
     if min(values) >= tuning.STABLE:
         return f"{text}, but they differ from this fit"
-    return f"{text}; {sum(value < tuning.STABLE for value in values)} of {len(values)} profiles below {tuning.STABLE}"
+    return f"{text}; {stability.replicates.count(False)} of {len(values)} profiles below {tuning.STABLE}"

@@ -159,6 +159,11 @@ class Encoder(nn.Module):
         centre, scale = self._centres_and_scales(means)
         return (means * scale + centre).to(means.dtype)
 
+    def sds(self, variances: Tensor) -> list[float]:
+        """From the encoded columns' `variances` (n_cols,), their standard deviations with the scaling undone."""
+        ends = self.in_own_units(torch.stack([0 * variances, variances.sqrt()], dim=1))
+        return (ends[:, 1] - ends[:, 0]).tolist()
+
     def in_fit_units(self, means: Tensor) -> Tensor:
         """The inverse of `in_own_units`."""
         if not self.scaled:

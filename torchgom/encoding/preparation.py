@@ -45,9 +45,7 @@ class Encoded:
         """In the covariates' own units."""
         if self.covariates is None or self.covariate_moments is None:
             return None
-        variance = self.covariate_moments[1]
-        ends = self.covariates.in_own_units(torch.stack([0 * variance, variance.sqrt()], dim=1))
-        return (ends[:, 1] - ends[:, 0]).tolist()
+        return self.covariates.sds(self.covariate_moments[1])
 
 
 def encode_tables(

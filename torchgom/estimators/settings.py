@@ -9,7 +9,7 @@ from torchgom._messages import InputError, listing
 from torchgom.families import Family, family_named
 
 MAX_PROFILES = 200
-K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT rule", "cv": "cross-validation of a factor model"}
+K_RULES = {"auto": "parallel analysis", "screenot": "ScreeNOT", "cv": "cross-validation of a factor model"}
 SEEDS = (-(2**63), 2**64 - 1)
 
 

@@ -1,5 +1,6 @@
 """Refits to halves and to resamples, and the bootstrap. A resample is a set of weights, so no row is copied."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from torchgom import _tuning as tuning
 from torchgom._messages import InputError, recording, warn
 from torchgom._progress import progress
 from torchgom.encoding.batches import unbatched
-from torchgom.encoding.observations import Observations, answering
+from torchgom.encoding.observations import Observations, Part, answering
 from torchgom.encoding.table import as_table
 from torchgom.estimators import estimator_for
 from torchgom.estimators.estimator import Estimate
@@ -53,9 +54,10 @@ class Sample:
         elif diagnostics.weighted != (subjects.weights is not None):
             without = "" if diagnostics.weighted else "out"
             raise InputError(f"The model was fitted with{without} sample_weight. Do the same here.")
-        data = _answering(data)
-        _check_same_data(data, self.fit)
-        return data
+        counted = _answering(data)
+        _check_same_responses(counted, self.fit)
+        _check_same_covariates(data.covariates, self.fit)
+        return counted
 
     def stability(self, n_splits: int, strata: Any, clusters: Any, *, bounded: bool) -> Stability:
         """With a warning if a profile does not replicate. If `bounded`, large data are sampled.
@@ -86,12 +88,31 @@ def _answering(data: Observations) -> Observations:
         return answering(data)[0]
 
 
-def _check_same_data(data: Observations, fit: Fit) -> None:
+def _lacks_memberships(fit: Fit, subjects: Subjects) -> bool:
+    """Whether the fit was saved without them, or holds them in other shards than these."""
+    return subjects.any_process(fit.training is None or len(fit.training.memberships) != subjects.n)
+
+
+def _check_same_covariates(part: Part | None, fit: Fit) -> None:
+    """By their standard deviations."""
+    if part is None or fit.covariates is None or fit.diagnostics.covariate_sds is None:
+        return
+    sds, wanted = fit.covariates.sds(part.matrix.moments(part.gaps)[2]), fit.diagnostics.covariate_sds
+    for name, sd, fitted in zip(labels(fit)[1], sds, wanted, strict=True):
+        if not math.isclose(sd, fitted, rel_tol=1e-3, abs_tol=1e-12):
+            raise InputError(
+                f"These are not the data that were fitted: the covariate {name!r} has a standard deviation of "
+                f"{sd:.4g}, where theirs had {fitted:.4g}. Pass those covariates, with the same sample_weight, or fit "
+                "a model to these."
+            )
+
+
+def _check_same_responses(data: Observations, fit: Fit) -> None:
     """By the means that the fit kept of its responses: over all subjects, and over those who lead in each profile."""
     subjects, training, wanted = data.subjects, fit.training, fit.diagnostics.item_means
     if wanted is None:  # a file of an earlier format
         return
-    lacking = subjects.all_sum(subjects.zeros(1) + (training is None or len(training.memberships) != subjects.n))
+    lacking = _lacks_memberships(fit, subjects)
     memberships = subjects.ones(1, subjects.n) if lacking else fit.estimate().memberships
     observed = observe(data.responses, memberships.to(data.responses.matrix.dtype))
     if not np.allclose(
@@ -132,7 +153,7 @@ def replicates(data: Observations, fit: Fit, design: Design, count: int) -> Iter
     """
     refits, n_checked = _Refits(data, fit, design), 0
     pairs: list[tuple[Replicate | None, Replicate | None]] = []
-    if is_warm := refits.can_start_warm():
+    if is_warm := not (fit.estimator.keeps_start or _lacks_memberships(fit, data.subjects)):
         n_checked = min(count, max(tuning.FRESH_REPLICATES, round(tuning.FRESH_SHARE * count)))
     for number in progress(range(count), "Bootstrap"):
         replicate = refits.replicate(number, warm=is_warm and number >= n_checked)
@@ -158,11 +179,6 @@ class _Refits:
         if data.covariates is not None:  # in a distance, a covariate should count about as much as an item
             variance = data.covariates.matrix.moments(data.covariates.gaps)[2]
             self.units[-len(variance) :, 0] = 2 * variance.sqrt().clamp(min=1e-300)
-
-    def can_start_warm(self) -> bool:
-        subjects = self.data.subjects
-        lacking = subjects.all_sum(subjects.zeros(1) + (self.fitted.memberships.shape[1] != subjects.n))
-        return not (lacking or self.fit.estimator.keeps_start)
 
     def replicate(self, number: int, *, warm: bool, counted: bool = True) -> Replicate | None:
         """None if it fails. That is kept among the `failures`, if it is `counted`."""

@@ -74,5 +74,4 @@ def vertices_among_centres(points: Tensor, subjects: Subjects) -> tuple[Tensor, 
     distances = (points - corner[..., None] for corner in corners.to(points.dtype).unbind(1))
     found = [subjects.only_counted(distance.square_().sum(1), torch.inf).min(1) for distance in distances]
     least, nearest = (torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
-    winner = subjects.all_stack(least).argmin(0, keepdim=True)
-    return subjects.all_stack(nearest + subjects.offset).gather(0, winner)[0], corners
+    return subjects.position_of_largest(-least, nearest), corners

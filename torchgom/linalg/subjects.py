@@ -158,6 +158,9 @@ class Subjects:
             dist.all_reduce(small, getattr(dist.ReduceOp, operation))
         return small
 
+    def any_process(self, condition: bool) -> bool:
+        return any(gather(condition, self.sharded))
+
     def all_stack(self, small: Tensor) -> Tensor:
         """One tensor from every process, along a new first axis."""
         if not self.sharded:
@@ -173,6 +176,11 @@ class Subjects:
     def largest(self, vectors: Tensor) -> Tensor:
         """(..., N) to (...), over the subjects that count."""
         return self.all_max(self.only_counted(vectors, -torch.inf).amax(-1))
+
+    def position_of_largest(self, largest: Tensor, rows: Tensor) -> Tensor:
+        """From each process's `largest` values (...) and its `rows` (...) that hold them: the winners' global rows."""
+        winner = self.all_stack(largest).argmax(0, keepdim=True)
+        return self.all_stack(rows + self.offset).gather(0, winner)[0]
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """(..., a, N) and (..., b, N) to (..., a, b), accumulated in float64."""

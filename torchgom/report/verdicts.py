@@ -1,10 +1,11 @@
 """How the model was chosen and what the covariates gained: in plain words, and for a paper's methods section."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torchgom import _tuning as tuning
+from torchgom._messages import in_words
 from torchgom._version import __version__
+from torchgom.estimators.settings import K_RULES
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.tables import model_name
 from torchgom.model import GoM
@@ -23,7 +24,7 @@ def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
     if name is None:
         return f"K = {k} was set by you. With a list such as n_profiles={LIST_OF_K}, each is fitted and one is chosen."
     if isinstance(given := model.fitted.arguments.n_profiles, list):
-        return f"K = {k} was chosen from {_in_words(given)}, by fitting the model with each."
+        return f"K = {k} was chosen from {in_words(given)}, by fitting the model with each."
     if not analysis:
         return (
             f"K = {k} is the least at which a factor model predicted hidden data about as well as at the best K. That "
@@ -44,7 +45,7 @@ def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
 def why_model(fit: Fit) -> str:
     """How the candidates were compared, and what became of the one with the least error. Empty if there were none."""
     candidates, words = fit.diagnostics.candidates or [], fit.family.display
-    if len(candidates) < 2:
+    if not candidates:
         return ""
     chosen, best = next(one for one in candidates if one.chosen), min(candidates, key=lambda one: one.brier)
     text = (
@@ -66,11 +67,6 @@ def why_model(fit: Fit) -> str:
     if len(ks) > 1 and chosen.n_profiles == max(ks):
         text += " No larger K was tried, so a larger one may do better."
     return text
-
-
-def _in_words(values: Sequence[object]) -> str:
-    *first, last = map(str, values)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def covariates_helped(model: GoM) -> tuple[str, str]:
@@ -109,7 +105,7 @@ def rule_for_k(fit: Fit) -> str | None:
     given = fit.arguments.n_profiles
     if not isinstance(given, str):
         return "the models' held-out error" if isinstance(given, list) and len(given) > 1 else None
-    return {"auto": "parallel analysis", "screenot": "ScreeNOT", "cv": "cross-validation of a factor model"}[given]
+    return K_RULES[given]
 
 
 def methods_paragraph(fit: Fit, study: Study) -> str:
@@ -151,9 +147,9 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
 
 def _comparison(fit: Fit) -> str:
     candidates, words = fit.diagnostics.candidates or [], fit.family.display
-    if len(candidates) < 2:
+    if not candidates:
         return ""
-    ks = _in_words(sorted({one.n_profiles for one in candidates}))
+    ks = in_words(sorted({one.n_profiles for one in candidates}))
     methods = ", ".join(dict.fromkeys(model_name(one.method, one.link) for one in candidates))
     return (
         f"We compared {len(candidates)} models (K = {ks}; {methods}) by their {words.loss} on the same held-out "

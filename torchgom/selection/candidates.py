@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, recording, warn
+from torchgom._messages import InputError, in_words, recording, warn
 from torchgom._progress import progress
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Observations
@@ -64,13 +64,13 @@ def compare(
 ) -> tuple[Settings, list[Candidate]]:
     """The chosen one of `models`, which come simplest first, and the table of all."""
     trials = _Trials(data, codebook, models[0], record)
-    scored = [trials.losses(model) for model in progress(models, "Comparing models")]
-    if broken := [_name(model) for model, own in zip(models, scored, strict=True) if not np.isfinite(own).all()]:
-        if len(broken) == len(models):
-            raise InputError("No model could be scored on held-out responses. Give one method and one n_profiles.")
-        warn(f"The fit of {' and '.join(broken)} broke down, and is left out of the comparison.")
-    models = [model for model in models if _name(model) not in broken]
-    losses = np.array([own for own in scored if np.isfinite(own).all()])
+    broken = [model for model in progress(models, "Comparing models") if not np.isfinite(trials.losses(model)).all()]
+    if len(broken) == len(models):
+        raise InputError("No model could be scored on held-out responses. Give one method and one n_profiles.")
+    if broken:
+        warn(f"The fit of {in_words(map(_name, broken))} broke down, and is left out of the comparison.")
+    models = [model for model in models if model not in broken]
+    losses = np.array([trials.losses(model) for model in models])
 
     remaining, stability = list(range(len(models))), dict[int, float | None]()
     first_choice = _simplest_as_good(losses, remaining)
@@ -117,7 +117,10 @@ class _Trials:
         self._latest: tuple[tuple[int, str], Weighting, Start] | None = None
 
     def losses(self, model: Settings) -> list[list[float]]:
-        """(2, G): the parts that random groups of the subjects have in the mean loss, and in that of item means."""
+        """(2, G): the parts that random groups of the subjects have in the mean loss, and in that of item means.
+
+        They are NaN if the fit broke down.
+        """
         return self._scored(model)["losses"]
 
     def stability(self, model: Settings, *, is_hurried: bool) -> float | None:
@@ -145,9 +148,12 @@ class _Trials:
         """The search for α takes another seed, or one of its folds would be the hidden one."""
         max_iter, subjects = model.max_iter or tuning.SCORING_ITERATIONS, self.fold.subjects
         estimator = estimator_for(replace(model, max_iter=max_iter, seed=model.seed ^ 1))
-        with recording([], quiet=True):  # warnings about a trial fit would mislead
-            weighting, start = self._start(model.k, estimator)
-            losses = self.fold.losses(estimator, estimator.trial(self.fold.training, start))
+        try:
+            with recording([], quiet=True):  # warnings about a trial fit would mislead
+                weighting, start = self._start(model.k, estimator)
+                losses = self.fold.losses(estimator, estimator.trial(self.fold.training, start))
+        except torch.linalg.LinAlgError:
+            return {"losses": [[math.nan]]}
         groups = (hashing.uniform(hashing.keys(subjects.positions(), model.seed, 14)) * tuning.ERROR_GROUPS).long()
         by_subject = subjects.weigh(losses.by_subject[1].flip(0)) / (subjects.mean(losses.counts) * subjects.total)
         sums = torch.stack([groups.cpu().bincount(own, tuning.ERROR_GROUPS) for own in by_subject.cpu()])

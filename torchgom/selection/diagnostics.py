@@ -111,9 +111,7 @@ def reliabilities(subjects: Subjects, estimate: Estimate) -> tuple[float, list[f
     return float(known.trace() / total.trace()), by_direction.tolist()
 
 
-def examine(
-    encoded: Encoded, subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator
-) -> Identification:
+def examine(subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator) -> Identification:
     """From the spectral estimate `start` and the final one, with a warning for each finding that spells trouble.
 
     The spectrum can count the profiles only where the responses are linear in the memberships.
@@ -136,8 +134,6 @@ def examine(
         warn(_too_many_profiles(k, supported, is_ill, is_of_start and not is_ill))
 
     shares = subjects.mean(memberships).tolist()
-    if alpha:
-        _warn_of_outlying_vertices(encoded, start.pure_subjects, shares)
     purity = subjects.largest(memberships).tolist()
     near_pure = torch.stack([subjects.mean((row >= 0.9).to(row.dtype)) for row in memberships]).tolist()
     return Identification(supported == k, rank, affine_rank, max(supported, 1), condition, shares, purity, near_pure)
@@ -192,21 +188,21 @@ def warn_of_misfit(
         )
 
 
-def warn_of_lone_vertices(subjects: Subjects, start: Start, estimator: Estimator) -> None:
+def warn_of_lone_vertices(
+    subjects: Subjects, pure_subjects: list[int], correlations: list[float], estimator: Estimator
+) -> None:
     """Even with no noise, the next subjects lie about N^(-1/(K - 1)) from the vertices. That is allowed for."""
-    if (correlations := start.spectrum.without_pure_subjects) is None:
-        return
     k, weakest = len(correlations), min(correlations)
     if weakest < tuning.SAME_VERTICES - 2 * subjects.total ** (-1 / (k - 1)) > 0:
         profile = correlations.index(weakest)
         warn(
             f"The profiles rest on a few odd subjects: without the {k} at the vertices (rows "
-            f"{listing(start.pure_subjects)}, counting from 0), the vertex search finds others, and the memberships in "
+            f"{listing(pure_subjects)}, counting from 0), the vertex search finds others, and the memberships in "
             f"profile {profile + 1} correlate only {weakest:.2f} with these. {estimator.words.turn_remedy}"
         )
 
 
-def _warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares: list[float]) -> None:
+def warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares: list[float]) -> None:
     part, encoder, subjects = encoded.data.covariates, encoded.covariates, encoded.data.subjects
     if part is None or encoder is None or encoded.covariate_moments is None:
         return

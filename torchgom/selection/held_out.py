@@ -18,7 +18,6 @@ from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Weighting, fit_start
 from torchgom.families.folds import Hidden
 from torchgom.families.likelihood import Likelihood
-from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects
 
 Loss = Callable[[Hidden, Tensor], Tensor]
@@ -140,6 +139,12 @@ class HiddenFold:
         return summed_losses(self.fold.hidden(), predict, kinds, self.subjects, by_column=by_item)
 
 
+def trial_fit(data: Observations, k: int, weighting: Weighting, estimator: Estimator) -> Parameters:
+    """A fresh fit to part of the data. Its warnings would mislead, and are not shown."""
+    with recording([], quiet=True):
+        return estimator.trial(data, fit_start(data, k, estimator.settings, weighting))
+
+
 def held_out_errors(
     data: Observations, k: int, weighting: Weighting, estimator: Estimator, codebook: Encoder, *, requested: bool
 ) -> HeldOut:
@@ -148,8 +153,7 @@ def held_out_errors(
     Errors that were `requested` come by item too, and with the covariates' gain.
     """
     fold, items = HiddenFold(data, estimator.settings, codebook, requested=requested), data.responses.groups
-    with recording([], quiet=True):  # warnings about a trial fit would mislead
-        parameters = estimator.trial(fold.training, fit_start(fold.training, k, estimator.settings, weighting))
+    parameters = trial_fit(fold.training, k, weighting, estimator)
     is_compared = requested and data.covariates is not None and estimator.alpha() is not None
     by_item = requested and not estimator.family.keeps_sparse and items.count <= tuning.MOST_ITEM_SCORES
     losses, subjects = (
@@ -224,10 +228,7 @@ class _Prediction:
 
 def _sample_size(data: Observations, keeps_sparse: bool, requested: bool) -> int:
     """As many subjects as hold a set number of entries, and enough for a regression on the covariates."""
-    matrix, subjects = data.responses.matrix, data.subjects
-    entries = float(matrix.n_cols)
-    if keeps_sparse and isinstance(matrix, SparseMatrix):
-        entries = float(subjects.all_sum(subjects.zeros(1) + len(matrix.by_row.values))) / subjects.n_total
+    entries = data.responses.stored_a_row() if keeps_sparse else data.responses.matrix.n_cols
     if requested:
         return int(max(2 * tuning.LEAST_SAMPLE, tuning.MOST_REFIT_ENTRIES / max(entries, 1)))
     widest = max(part.matrix.n_cols for part in data.parts)

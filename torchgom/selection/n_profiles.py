@@ -52,10 +52,11 @@ def choose_k(observations: Observations, settings: Settings) -> ChoiceOfK:
     horn = _parallel_analysis(data, predictive) if rule == "auto" else None
     screened = _screenot(data, predictive) if rule == "screenot" else None
     k = scree.n_profiles if (scree := horn or screened) else bicross.smallest_that_gains(errors)
+    name = K_RULES[rule][0].upper() + K_RULES[rule][1:]
     if k == 1:
-        warn(f"The {K_RULES[rule]} found no structure beyond noise. K = 2 is used, but its profiles may mean nothing.")
+        warn(f"{name} found no structure beyond noise. K = 2 is used, but its profiles may mean nothing.")
     if k > tuning.MOST_COUNTED:
-        warn(f"The {K_RULES[rule]} stops at K = {k}, and the data hold more. Set n_profiles yourself.")
+        warn(f"{name} stops at K = {k}, and the data hold more. Set n_profiles yourself.")
     return ChoiceOfK(max(k, 2), errors[1:] or None, horn, screened)
 
 

@@ -34,9 +34,7 @@ class Observed(NamedTuple):
 
 def purest(memberships: Tensor, subjects: Subjects) -> list[int]:
     """The global position of the subject with the largest of each row of `memberships` (K, N)."""
-    largest, rows = subjects.only_counted(memberships, -torch.inf).max(1)
-    winner = subjects.all_stack(largest).argmax(0, keepdim=True)
-    return subjects.all_stack(rows + subjects.offset).gather(0, winner)[0].tolist()
+    return subjects.position_of_largest(*subjects.only_counted(memberships, -torch.inf).max(1)).tolist()
 
 
 def observe(responses: Part, memberships: Tensor) -> Observed:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, recording
+from torchgom._messages import InputError, in_words
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Estimator, Parameters, Words
-from torchgom.estimators.spectral.start import Weighting, fit_start
+from torchgom.estimators.spectral.start import Weighting
 from torchgom.linalg.eigen import whitening
 from torchgom.linalg.simplex import best_order
 from torchgom.linalg.subjects import Subjects
+from torchgom.selection.held_out import trial_fit
 
 
 class Split(NamedTuple):
@@ -38,18 +39,23 @@ class Stability:
     n_splits: int
     n_subjects: int
     """How many were split. Large data may have been sampled."""
-    with_fit: list[float] | None = None
+    with_fit: list[float]
     """For each profile, the halves' mean correlation with the fit to all the subjects."""
 
     @staticmethod
     def of(splits: Sequence[Split], n_subjects: int) -> "Stability":
-        correlation, with_fit, canonical = (np.array(values) for values in zip(*splits, strict=True))
-        means = (values.mean(0).tolist() for values in (correlation, canonical, with_fit))
-        return Stability(next(means), correlation.min(0).tolist(), next(means), len(splits), n_subjects, next(means))
+        correlation, with_fit, canonical = (np.mean(values, 0).tolist() for values in zip(*splits, strict=True))
+        lowest = np.min([split.correlation for split in splits], 0).tolist()
+        return Stability(correlation, lowest, canonical, len(splits), n_subjects, with_fit)
+
+    @property
+    def replicates(self) -> list[bool]:
+        """For each profile, whether the halves agree with each other, and with the fit."""
+        return [min(both) >= tuning.STABLE for both in zip(self.correlation, self.with_fit, strict=True)]
 
     @property
     def is_stable(self) -> bool:
-        return min(self.correlation + (self.with_fit or [])) >= tuning.STABLE
+        return all(self.replicates)
 
     @property
     def replicating_profiles(self) -> int:
@@ -63,9 +69,9 @@ class Stability:
         k, fewer = len(self.correlation), self.replicating_profiles
         values, between = self.correlation, "fresh fits to two halves of the subjects"
         if min(values) >= tuning.STABLE:
-            values, between = self.with_fit or [], "this fit and fresh fits to halves of the subjects"
-        weak = [str(at + 1) for at, value in enumerate(values) if value < tuning.STABLE]
-        which = f"Profile {weak[0]} does" if len(weak) == 1 else f"Profiles {', '.join(weak[:-1])} and {weak[-1]} do"
+            values, between = self.with_fit, "this fit and fresh fits to halves of the subjects"
+        weak = [at + 1 for at, replicates in enumerate(self.replicates) if not replicates]
+        which = f"Profile {weak[0]} does" if len(weak) == 1 else f"Profiles {in_words(weak)} do"
         finding = (
             f"{which} not replicate: between {between}, the memberships correlate as little as {min(values):.2f}, "
             f"where {tuning.STABLE} is wanted."
@@ -96,7 +102,7 @@ class SplitHalves:
     ) -> Split:
         """In the order of the `fitted` memberships (K, N), or else of the first half's."""
         halves = _halves(self.data, self.clusters, np.random.default_rng([self.seed % 2**64, 13, number]), k)
-        first, second = (self.memberships(estimator, _fresh_fit(half, k, weighting, estimator)) for half in halves)
+        first, second = (self.memberships(estimator, trial_fit(half, k, weighting, estimator)) for half in halves)
         return _compared(first, second, first if fitted is None else fitted, self.data.subjects)
 
     def memberships(self, estimator: Estimator, parameters: Parameters) -> Tensor:
@@ -133,18 +139,13 @@ def _halves(data: Observations, clusters: np.ndarray | None, rng: np.random.Gene
 def _with_weights(data: Observations, weights: Tensor) -> Observations:
     """The rows of positive weight. A process that has none keeps one, at no weight."""
     subjects, rows = data.subjects, weights.nonzero()[:, 0]
-    is_plain = subjects.weights is None and not subjects.all_sum(subjects.zeros(1) + (not len(rows)))
+    is_plain = subjects.weights is None and not subjects.any_process(not len(rows))
     rows = rows if len(rows) else rows.new_zeros(1)
     half = Subjects(len(rows), subjects.device, sharded=subjects.sharded)
     if not is_plain:
         own_weights = None if subjects.own_weights is None else subjects.own_weights[rows]
         half = half.weighted(weights[rows].to(data.responses.matrix.dtype), own_weights)
     return data.take(rows, half)
-
-
-def _fresh_fit(data: Observations, k: int, weighting: Weighting, estimator: Estimator) -> Parameters:
-    with recording([], quiet=True):  # warnings about a trial fit would mislead
-        return estimator.trial(data, fit_start(data, k, estimator.settings, weighting))
 
 
 def _compared(first: Tensor, second: Tensor, fitted: Tensor, subjects: Subjects) -> Split:
