@@ -9,6 +9,7 @@ from samples import encoded, of_family
 from scipy import sparse
 
 from torchgom import GoM, GoMWarning, metrics
+from torchgom import _tuning as tuning
 from torchgom.estimators.bayes import loop, orientation, starts
 from torchgom.families import FAMILIES
 
@@ -18,8 +19,8 @@ def test_the_screening_em_is_plain_multinomial_em(convert):
     values, rng = counts(30, 200, 3, 20).responses, np.random.default_rng(0)
     shares, probs, weights = rng.dirichlet([1] * 3, 30), rng.dirichlet([1] * 200, 3).T, 1 + np.arange(30) % 2
     matrix = encoded(convert(values), family="counts", sample_weight=weights).data.responses.matrix
-    found = starts._em(matrix, starts.Blend(torch.tensor(shares.T), torch.tensor(probs)), 3)
-    for _ in range(3):
+    found = starts._em(matrix, starts.Blend(torch.tensor(shares.T), torch.tensor(probs)))
+    for _ in range(tuning.EM_STEPS):
         shares = shares * (values / (shares @ probs.T) @ probs) + 0.3
         shares /= shares.sum(1, keepdims=True)
         probs = probs * ((values / (shares @ probs.T)).T * weights @ shares) + 0.1
