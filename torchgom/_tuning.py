@@ -162,8 +162,8 @@ SPLITS, STABILITY_SAMPLE = 3, 20_000
 """The usual number of splits, and the subjects that stand in for more where stability is measured unasked."""
 DOUBTFUL = (0.55, 0.88)
 """A candidate whose stability so far lies between these is split again."""
-FEW_MODELS = 3
-"""With no more candidates, a second split would take about as long as fitting them all."""
+MODELS_A_SPLIT = 3
+"""A split takes about as long as fitting so many candidates, so a longer comparison can afford more splits."""
 SMALL_GAIN, MOST_LOSS = 0.01, 0.005
 """A simpler model may give up this share of the best one's gain over item means, or a standard error. It never gives
 up more than the second share of the loss.

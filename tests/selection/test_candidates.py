@@ -66,6 +66,16 @@ def test_the_simplest_that_is_as_good_and_replicates_is_chosen(stability, wanted
     assert any("None of the models" in str(x.message) for x in recwarn) == (max(stability) < 0.8)
 
 
+def test_two_lucky_splits_do_not_pass_a_candidate_in_a_long_comparison():
+    finished, values = {}, list(range(2, 9))
+    for k in values:
+        name, splits = f"spectral (identity link, K = {k})", [0.95, 0.95, 0.2 if k == 8 else 0.95]
+        finished[name] = {"losses": [[(0.24 - k / 200) / 4] * 4, [0.25 / 4] * 4], "weighting": [[], False]}
+        finished |= {f"{name}, split {number}": [value] * k for number, value in enumerate(splits)}
+    options = fitting.lay_out(encoded(arrays(50, 10, 0, 2)[0]), Settings.of(GoM(values)))
+    assert fitting.begin(options, Record(finished)).estimator.settings.k == 7
+
+
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_candidate_that_breaks_down_is_left_out_and_said_to_be(raises):
     def broken(self, data, start):

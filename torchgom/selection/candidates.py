@@ -74,9 +74,10 @@ def compare(
 
     remaining, stability = list(range(len(models))), dict[int, float | None]()
     first_choice = _simplest_as_good(losses, remaining)
+    splits_to_pass = math.ceil(len(models) / tuning.MODELS_A_SPLIT)
     while remaining:
         choice = _simplest_as_good(losses, remaining)
-        stability[choice] = measured = trials.stability(models[choice], is_hurried=len(models) <= tuning.FEW_MODELS)
+        stability[choice] = measured = trials.stability(models[choice], splits_to_pass)
         if measured is None or measured >= tuning.STABLE:
             break
         remaining.remove(choice)
@@ -123,8 +124,8 @@ class _Trials:
         """
         return self._scored(model)["losses"]
 
-    def stability(self, model: Settings, *, is_hurried: bool) -> float | None:
-        """That of the weakest profile, over as few splits as leave no doubt. One can pass it only if `is_hurried`."""
+    def stability(self, model: Settings, splits_to_pass: int) -> float | None:
+        """That of the weakest profile. Splitting stops at a clear failure, or a clear pass after `splits_to_pass`."""
         weights, distilled = self._scored(model)["weighting"]
         weighting, estimator, splits = Weighting(tuple(weights), distilled), estimator_for(model), []
         for number in range(tuning.SPLITS):
@@ -137,7 +138,7 @@ class _Trials:
             except TooFewToSplitError:
                 return None
             low, high = tuning.DOUBTFUL
-            if np.mean(splits) < low or (np.mean(splits) > high and (is_hurried or number)):
+            if np.mean(splits) < low or (np.mean(splits) > high and len(splits) >= splits_to_pass):
                 break
         return float(np.mean(splits))
 
