@@ -1,13 +1,16 @@
 """Whether profiles replicate, and the cause that is given where they do not."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
 from samples import arrays
 
-from torchgom import GoM, GoMWarning, InputError
+from torchgom import GoM, GoMWarning, InputError, _tuning
 from torchgom.encoding.observations import Observations, plain_part
 from torchgom.estimators.bayes import Bayes
+from torchgom.estimators.bayes.quadrature import Points
 from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.subjects import Subjects
 from torchgom.selection import stability
@@ -29,6 +32,16 @@ def test_it_is_the_correlation_of_fresh_fits_to_two_halves():
         found.append(np.corrcoef(*matched)[:3, 3:].diagonal())
     assert (list(table), list(table.index)) == (["correlation", "lowest"], ["profile_1", "profile_2", "profile_3"])
     np.testing.assert_allclose(table, np.column_stack([np.mean(found, 0), np.min(found, 0)]), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_a_half_takes_no_more_quadrature_points_than_the_whole(monkeypatch):
+    monkeypatch.setattr(_tuning, "MOST_POINTS", 256)  # the halves would be few enough for four times as many
+    responses = arrays(400, 40, 0, 4, concentration=0.3)[0]
+    model = GoM(4, method="bayes", max_iter=5).fit(responses)
+    with patch.object(Points, "draw", wraps=Points.draw) as draw:
+        model.stability(responses, n_splits=1)
+    assert {call.args[1] for call in draw.call_args_list} == {256}
 
 
 @pytest.mark.filterwarnings("ignore:The model is not identifiable")

@@ -59,6 +59,8 @@ class Subjects:
     def __init__(self, n: int, device: torch.device, *, sharded: bool = False) -> None:
         sizes = gather(n, sharded)
         self.n, self.n_total, self.largest_shard = n, sum(sizes), max(sizes)
+        self.n_whole = self.n_total
+        """If these are a half, the number in both halves. A half is fitted no more finely than the whole."""
         self.offset = sum(sizes[: dist.get_rank()]) if sharded else 0
         self.device, self.sharded = device, sharded
         self.weights: Tensor | None = None

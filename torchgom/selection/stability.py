@@ -142,6 +142,7 @@ def _with_weights(data: Observations, weights: Tensor) -> Observations:
     is_plain = subjects.weights is None and not subjects.any_process(not len(rows))
     rows = rows if len(rows) else rows.new_zeros(1)
     half = Subjects(len(rows), subjects.device, sharded=subjects.sharded)
+    half.n_whole = subjects.n_total
     if not is_plain:
         own_weights = None if subjects.own_weights is None else subjects.own_weights[rows]
         half = half.weighted(weights[rows].to(data.responses.matrix.dtype), own_weights)

@@ -202,7 +202,8 @@ class QuasiNewton(Update):
         self.integrator: Integrator
         if self.earlier is None:
             concentration, leading = _moment_concentration(initial.memberships, data), None
-            self.integrator = Quadrature(Points.draw(concentration, tuning.LEAST_POINTS), n_total, is_rough=is_sampled)
+            points = Points.draw(concentration, tuning.LEAST_POINTS)
+            self.integrator = Quadrature(points, data.subjects.n_whole, is_rough=is_sampled)
             self.optimiser, self.joint = LBFGS(), True
         else:  # its choices of integrator and of likelihood stand
             state, choices = self.earlier.parameters.state, self.earlier.parameters.choices
