@@ -137,8 +137,9 @@ class _Trials:
                 splits.append(min(self.record.get(f"{_name(model)}, split {number}", correlations)))
             except TooFewToSplitError:
                 return None
-            low, high = tuning.DOUBTFUL
-            if np.mean(splits) < low or (np.mean(splits) > high and len(splits) >= splits_to_pass):
+            (low, high), mean = tuning.DOUBTFUL, np.mean(splits)
+            at_best = (sum(splits) + tuning.SPLITS - len(splits)) / tuning.SPLITS
+            if mean < low or at_best < tuning.STABLE or (mean > high and len(splits) >= splits_to_pass):
                 break
         return float(np.mean(splits))
 
