@@ -119,6 +119,11 @@ def unmapped(value: torch.Tensor) -> torch.Tensor:
     return _Unmapped.apply(value.detach())
 
 
+def is_exporting() -> bool:
+    """Whether `torch.export` is tracing, perhaps for ONNX. Before 2.7, torch does not tell that from compiling."""
+    return getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
+
+
 def constant(make: Callable[..., T]) -> Callable[..., T]:
     """For tensors that depend on sizes, a device and a dtype alone. They are made once, outside a traced graph."""
     kept = cache(torch.inference_mode(False)(make))

@@ -233,6 +233,10 @@ STRENGTH_DOF, STRENGTHS = 4.0, (0.1, 1e5)
 """Of the gamma distribution of the rows' prior strengths, and their range. A marker gene's is far below most."""
 VERTEX_PRECISION = 20.0
 """Where the data say nothing, a vertex is uncertain by about a fifth of the simplex's side."""
+LEAST_BETA_SIZE = 0.1
+"""The least sum of a Beta distribution's shapes. An approximate variance may be more than any Beta can have."""
+LEAST_SHARE = 0.05
+"""In a draw by stick breaking, a profile expects at least this part of its usual share of the remainder."""
 
 # `bayes`: sampling weights
 
@@ -261,6 +265,10 @@ on them is nearly done, and on steep items EP's gradient would lead it round in 
 """
 REDRAW_DISTANCE = 0.6
 """The points are drawn again once log a is this far from theirs, before their masses grow uneven."""
+COARSEST_LIKELIHOOD, COARSENESS_SAMPLE = 0.25, 256
+"""As `COARSEST`, for `log_prob` to take the points for every subject, and the subjects that this is measured on. The
+mean of its estimate is then low by at most about 0.1 nat. On wide posteriors, EP's can be high by 0.6.
+"""
 RESOLVED, WEAK_RESPONSES = 30.0, 1.5
 """`log_prob` of a fit by EP takes the points where this many fall within a posterior, or where the responses shrink
 the prior's volume by under this many nats.

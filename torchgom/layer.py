@@ -5,15 +5,19 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.nn.parameter import is_lazy
 
 from torchgom import fitting
 from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic, full_precision, unmapped
 from torchgom.encoding.batches import unbatched
+from torchgom.estimators.bayes.distribution import MembershipPosterior
 from torchgom.estimators.settings import Settings
+from torchgom.families.likelihood import LEAST_PROBABILITY
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import AtomicState, Move
+from torchgom.fitted.reading import Encoded, answered
 from torchgom.fitted.refitting import encode_like
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.storage import below
@@ -21,6 +25,8 @@ from torchgom.linalg.simplex import match_columns, project_to_simplex
 from torchgom.model import GoM
 
 _MOST_SHIFT = 30.0
+_ON_LOG_SCALE = "_on_log_scale"
+"""A key in the `state_dict` of a `bayes` layer. One saved without it goes on as a layer of any other method."""
 
 
 class _Unsized(nn.UninitializedParameter):
@@ -40,8 +46,9 @@ class _Unsized(nn.UninitializedParameter):
 class MembershipLayer(nn.Module):
     """A trainable layer that starts at a `GoM`'s memberships and stays on the simplex.
 
-    Its output is the fit's score plus a learned linear term, projected onto the simplex. All three parameters start at
-    zero, so weight decay pulls towards the fit. Freeze it with `requires_grad_(False)`.
+    Under method="bayes", its output is the posterior mean under the trained profiles, with a learned linear term added
+    to its logarithm. Under other methods the term is added to the fit's score, and the sum is projected onto the
+    simplex. All three parameters start at zero, so weight decay pulls towards the fit.
 
     Parameters
     ----------
@@ -54,7 +61,7 @@ class MembershipLayer(nn.Module):
     weight : (K, D + W), bias : (K,)
         The linear term, over the centred columns of the fit.
     item_shift : (D, K)
-        Added to the log odds of the fit's item probabilities.
+        Moves the fit's Θ: the log odds of a probability, the log of a feature's share, or a mean.
     """
 
     def __init__(self, model: GoM) -> None:
@@ -67,30 +74,54 @@ class MembershipLayer(nn.Module):
             self.weight, self.bias, self.item_shift = (_Unsized(**like) for _ in range(3))
             # Which of the fit's profiles stands at each output. A refit may find them in another order.
             self._orders: AtomicState[Tensor] = AtomicState(_moved)
+            self._was_saved_additive = False
             if self.is_fitted:
                 self._allocate()
 
-    def forward(self, responses: Any, covariates: Any = None) -> Tensor:
-        """Memberships (..., K). A subject with no value at all gets the method's best guess, where `GoM` gives NaN."""
-        return self._scorer.as_output(self._memberships(*self._scorer.encode(responses, covariates)))
+    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None) -> Tensor:
+        """As `GoM.forward`. A subject with no value at all gets the method's best guess, where `GoM` gives NaN."""
+        memberships = self._memberships(self._encode(responses, covariates, prior_logits))
+        return self._scorer.as_output(memberships.index_select(-1, self._order))
+
+    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+        """As `GoM.log_prob`, under the trained profiles. Minus its mean is a loss for them and for an encoder.
+
+        The linear term reads the responses, so it has no part in their probability.
+        """
+        subjects = self._encode(answered(responses), covariates, prior_logits)
+        return self._scorer.log_prob(*subjects, self._shift()) + _unused(self.weight, self.bias)
+
+    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
+        """As `GoM.posterior`. Its mean is the layer's output."""
+        own, order = (
+            self._scorer.posterior(self._encode(responses, covariates, prior_logits), self._moments),
+            self._order,
+        )
+        return MembershipPosterior(own.mean[..., order], own.covariance_matrix[..., order[:, None], order])
+
+    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+        """As `GoM.predict_proba`, with the trained profiles and the linear term, and in one batch."""
+        mean, covariance = self._moments(self._encode(responses, covariates, prior_logits))
+        return self._scorer.as_output(self._scorer.expected_responses(mean, covariance, self._shift()))
 
     @property
     def item_probs(self) -> Tensor:
         """(D, K): Θ as trained so far, with the rows of `GoM.item_probs_`. Differentiable."""
-        return self._scorer.items.in_own_units(self._shifted(torch.promote_types(self._scorer.dtype, torch.float32)))
+        return self._scorer.items.in_own_units(self._profiles(torch.promote_types(self._scorer.dtype, torch.float32)))
 
     @full_precision
     def reconstruction_loss(self, responses: Any, memberships: Tensor) -> Tensor:
         """The mean negative log likelihood of the answers in `responses`, given `memberships` and `item_probs`.
 
-        `memberships` (..., K) is the layer's output for the same subjects. Gaps add nothing, and an item counts once
-        however many levels it has. For counts the mean is over the counted units. With no answer at all the loss is 0.
+        `memberships` (..., K) is the layer's output for the same subjects, and is taken for certain. Gaps add nothing,
+        and an item counts once however many levels it has. For counts the mean is over the counted units. With no
+        answer at all the loss is 0.
         """
         scorer, k = self._scorer, self.bias.shape[0]
         answers = scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], k))
         likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()
-        means = likelihood.blend(self._shifted(answers.dtype), memberships.to(answers))
+        means = likelihood.blend(self._profiles(answers.dtype), memberships.to(answers))
         return -likelihood.log_predictive(answers, means).sum() / likelihood.n_responses(answers).clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:
@@ -137,26 +168,64 @@ class MembershipLayer(nn.Module):
     def _reorder(self, order: Tensor) -> None:
         self._orders.put(order.to(self._base.place.device, torch.long, copy=True), self._base.place.device)
 
+    @property
+    def _is_on_log_scale(self) -> bool:
+        return self._scorer.estimator.has_prior and not self._was_saved_additive
+
+    # The parameters follow the outputs. What comes below follows the fit's profiles, unless it says otherwise.
+
+    def _in_fit_order(self, by_output: Tensor) -> Tensor:
+        return by_output.index_select(-1, self._order.argsort())
+
+    def _encode(self, responses: Any, covariates: Any, logits: Any) -> Encoded:
+        subjects = self._scorer.encode(responses, covariates, logits)
+        return subjects if subjects.logits is None else subjects._replace(logits=self._in_fit_order(subjects.logits))
+
+    def _shift(self) -> Tensor:
+        return self._in_fit_order(self.item_shift).clamp(-_MOST_SHIFT, _MOST_SHIFT)
+
     @full_precision
-    def _memberships(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        scorer, dtype = self._scorer, responses.dtype
+    def _profiles(self, dtype: torch.dtype) -> Tensor:
+        """Θ as trained, in the units of the fit and the order of the outputs."""
+        parameters = self._scorer.parameters(dtype, self._shift())
+        if self._was_saved_additive:  # under the logit link too, it shifted each level's own log odds
+            state = {name: value for name, value in parameters.state.items() if not name.startswith("level_")}
+            parameters = replace(parameters, state=state)
+        return self._scorer.estimator.likelihood(parameters).profiles()[:, self._order]
+
+    def _linear_term(self, subjects: Encoded) -> Tensor:
+        """(..., K)"""
+        (responses, covariates, _), scorer, dtype = subjects, self._scorer, subjects.responses.dtype
         columns = scorer.family.deviations(responses, scorer.items.in_fit_units(scorer.fit.item_probs.to(dtype)))
         if covariates is not None and scorer.covariates is not None:
             centre = 0 if scorer.covariates.scaled else self._base.covariate_means_.to(dtype).mean(1)
             columns = torch.cat([columns, covariates - centre], dim=-1)
         # Scaled so that one learning rate suits any number of columns.
         columns = torch.where(columns.isnan(), 0, columns) / columns.shape[-1] ** 0.5
-        # DistributedDataParallel wants a gradient for every parameter, also where reconstruction_loss is not used.
-        bias = self.bias.to(dtype) + 0 * self.item_shift[0].to(dtype)
-        correction = nn.functional.linear(columns, self.weight.to(dtype), bias)
-        return project_to_simplex(scorer.guess(responses, covariates).index_select(-1, self._order) + correction)
+        bias = self.bias.to(dtype) + _unused(self.item_shift)
+        return self._in_fit_order(nn.functional.linear(columns, self.weight.to(dtype), bias))
 
-    def _shifted(self, dtype: torch.dtype) -> Tensor:
-        """Θ as trained, in the units of the fit."""
-        fit, shift = self._scorer.fit, self.item_shift.to(dtype).clamp(-_MOST_SHIFT, _MOST_SHIFT)
-        return fit.family.shifted(
-            fit.items.in_fit_units(fit.item_probs.to(dtype))[:, self._order], shift, fit.items.groups
-        )
+    @full_precision
+    def _memberships(self, subjects: Encoded) -> Tensor:
+        if self._is_on_log_scale:
+            return self._moments(subjects)[0]
+        return project_to_simplex(self._scorer.guess(subjects) + self._linear_term(subjects))
+
+    @full_precision
+    def _moments(self, subjects: Encoded) -> tuple[Tensor, Tensor | None]:
+        """`Scorer.moments`, moved by the linear term."""
+        scorer = self._scorer
+        if not self._is_on_log_scale:  # the mean moves as the output does
+            mean, covariance = scorer.moments(subjects)
+            mean = mean + (self._memberships(subjects) - scorer.guess(subjects))
+            return project_to_simplex(mean) if scorer.family.keeps_sparse else mean, covariance
+        mean, covariance = scorer.moments(subjects, self._shift())
+        assert covariance is not None
+        mean = mean.clamp(min=LEAST_PROBABILITY)
+        moved = (mean.log() + self._linear_term(subjects).clamp(-_MOST_SHIFT, _MOST_SHIFT)).softmax(-1)
+        identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+        jacobian = (identity - moved[..., None]) * (moved / mean)[..., None, :]  # for the delta method
+        return moved, jacobian @ covariance @ jacobian.mT
 
     @exact_arithmetic()
     def _allocate(self) -> None:
@@ -177,12 +246,15 @@ class MembershipLayer(nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "_order"] = self._order if self.is_fitted else self._base.place.long()
+        if self.is_fitted and self._is_on_log_scale:
+            destination[prefix + _ON_LOG_SCALE] = self._order.new_ones(())
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        order = state_dict.pop(prefix + "_order", None)
+        order, on_log_scale = (state_dict.pop(prefix + name, None) for name in ("_order", _ON_LOG_SCALE))
         if saved := below(state_dict, prefix + "_base."):
             self._base.load_state_dict(saved)
             self._allocate()
+            self._was_saved_additive = on_log_scale is None
             if order is None:
                 args[2].append(prefix + "_order")  # the missing keys
             else:
@@ -192,6 +264,11 @@ class MembershipLayer(nn.Module):
 
 def _moved(order: Tensor, move: Move) -> Tensor:
     return move(order)
+
+
+def _unused(*parameters: Tensor) -> Tensor:
+    """Zero. DistributedDataParallel wants a gradient for every parameter, also from a call that has no use for it."""
+    return 0 * torch.stack([parameter.flatten()[0] for parameter in parameters]).sum()
 
 
 def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:

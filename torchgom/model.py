@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchgom import fitting
 from torchgom._messages import InputError, check_level, recording
@@ -18,6 +19,7 @@ from torchgom.estimators.settings import SEEDS, Settings, whole
 from torchgom.fitted import storage, summaries
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import FitHolder
+from torchgom.fitted.reading import answered
 from torchgom.selection.held_out import held_out_errors, log_score
 
 if TYPE_CHECKING:
@@ -149,27 +151,45 @@ class GoM(FitHolder):
         fit = self.fitted
         return dict(fit.diagnostics.view_weights or ({"covariates": fit.alpha} if fit.covariates else {}))
 
-    def forward(self, responses: Any, covariates: Any = None) -> Tensor:
-        """Memberships (..., K) of new subjects, differentiable in their responses (..., J) and covariates (..., W)."""
-        return self.scorer(responses, covariates)
+    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None) -> Tensor:
+        """Memberships (..., K) of new subjects, differentiable in all three arguments.
+
+        Parameters
+        ----------
+        responses : (..., J), or None if there are none
+        covariates : (..., W)
+        prior_logits : (..., K)
+            For method="bayes". A subject's prior density is multiplied by exp(prior_logits·π).
+        """
+        return self.scorer(responses, covariates, prior_logits)
 
     def transform(self, responses: Any, covariates: Any = None) -> Tensor:
         """Memberships of new subjects, in batches and without gradients."""
         return self.scorer.transform(responses, covariates)
 
-    def predict_proba(self, responses: Any, covariates: Any = None) -> Tensor:
-        """New subjects' expected responses, with a column for each row of `item_probs_`.
+    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+        """New subjects' expected responses, with a column for each row of `item_probs_`. The arguments are `forward`'s.
 
-        They allow for the noise in a subject's memberships, except under method="jml".
+        They allow for the noise in a subject's memberships, except under method="jml". They are differentiable where
+        gradients are on and an input asks for them, and are otherwise computed in batches.
         """
-        return self.scorer.transform(responses, covariates, self.scorer.predict)
+        return self.scorer.predict_proba(responses, covariates, prior_logits)
 
-    def log_prob(self, responses: Any, covariates: Any = None) -> Tensor:
+    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
         """log p(responses | covariates), (...,), with the memberships integrated out. For method="bayes".
 
-        A gap adds nothing. It is differentiable in the responses (..., J) and the covariates (..., W).
+        A gap adds nothing. It is differentiable in its arguments, which are `forward`'s.
         """
-        return self.scorer.log_prob(*self.scorer.encode(responses, covariates))
+        return self.scorer.log_prob(*self.scorer.encode(answered(responses), covariates, prior_logits))
+
+    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
+        """Any subjects' posteriors on the simplex, for method="bayes". The arguments are `forward`'s.
+
+        The `mean` is the memberships. `variance`, `rsample`, `log_prob` and `interval(level)` allow for the uncertainty
+        of the profiles too. All but the last are differentiable. A subject of whom nothing is known gets the prior.
+        """
+        summaries.warn_if_overdispersed(self.fitted)
+        return self.scorer.posterior(self.scorer.encode(responses, covariates, prior_logits))
 
     def score(self, responses: Any, covariates: Any = None, *, sample_weight: Any = None) -> float:
         """The mean log probability of these subjects' responses, each predicted with its fold hidden. Higher is better.

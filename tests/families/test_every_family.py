@@ -136,7 +136,8 @@ def test_a_likelihood_comes_back_from_its_state_and_from_its_profiles(family):
     close(again.mean(memberships), likelihood.mean(memberships))
     close(likelihood.with_profiles(parameters.item_probs).mean(memberships), likelihood.mean(memberships))
     close(likelihood.blend(parameters.item_probs, memberships), likelihood.mean(memberships))
-    close(family.shifted(parameters.item_probs, 0 * parameters.item_probs, parameters.items), parameters.item_probs)
+    close(likelihood.profiles(), parameters.item_probs)
+    close(likelihood.shifted(0 * parameters.item_probs).mean(memberships), likelihood.mean(memberships))
 
 
 def test_the_folds_hold_out_every_response_once(family):

@@ -25,6 +25,7 @@ class Encoder(nn.Module):
     group: Tensor
     steps: Tensor
     ordered: Tensor
+    bounds: Tensor
     is_indicator: Tensor
     single: Tensor
 
@@ -75,6 +76,7 @@ class Encoder(nn.Module):
             ("group", np.arange(self.n_variables).repeat(sizes[sizes > 0])),
             ("steps", steps),
             ("ordered", ordered[sizes > 0]),
+            ("bounds", np.unique(edges)),
             ("is_indicator", is_indicator),
             ("single", exact.float()),
         ]:
@@ -87,7 +89,7 @@ class Encoder(nn.Module):
 
     @property
     def groups(self) -> Groups:
-        return Groups(self.group, self.n_variables, *self._counts, self.steps, self.ordered)
+        return Groups(self.group, self.n_variables, *self._counts, self.steps, self.ordered, self.bounds)
 
     @property
     def changes_nothing(self) -> bool:

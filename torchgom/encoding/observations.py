@@ -35,6 +35,8 @@ class Groups:
     """(D,): each level's place on its variable's scale, from 0, or -1 if off it, as Refused is. A lone column has 1."""
     ordered: Tensor | None = None
     """(count,): whether the order in `steps` is known, and not only a convention."""
+    known_bounds: Tensor | None = None
+    """`bounds`, from a codebook. ONNX has no operation that would search for them."""
 
     @property
     def all_single(self) -> bool:
@@ -60,14 +62,19 @@ class Groups:
         """(..., D) to (..., count): each variable's first column."""
         if self.all_single:
             return values
-        variables = torch.arange(self.count, device=self.index.device)
-        return values.index_select(-1, torch.searchsorted(self.index, variables))
+        return values.index_select(-1, self.bounds()[:-1])
+
+    def bounds(self) -> Tensor:
+        """(count + 1,): each variable's first column, and then D."""
+        if self.known_bounds is not None:
+            return self.known_bounds
+        return torch.searchsorted(self.index, torch.arange(self.count + 1, device=self.index.device))
 
     def sizes(self) -> Tensor:
         """(D,): how many columns each column's variable has."""
         if self.count * self.largest == len(self.index):
             return torch.full_like(self.index, self.largest)
-        return torch.searchsorted(self.index, self.index, right=True) - torch.searchsorted(self.index, self.index)
+        return self.bounds().diff()[self.index]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.covariate_scores import TrainingScores, View
 from torchgom.estimators.settings import Settings
+from torchgom.families import Family
 from torchgom.families.likelihood import Likelihood, State
 from torchgom.linalg.lbfgs import LBFGS
 
@@ -30,6 +31,12 @@ class Parameters:
     """Its plain values, which are saved as JSON."""
     views: tuple[slice, ...] = ()
     """Each view's range of the covariates' columns."""
+    shift: Tensor | None = None
+    """(D, K): what a layer has learned to add to Θ, on the scale of `Likelihood.shifted`."""
+
+    def likelihood(self, family: Family) -> Likelihood:
+        likelihood = family.likelihood(self.items, self.item_probs, self.state)
+        return likelihood if self.shift is None else likelihood.shifted(self.shift.to(self.item_probs.dtype))
 
     def to(self, dtype: torch.dtype) -> "Parameters":
         state = {name: value.to(dtype) for name, value in self.state.items()}
@@ -103,6 +110,8 @@ class Estimator(ABC):
     words: ClassVar[Words]
     keeps_start: ClassVar[bool] = False
     """Whether the spectral estimate is its own, so that it stands or falls with that one's α and vertices."""
+    has_prior: ClassVar[bool] = False
+    """Whether it has a prior on the memberships, and so a posterior and a marginal likelihood."""
     alpha_grid: ClassVar[tuple[float, float, int]] = tuning.ALPHA_GRID
     alpha_tolerance: ClassVar[float] = tuning.FOLD_TOLERANCE
     """The grid that alpha="auto" tries, and how exact the folds' eigenvectors are."""
@@ -145,14 +154,14 @@ class Estimator(ABC):
         """None unless the memberships are integrated out."""
         return None
 
-    # Scoring. All of it is differentiable, and only `log_prob` and `expected_responses` may make the host wait.
+    # Scoring. All of it is differentiable. `memberships` and `posterior` never make the host wait.
 
     def needs_covariates(self, alpha: float) -> bool:
         """Whether the memberships of a fit at this α depend on the covariates."""
         return alpha > 0
 
     def likelihood(self, parameters: Parameters) -> Likelihood:
-        return self.family.likelihood(parameters.items, parameters.item_probs, parameters.state)
+        return parameters.likelihood(self.family)
 
     @abstractmethod
     def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
@@ -168,17 +177,29 @@ class Estimator(ABC):
         """(B, D), from the results of `posterior`."""
         return self.likelihood(parameters).mean(mean, covariance)
 
-    def log_prob(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        """(B,): log p(responses | covariates)."""
-        self._refuse("log_prob integrates over a prior on the memberships, so it needs")
+    def tilted_posterior(
+        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`posterior`, with each subject's prior density multiplied by exp(logits·π)."""
+        self.refuse("prior_logits change a prior on the memberships, so they need")
+
+    def log_prob(
+        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor | None
+    ) -> Tensor:
+        """(B,): log p(responses | covariates), under a prior that any `logits` tilt."""
+        self.refuse("log_prob integrates over a prior on the memberships, so it needs")
+
+    def total_covariance(self, parameters: Parameters, responses: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """The `covariance` of `posterior`, plus what the uncertainty of the parameters adds."""
+        return covariance
 
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K)."""
-        self._refuse("Intervals need")
+        self.refuse("Intervals need")
 
     def draws(self, memberships: Tensor, per_subject: State, n_draws: int, seed: int) -> Tensor:
         """Posterior draws, (n_draws, N, K)."""
-        self._refuse("Posterior draws need")
+        self.refuse("Posterior draws need")
 
     # The saved state
 
@@ -190,7 +211,8 @@ class Estimator(ABC):
         """For each tensor of the state whose size is learned, a shape that holds it whatever the data."""
         return {}
 
-    def _refuse(self, what: str) -> NoReturn:
+    def refuse(self, what: str) -> NoReturn:
+        """For a call that takes a prior on the memberships."""
         raise InputError(f'{what} method="bayes"; this model was fitted with {self.settings.method!r}.')
 
 

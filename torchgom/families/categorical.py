@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
@@ -27,7 +28,7 @@ from torchgom.families.likelihood import (
     Schedule,
     State,
 )
-from torchgom.linalg.matrix import DataMatrix, observed
+from torchgom.linalg.matrix import DataMatrix, observed, stable_order
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import Subjects
 
@@ -40,7 +41,7 @@ class Levels:
 
     def __init__(self, items: Groups) -> None:
         self.items, self.n_columns, self.count = items, len(items.index), len(items.index) + items.n_single
-        self.binary = items.sizes().argsort(stable=True)[: items.n_single]
+        self.binary = items.index if items.all_single else stable_order(items.sizes())[: items.n_single]
         self.item = torch.cat([items.index, items.index[self.binary]])
         """(L,): each level's item."""
 
@@ -50,6 +51,10 @@ class Levels:
             return columns
         return torch.cat([columns, 1 - (columns if self.items.all_single else columns[..., self.binary])], dim=-1)
 
+    def padded(self, rows: Tensor) -> Tensor:
+        """(D, K) to (L, K), with zeros for the complements."""
+        return pad(rows, (0, 0, 0, self.count - self.n_columns))
+
     def steps(self) -> Tensor:
         """(L,): each level's place on its item's scale, or -1 if it is off the scale."""
         assert self.items.steps is not None
@@ -57,8 +62,8 @@ class Levels:
 
     def members(self) -> Tensor:
         """(J, C): each item's levels, those off its scale first and the others in order, padded with L."""
-        order = (self.item * (self.count + 1) + self.steps()).argsort(stable=True)
-        bounds = torch.searchsorted(self.item[order], torch.arange(self.items.count + 1, device=order.device))
+        order = stable_order(self.item * (self.count + 1) + self.steps())
+        bounds = pad(self.items.bounds().diff().clamp(min=2).cumsum(0), (1, 0))
         places = bounds[:-1, None] + torch.arange(max(2, self.items.largest), device=order.device)
         return torch.where(places < bounds[1:, None], order[places.clamp(max=self.count - 1)], self.count)
 
@@ -70,7 +75,7 @@ def by_item(values: Tensor, members: Tensor) -> Tensor:
 
 def by_level(values: Tensor, members: Tensor, count: int) -> Tensor:
     """(J, C, ...) to (count, ...): the first levels, in their own order."""
-    return values.flatten(0, 1)[members.flatten().argsort(stable=True)[:count]]
+    return values.flatten(0, 1)[stable_order(members.flatten())[:count]]
 
 
 class TrialCounts(Likelihood):
@@ -109,6 +114,11 @@ class CategoricalLikelihood(TrialCounts):
 
     def with_profiles(self, item_probs: Tensor) -> "CategoricalLikelihood":
         return replace(self, coefficients=self.levels.complete(item_probs.T).T)
+
+    def shifted(self, shift: Tensor) -> "CategoricalLikelihood":
+        """The shift is added to the log odds."""
+        mass = self.coefficients.clamp(min=LEAST_PROBABILITY) * self.levels.padded(shift).exp()
+        return replace(self, coefficients=mass / self.item_totals(mass))
 
     def values(self, responses: Tensor) -> Tensor:
         return self.levels.complete(responses).nan_to_num() * self.trials.to(responses.dtype)
@@ -149,6 +159,8 @@ class CategoricalLikelihood(TrialCounts):
         return (self.levels.count - self.levels.items.count) * self.coefficients.shape[1]
 
     def item_totals(self, values: Tensor) -> Tensor:
+        if self.levels.items.all_single:
+            return values + values.roll(self.levels.n_columns, 0)
         return by_item(values, self.levels.members()).sum(1)[self.levels.item]
 
 
@@ -301,20 +313,15 @@ class Categorical(Family):
         sizes = items.sizes()
         floor = (0.5 / sizes.to(means.dtype)).clamp(max=eps)
         mass = means.clamp(min=torch.finfo(means.dtype).tiny ** 0.5)
-        free = torch.ones_like(mass, dtype=torch.bool)
-        while True:  # each round pins at least one more level to the floor
+        mass, free = torch.where(sizes == 1, 1, mass), torch.ones_like(mass, dtype=torch.bool)
+        for _ in range(items.largest):  # each round pins at least one more level to the floor
             scale = (1 - items.sum(floor * ~free)) / items.sum(mass * free)
             scaled = mass * scale[..., items.index]
             low = free & (scaled < floor)
-            if not bool(low.any()):
-                return torch.where(sizes == 1, clipped, torch.where(free, scaled, floor))
-            free &= ~low
-
-    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
-        """The shift is added to the log odds."""
-        mass = item_probs.clamp(min=LEAST_PROBABILITY) * shift.exp()
-        complement = (1 - item_probs).clamp(min=LEAST_PROBABILITY) * (items.sizes() == 1)[:, None]
-        return mass / (items.sum(mass.T).T[items.index] + complement)
+            if not torch.compiler.is_compiling() and not bool(low.any()):
+                break
+            free = free & ~low
+        return torch.where(sizes == 1, clipped, torch.where(free, scaled, floor))
 
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         """An item's indicators are weighed as independent Poisson counts, which gives the multinomial's information."""

@@ -61,6 +61,11 @@ class Multinomial(TrialCounts):
     def with_profiles(self, item_probs: Tensor) -> "Multinomial":
         return Multinomial(item_probs.clamp(min=LEAST_PROBABILITY))
 
+    def shifted(self, shift: Tensor) -> "Multinomial":
+        """The shift is added to the logs."""
+        mass = self.coefficients * shift.exp()
+        return type(self)(mass / mass.sum(0))
+
     def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
         return -(values + 1).lgamma()
 
@@ -342,11 +347,6 @@ class Counts(Family):
     def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
         means = means.clamp(min=LEAST_PROBABILITY)
         return means / means.sum(-1, keepdim=True)
-
-    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
-        """The shift is added to the logs."""
-        mass = item_probs * shift.exp()
-        return mass / mass.sum(0)
 
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         return mean

@@ -56,6 +56,11 @@ class Binomial(Likelihood):
     def with_profiles(self, item_probs: Tensor) -> "Binomial":
         return replace(self, coefficients=item_probs.clamp(1e-6, 1 - 1e-6))
 
+    def shifted(self, shift: Tensor) -> "Binomial":
+        """The shift is added to the log odds."""
+        mass = self.coefficients * shift.exp()
+        return self.with_profiles(mass / (mass + (1 - self.coefficients)))
+
     def observations(self, values: Tensor) -> Tensor:
         return observed(values).mul_(2)
 

@@ -186,10 +186,6 @@ class Family(ABC):
         """Make estimates of Θᵀ, (..., K, D), valid."""
 
     @abstractmethod
-    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
-        """Θ moved by any real `shift`, both (D, K), on a scale on which it stays valid. Differentiable."""
-
-    @abstractmethod
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         """(D,): the variance function, of one trial where rows have totals. Least squares weighs by its inverse."""
 

@@ -54,6 +54,9 @@ class Normal(Likelihood):
     def with_profiles(self, item_probs: Tensor) -> "Normal":
         return replace(self, coefficients=item_probs)
 
+    def shifted(self, shift: Tensor) -> "Normal":
+        return self.with_profiles(self.coefficients + shift)
+
     def observations(self, values: Tensor) -> Tensor:
         return observed(values)
 
@@ -215,9 +218,6 @@ class Gaussian(Family):
 
     def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
         return means
-
-    def shifted(self, item_probs: Tensor, shift: Tensor, items: Groups) -> Tensor:
-        return item_probs + shift
 
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         return torch.ones_like(mean)

@@ -70,6 +70,10 @@ class Likelihood(ABC):
     def with_profiles(self, item_probs: Tensor) -> "Likelihood":
         """The likelihood under which pure subjects have these means (D, K), or the nearest that there is."""
 
+    @abstractmethod
+    def shifted(self, shift: Tensor) -> "Likelihood":
+        """With Θ moved by any real `shift` (D, K), on a scale on which it stays valid."""
+
     def values(self, responses: Tensor) -> Tensor:
         """From the columns of the fit (B, D) to y (B, L)."""
         return responses
@@ -129,6 +133,10 @@ class Likelihood(ABC):
     def mean(self, memberships: Tensor, covariance: Tensor | None = None) -> Tensor:
         """(B, D): the expected responses, averaged over memberships with this mean (B, K) and covariance (B, K, K)."""
         return memberships @ self.coefficients.T
+
+    def profiles(self) -> Tensor:
+        """(D, K): Θ, the expected responses of pure subjects."""
+        return self.mean(torch.ones_like(self.coefficients[0]).diag()).T
 
     def blend(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
         """(..., D): the expected responses at memberships (..., K), if pure subjects had those of `item_probs`."""

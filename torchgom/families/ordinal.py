@@ -59,6 +59,37 @@ class OrdinalLikelihood(CategoricalLikelihood):
         coefficients, *rest = (by_level(table, members, levels.count) for table in tables)
         return OrdinalLikelihood(levels, coefficients, self.trials, *rest)
 
+    def shifted(self, shift: Tensor) -> "OrdinalLikelihood":
+        """The cumulative log odds stay parallel. A binary or nominal item's shift is added to its log odds.
+
+        On a longer scale, the shift's trend across the levels is added to the slopes. The exponential of its mean over
+        the profiles multiplies the gap between a level's thresholds, or the odds of a level that is off the scale.
+        """
+        levels, items = self.levels, self.levels.items
+        if items.all_single and items.all_ordered:
+            return replace(self, coefficients=self.coefficients + shift.repeat(2, 1))
+        members, padded = levels.members(), levels.padded(shift)
+
+        def totals(values: Tensor) -> Tensor:
+            return by_item(values, members).sum(1)[levels.item]
+
+        steps, is_nominal = levels.steps().to(shift.dtype), self.is_nominal > 0
+        on_scale, off_scale = ((side & ~is_nominal).to(shift.dtype) for side in (steps >= 0, steps < 0))
+        n_steps = totals(on_scale).clamp(min=2)
+        trend = on_scale * (2 * steps + 1 - n_steps) * 3 / (n_steps * n_steps - 1)  # least squares, on -1 to 1
+        coefficients = self.coefficients + on_scale[:, None] * totals(trend[:, None] * padded)
+        if not items.all_ordered:
+            coefficients = torch.where(is_nominal[:, None], super().shifted(shift).coefficients, coefficients)
+
+        growth, gap = padded.mean(1).expm1(), (self.upper - self.lower).clamp(min=1e-6)
+        widening = gap * growth * on_scale * ((steps > 0) & (steps < n_steps - 1))
+        at_most = _at_most(members.shape[1], shift)
+        raised = by_level(by_item(widening, members) @ (at_most.T - 0.5), members, levels.count)
+        scale = self.scale * (1 + off_scale * growth) / (1 + totals(self.scale * off_scale * growth))
+        scale = scale * (-gap - widening).expm1() / (-gap).expm1()
+        upper, lower = self.upper + raised, self.lower + raised - widening
+        return replace(self, coefficients=coefficients, scale=scale, upper=upper, lower=lower)
+
     def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
         (log_scale,) = super().natural_parameters(self._factor(eta, at))
         return [log_scale + logsigmoid(self.upper[at] - eta) + logsigmoid(eta - self.lower[at])]
@@ -106,6 +137,8 @@ class OrdinalLikelihood(CategoricalLikelihood):
 
     def _factor(self, eta: Tensor, at: slice) -> Tensor:
         """What stands before the two sigmoids."""
+        if self.levels.items.all_ordered:
+            return self.scale[at]
         return torch.where(self.is_nominal[at] > 0, eta, self.scale[at])
 
     def _tails(self, eta: Tensor, variance: Tensor | None, at: slice) -> tuple[Tensor, Tensor, Tensor]:
@@ -250,9 +283,14 @@ class Ordinal(Categorical):
         return replace(centred(plain_part(coded, responses.gaps), 0.5, 0.5), fractional=True)
 
 
+def _at_most(n_levels: int, like: Tensor) -> Tensor:
+    """(C, C): 1 where the column's level is at or below the row's. A GPU's `cumsum` would add in no fixed order."""
+    return like.new_ones(n_levels, n_levels).tril()
+
+
 def _cumulative_log_odds(probs: Tensor) -> Tensor:
     """(J, C, ...): of an answer at or below each level."""
-    at_most = torch.ones(2 * probs.shape[1:2], device=probs.device, dtype=probs.dtype).tril()
+    at_most = _at_most(probs.shape[1], probs)
     below, above = (torch.einsum("cd,jd...->jc...", table, probs) for table in (at_most, 1 - at_most))
     least = torch.finfo(probs.dtype).tiny ** 0.5
     return below.clamp(min=least).log() - above.clamp(min=least).log()

@@ -5,7 +5,7 @@ start cold.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -203,8 +203,13 @@ class _BayesOfFormat1(Bayes):
         posterior = ep.propagate(ep.prior(values.shape[0]), approximate, likelihood.schedule)
         return posterior.memberships.to(dtype), ep.covariance(posterior).to(dtype)
 
-    def log_prob(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
+    def log_prob(self, *_: Any) -> NoReturn:
         raise InputError("This model is of file format 1, which has no marginal likelihood. Fit it again.")
+
+    def tilted_posterior(self, *_: Any) -> NoReturn:
+        raise InputError("This model is of file format 1, which takes no prior_logits. Fit it again.")
+
+    total_covariance = Estimator.total_covariance
 
     def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:
         axes = {"concentration": (0,), "covariate_means": (1,), "covariate_restraint": (0, 1), "item_restraint": (0, 1)}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom._runtime import is_exporting
 from torchgom.linalg.devices import cells_at_once, resident_bytes
 from torchgom.linalg.subjects import Subjects
 
@@ -240,6 +241,26 @@ def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
     return gram
 
 
+def inverse(matrices: Tensor, *, is_positive: bool = False) -> Tensor:
+    """Of (B, r, r). Differentiable, and the host does not wait.
+
+    ONNX has no inverse, so an exported graph spells out Gauss-Jordan elimination. Matrices that are known to be
+    positive definite need no exchange of rows.
+    """
+    if not is_exporting():
+        return torch.linalg.inv_ex(matrices).inverse
+    size = matrices.shape[-1]
+    identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
+    table = torch.cat([matrices, identity.expand_as(matrices)], dim=2)
+    for at, own in enumerate(identity[..., None]):
+        if not is_positive:
+            exchanged = identity[table[:, at:, at].abs().argmax(1) + at][..., None] - own
+            table = table - exchanged * (exchanged.mT @ table)
+        column = table[..., at : at + 1]
+        table = table - (column - own) * (table[:, at : at + 1] / column[:, at : at + 1])
+    return table[..., size:]
+
+
 def symmetric_inverse(matrices: Tensor) -> Tensor:
     """The inverses of positive definite matrices (B, r, r). Differentiable, and the host does not wait.
 
@@ -249,7 +270,7 @@ def symmetric_inverse(matrices: Tensor) -> Tensor:
     size = matrices.shape[-1]
     tracked = torch.compiler.is_compiling() or torch.is_grad_enabled()
     if tracked or not matrices.is_cpu or len(matrices) * size < tuning.ELIMINATION_ROWS:
-        return torch.linalg.inv_ex(matrices).inverse.mT  # symmetric, and contiguous this way round
+        return inverse(matrices, is_positive=True).mT  # symmetric, and contiguous this way round
     inverses = torch.empty_like(matrices, memory_format=torch.contiguous_format)
     n_batches = -(-matrices.numel() // cells_at_once(matrices.device))
     for batch, result in zip(matrices.chunk(n_batches), inverses.chunk(n_batches), strict=True):
@@ -281,6 +302,13 @@ def matrix_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
 def take_columns(values: Tensor, chosen: Tensor) -> Tensor:
     """`values[..., chosen]`, several times as quick on a CPU."""
     return values.gather(-1, chosen.expand(*values.shape[:-1], -1))
+
+
+def stable_order(keys: Tensor) -> Tensor:
+    """The stable `argsort` of a vector of whole numbers."""
+    if is_exporting():  # ONNX has no stable sort, so the ties are broken first
+        return (keys * len(keys) + torch.arange(len(keys), device=keys.device)).argsort()
+    return keys.argsort(stable=True)
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:

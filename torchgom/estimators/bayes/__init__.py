@@ -16,7 +16,8 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes import intervals
 from torchgom.estimators.bayes.loop import fit
-from torchgom.estimators.bayes.posterior import Posteriors, log_likelihood
+from torchgom.estimators.bayes.posterior import Posteriors, for_log_prob, log_likelihood
+from torchgom.estimators.bayes.quadratic import observation_counts
 from torchgom.estimators.bayes.quadrature import most_points
 from torchgom.estimators.estimator import Estimate, Estimator, Information, Parameters, Words, reordered
 from torchgom.families.likelihood import State
@@ -30,6 +31,7 @@ _PROFILE_AXES = {
     "score_loadings": (1,),
     "points": (1,),
     "points_concentration": (0,),
+    "vertex_covariance": (0, 1, 2, 3),
 }
 
 
@@ -41,6 +43,7 @@ class Bayes(Estimator):
         remedy="Try fewer profiles.",
         turn_remedy='Give method="auto" and a list for n_profiles, which prefer a model that replicates.',
     )
+    has_prior = True
     # It learns the covariates' weight itself, and needs only a fair start.
     alpha_grid, alpha_tolerance = tuning.ROUGH_ALPHA_GRID, tuning.ROUGH_FOLD_TOLERANCE
 
@@ -99,8 +102,20 @@ class Bayes(Estimator):
     def posterior(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
         return Posteriors(parameters, self.family, responses.dtype).moments(responses, covariates)
 
-    def log_prob(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        return Posteriors(parameters, self.family, responses.dtype).log_prob(responses, covariates)
+    def tilted_posterior(
+        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return Posteriors(parameters, self.family, responses.dtype).moments(responses, covariates, logits)
+
+    def log_prob(
+        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor | None
+    ) -> Tensor:
+        return for_log_prob(parameters, self.family, responses.dtype).log_prob(responses, covariates, logits)
+
+    def total_covariance(self, parameters: Parameters, responses: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        likelihood = self.likelihood(parameters)
+        n_observations = observation_counts(likelihood, likelihood.values(responses))
+        return intervals.with_parameter_uncertainty(parameters, mean, covariance, n_observations)
 
     def intervals(self, memberships: Tensor, per_subject: State, level: float) -> tuple[Tensor, Tensor]:
         return intervals.intervals(memberships, per_subject["covariance"], level)

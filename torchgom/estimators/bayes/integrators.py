@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import Evidence
-from torchgom.estimators.bayes.population import Model, first_posterior
+from torchgom.estimators.bayes.population import Model, are_wide, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic
 from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
@@ -253,8 +253,7 @@ class Propagation(Integrator):
                     own = passes.gradients(batch.entries, mean, posterior.covariance, weights[:, 0])
                     gradients = {name: gradient.double() + gradients.get(name, 0) for name, gradient in own.items()}
         if is_first:
-            a, variance = model.concentration, subjects.all_sum(variance) / subjects.total
-            self.is_exact = bool(variance * (a.sum() + 1) < tuning.WIDEST_GAUSSIAN * (1 - (a / a.sum()).square().sum()))
+            self.is_exact = not are_wide(subjects.all_sum(variance) / subjects.total, model.concentration)
         with torch.enable_grad():
             loadings = model.covariates.loadings.to(dtype)
             pairs = [(getattr(model.likelihood, name), gradient) for name, gradient in gradients.items()]

@@ -11,15 +11,20 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.population import concentration_precision
+from torchgom.estimators.estimator import Parameters
 from torchgom.linalg.matrix import outer
 from torchgom.linalg.subjects import Subjects
 
+LEAST_MEMBERSHIP = 1e-9
+"""What a posterior mean is raised to before a Beta distribution is matched to it."""
+
 
 def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subjects, k: int, n: float) -> Tensor:
-    """(K², K²): at [k·K + j, l·K + m], that of E[k, l] and E[j, m], where the true memberships are (I + E)π.
+    """(K, K, K, K): at [k, j, l, m], that of E[k, l] and E[j, m], where the true memberships are (I + E)π.
 
     The `gradients` (B, K + 1, K) are those of some rows of a `sample` of the `n` subjects, in E and then in log a.
-    Their outer products stand for the information.
+    Their outer products stand for the information. However sharp the subjects' posteriors, they place the faces only to
+    about their spacing, 1 / n.
     """
     identity = sample.ones(k).diag()
     information, centring = sample.zeros(k * k + k, k * k + k), identity - 1 / k
@@ -28,24 +33,27 @@ def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subject
         information += sample.weigh(flat.T, rows) @ flat
     prior = torch.block_diag(tuning.VERTEX_PRECISION * sample.ones(k * k).diag(), concentration_precision(identity))
     inverse = torch.linalg.inv_ex(sample.all_sum(information) * (n / sample.total) + prior).inverse
-    return torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring).reshape(
-        k * k, -1
-    )
+    sampling = torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring)
+    return sampling + (centring * k / (k - 1) / n**2)[..., None, None]
 
 
-def add_vertex_uncertainty(covariance: Tensor, mean: Tensor, of_vertices: Tensor, subjects: Subjects) -> Tensor:
-    """Add to `covariance` (N, K, K), in place, that of Eπ under the `vertex_covariance`.
+def with_parameter_uncertainty(
+    parameters: Parameters, mean: Tensor, covariance: Tensor, n_observations: Tensor
+) -> Tensor:
+    """The `covariance` C (B, K, K) of posteriors that take the model for known, plus what its uncertainty adds.
 
-    However sharp the subjects' posteriors, they place the faces only to about their spacing, 1 / N.
+    The likelihood's parameters add nCRC, where R is the bias correction, and the vertices add the covariance of Eπ.
+    Overdispersed data multiply it all by their dispersion, as in a quasi-likelihood.
     """
-    k, of_vertices = mean.shape[1], of_vertices.to(mean.dtype)
-    for rows in subjects.chunks(k * k):
-        covariance[rows] += (outer(mean[rows]) @ of_vertices.T).view(-1, k, k)
-    return covariance.add_((k * subjects.ones(k).diag() - 1) / (k - 1) / subjects.total**2)
+    state, dispersion = parameters.state, parameters.choices.get("dispersion", 1)
+    total = covariance + n_observations[:, None, None] * covariance @ state["bias_correction"].to(mean) @ covariance
+    if "vertex_covariance" in state:  # files before format 6 have none
+        total = total + torch.einsum("bn,kjn->bkj", outer(mean), state["vertex_covariance"].to(mean).flatten(2))
+    return (total + total.mT) * (dispersion / 2 if dispersion > tuning.OVERDISPERSED else 0.5)
 
 
 def intervals(memberships: Tensor, covariance: Tensor, level: float) -> tuple[Tensor, Tensor]:
-    """Nearly shortest intervals (N, K)."""
+    """Nearly shortest intervals (..., K)."""
     from scipy.special import betaincinv
 
     first, second = _beta_shapes(memberships, covariance.cpu().double())
@@ -76,6 +84,7 @@ def draws(memberships: Tensor, covariance: Tensor, n_draws: int, seed: int) -> T
 
 
 def _beta_shapes(memberships: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    mean = memberships.detach().cpu().double().clamp(1e-9, 1 - 1e-9)
-    size = (mean * (1 - mean) / covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-18) - 1).clamp(min=0.1)
+    mean = memberships.detach().cpu().double().clamp(LEAST_MEMBERSHIP, 1 - LEAST_MEMBERSHIP)
+    variance = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=LEAST_MEMBERSHIP**2)
+    size = (mean * (1 - mean) / variance - 1).clamp(min=tuning.LEAST_BETA_SIZE)
     return mean * size, (1 - mean) * size

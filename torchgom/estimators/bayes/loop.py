@@ -10,9 +10,10 @@ from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes.covariates import ScoreLikelihood, covariate_means
+from torchgom.estimators.bayes.intervals import with_parameter_uncertainty
 from torchgom.estimators.bayes.newton import NewtonByRow
 from torchgom.estimators.bayes.population import Model
-from torchgom.estimators.bayes.posterior import log_likelihood
+from torchgom.estimators.bayes.posterior import log_likelihood, points_suffice
 from torchgom.estimators.bayes.quadrature import Points
 from torchgom.estimators.bayes.quasi_newton import QuasiNewton
 from torchgom.estimators.bayes.starts import Blend, starts
@@ -55,6 +56,9 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
 
     if not estimate.convergence.converged:
         warn_not_converged("bayes", estimate.convergence.iterations or 0)
+    if with_uncertainty:
+        own = estimate.parameters.choices | {"points_suffice": points_suffice(data, estimate, family)}
+        estimate = replace(estimate, parameters=replace(estimate.parameters, choices=own))
     return estimate
 
 
@@ -83,15 +87,19 @@ def _run(
     points = points or Points.draw(model.concentration, tuning.MOST_POINTS)
     state |= model.as_state() | covariate_scores.as_state(initial.maps)
     state |= points.as_state(model.concentration, subjects.total)
-    item_probs = model.likelihood.mean(torch.ones_like(model.concentration).diag()).T
-    parameters = replace(parameters, item_probs=item_probs, state=state, choices=choices)
+    parameters = replace(parameters, item_probs=model.likelihood.profiles(), state=state, choices=choices)
 
     mean, covariance = update.posteriors(parameters)
+    if with_uncertainty:
+        parameters = replace(parameters, state=state | {"vertex_covariance": update.vertex_covariance()})
+        counts = update.observation_counts().to(mean.dtype)
+        for rows in subjects.chunks(4 * mean.shape[1] ** 2):
+            covariance[rows] = with_parameter_uncertainty(parameters, mean[rows], covariance[rows], counts[rows])
     return Estimate(
         mean.T.contiguous(),
         parameters,
         covariate_means(data.covariates, mean, covariance),
-        {"covariance": update.with_parameter_uncertainty(mean, covariance)} if with_uncertainty else {},
+        {"covariance": covariance} if with_uncertainty else {},
         Convergence(converged, done, concentration=model.concentration.tolist()),
     )
 

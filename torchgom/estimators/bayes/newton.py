@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.integrators import with_last_row
-from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
+from torchgom.estimators.bayes.intervals import vertex_covariance
 from torchgom.estimators.bayes.population import Model, concentration_penalty, concentration_precision
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
@@ -37,9 +37,8 @@ class NewtonByRow(Update):
         self.initial, self.prior, self.subjects = initial, prior, data.subjects
         self.max_iterations, (n, k) = tuning.NEWTON_ITERATIONS, initial.memberships.shape
         self.values = initial.likelihood.value_matrix(data.responses.matrix)
-        self.n_observations = data.responses.totals
-        if self.n_observations is None:
-            self.n_observations = observation_counts(initial.likelihood, self.values)
+        totals = data.responses.totals
+        self.n_observations = observation_counts(initial.likelihood, self.values) if totals is None else totals
         self.likelihood, self.covariates = initial.likelihood, initial.covariates
         self.rows = Rows(prior, self.likelihood.with_profiles(self.likelihood.coefficients).coefficients)
         if initial.earlier is None:  # spectral memberships lie on the faces, where no Gaussian fits
@@ -87,12 +86,12 @@ class NewtonByRow(Update):
         """The bias correction added no information, so the variance that it took is given back."""
         return self.mean, self.covariance.add_(self.subjects.own(self.covariance), alpha=self.leverage)
 
-    def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        """Overdispersed data multiply it all by their dispersion, as in a quasi-likelihood."""
-        subjects, gradients = self.subjects, self.simplex.subject_gradients(self.quadratic, mean.dtype)
-        of_vertices = vertex_covariance(gradients, subjects, mean.shape[1], subjects.total)
-        covariance = add_vertex_uncertainty(covariance, mean, of_vertices, subjects)
-        return covariance.mul_(self.dispersion) if self.dispersion > tuning.OVERDISPERSED else covariance
+    def vertex_covariance(self) -> Tensor:
+        gradients = self.simplex.subject_gradients(self.quadratic, self.mean.dtype)
+        return vertex_covariance(gradients, self.subjects, self.mean.shape[1], self.subjects.total)
+
+    def observation_counts(self) -> Tensor:
+        return self.n_observations
 
     def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         return {}, {"dispersion": self.dispersion}
@@ -138,7 +137,6 @@ class NewtonByRow(Update):
         data's, and is left to move the vertices, unless T is being optimised.
         """
         subjects, mean, sizes, size = self.subjects, self.origin, self.n_observations, self.mean.shape[1] - 1
-        assert sizes is not None
         sizes = subjects.own(sizes)
         net = subjects.zeros(size, size + 1)
         for rows in self.simplex.chunks:

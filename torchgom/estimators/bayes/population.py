@@ -34,10 +34,10 @@ class Model(NamedTuple):
 
     @staticmethod
     def of(parameters: Parameters, family: Family, dtype: torch.dtype) -> "Model":
-        own = {name: value for name, value in parameters.state.items() if not name.startswith(("view", "points"))}
+        unused = ("view", "points", "vertex")
+        own = {name: value for name, value in parameters.state.items() if not name.startswith(unused)}
         parameters = replace(parameters, state=own).to(dtype)
-        state = parameters.state
-        likelihood = family.likelihood(parameters.items, parameters.item_probs, state)
+        state, likelihood = parameters.state, parameters.likelihood(family)
         return Model(likelihood, state["concentration"], ScoreLikelihood.of(state), state["bias_correction"])
 
     def approximation(self, passes: Passes, values: Tensor, n_observations: Tensor, given: Quadratic) -> Approximation:
@@ -58,6 +58,12 @@ def first_posterior(ep: DirichletEP, passes: Passes, values: Tensor) -> EPPoster
     if steps := passes.likelihood.schedule.em_steps:
         return ep.near(passes.by_em(values, ep.concentration, steps))
     return ep.prior(values.shape[0])
+
+
+def are_wide(variance: Tensor, concentration: Tensor) -> bool:
+    """Whether posteriors of this mean total `variance` keep too much of the prior's to be nearly Gaussian."""
+    total = concentration.sum()
+    return not bool(variance * (total + 1) < tuning.WIDEST_GAUSSIAN * (1 - (concentration / total).square().sum()))
 
 
 def concentration_penalty(log_concentration: Tensor) -> Tensor:

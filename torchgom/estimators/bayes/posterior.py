@@ -1,6 +1,8 @@
 """Any subjects' posteriors and marginal likelihoods, under a fit's parameters."""
 
 import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,8 +10,8 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Observations
-from torchgom.estimators.bayes.covariates import Evidence
-from torchgom.estimators.bayes.population import Model, first_posterior
+from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
+from torchgom.estimators.bayes.population import Model, are_wide, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
 from torchgom.estimators.bayes.quadrature import natural_table, prior_tables, statistics
@@ -18,125 +20,204 @@ from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.families import Family
 from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.matrix import outer, precise_dtype
+from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import product, take_rows, without_empty_columns
 from torchgom.linalg.tiles import row_sums
+
+
+class SubjectPriors(NamedTuple):
+    """B subjects' priors: the Dirichlet density times the likelihood of their covariate scores, times exp(logits·π)."""
+
+    covariates: ScoreLikelihood
+    evidence: Evidence
+    logits: Tensor | None
+    """(B, K)"""
+
+    @property
+    def has_scores(self) -> bool:
+        return self.evidence.precision.shape[1] > 0
+
+    def rows(self, rows: Tensor) -> "SubjectPriors":
+        return self._replace(
+            evidence=self.evidence.rows(rows), logits=None if self.logits is None else self.logits[rows]
+        )
+
+    def tables(self, places: Tensor, log_masses: Tensor) -> list[Tensor]:
+        """(B, n) and (n, S), whose product is the priors' log masses at the points, but for a constant in each row."""
+        by_subject, by_point = prior_tables(self.covariates, self.evidence, places, log_masses)
+        if self.logits is None:
+            return [by_subject, by_point]
+        return [torch.cat([by_subject, self.logits], dim=1), torch.cat([by_point, places.T])]
+
+    def quadratic(self) -> Quadratic:
+        """The log of what multiplies the Dirichlet density."""
+        natural_mean, precision = self.covariates.quadratic(self.evidence)
+        return Quadratic(natural_mean if self.logits is None else natural_mean + on_plane(self.logits), precision)
 
 
 class Posteriors:
     """By the integrator that the fit ended with. Work on entries is in `dtype`, and K×K algebra is more precise.
 
-    The methods take responses (B, D), dense or CSR, and covariates (B, W), and are differentiable in both.
+    The methods take responses (B, D), dense or CSR, covariates (B, W) and prior logits (B, K), and are differentiable
+    in all three.
     """
 
-    def __init__(self, parameters: Parameters, family: Family, dtype: torch.dtype) -> None:
-        self.parameters, self.dtype, self.by_quadrature = parameters, dtype, parameters.choices["quadrature"]
+    def __init__(self, parameters: Parameters, family: Family, dtype: torch.dtype, *, on_points: bool = False) -> None:
+        """`on_points` takes the quadrature points for every subject, whatever the fit ended with."""
+        self.parameters, self.dtype, self.sparse = parameters, dtype, family.keeps_sparse
+        self.by_quadrature = on_points or parameters.choices["quadrature"]
         self.places, self.log_masses = (parameters.state[name].to(dtype) for name in ("points", "log_masses"))
         self.model = Model.of(parameters, family, dtype if self.by_quadrature else precise_dtype(self.places.device))
         self.likelihood = self.model.likelihood.to(dtype)
-        if self.by_quadrature:
-            self.natural = natural_table(self.likelihood, self.places)
-        else:
+        self.natural = natural_table(self.likelihood, self.places) if parameters.choices["quadrature"] else None
+        """Under a fit by EP, it may be too large to hold."""
+        if not self.by_quadrature:
             self.ep = DirichletEP(self.model.concentration)
-            self.passes = Passes(self.model.likelihood, dtype, sparse=family.keeps_sparse)
+            self.passes = Passes(self.model.likelihood, dtype, sparse=self.sparse)
+            self.most_sharpening = math.log(len(self.places) / tuning.RESOLVED)
+            """Of a posterior that the points can resolve."""
 
-    def moments(self, responses: Tensor, covariates: Tensor | None, own: Tensor | float = 1) -> tuple[Tensor, Tensor]:
-        """The memberships' means (B, K) and covariances (B, K, K). Fitted subjects come with their `own` weights."""
-        values, evidence = self._read(responses, covariates)
+    def moments(
+        self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None = None, own: Tensor | float = 1
+    ) -> tuple[Tensor, Tensor]:
+        """The memberships' means (B, K) and covariances (B, K, K). Fitted subjects come with their `own` weights.
+
+        Logits can give a wide posterior several modes, which EP's Gaussian misses. So under a fit by EP, a subject with
+        unequal logits takes the points if they can resolve its posterior.
+        """
+        values, priors = self._read(responses, covariates, logits)
         n_observations = own * observation_counts(self.likelihood, values)
         if self.by_quadrature:
-            return self._moments_on_points(values, n_observations, evidence)
-        approximate = self.model.approximation(self.passes, values, n_observations, self._quadratic(evidence))
-        posterior = self.ep.propagate(
-            first_posterior(self.ep, self.passes, values), approximate, self.likelihood.schedule
+            return _from_second_moments(self._second_moments(values, priors, n_observations))
+        given = priors.quadratic()
+        mean, covariance = self._moments_by_ep(values, given, n_observations)
+        if logits is None:
+            return mean, covariance
+        is_resolved = self._sharpening(self._information(n_observations) + given.precision) < self.most_sharpening
+        on_points = (is_resolved & (logits.amax(1) > logits.amin(1)))[:, None]
+        second = self._of_chosen(
+            on_points, self._second_moments, torch.zeros_like(covariance), values, priors, n_observations
         )
-        return posterior.memberships.to(self.dtype), self.ep.covariance(posterior).to(self.dtype)
+        own_mean, own_covariance = _from_second_moments(second)
+        return own_mean.where(on_points, mean), own_covariance.where(on_points[..., None], covariance)
 
-    def log_prob(self, responses: Tensor, covariates: Tensor | None, mean: Tensor | None = None) -> Tensor:
+    def log_prob(
+        self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None = None, mean: Tensor | None = None
+    ) -> Tensor:
         """(B,): log p(responses | covariates), with the memberships integrated out. `mean` is theirs, if it is known.
 
         On the points, the probabilities of all patterns add up to 1. A fit by EP uses them too for a subject whose
         posterior they can resolve. That is judged by how many responses it gave, and not by which.
         """
-        values, evidence = self._read(responses, covariates)
+        values, priors = self._read(responses, covariates, logits)
         likelihood, n_observations = self.likelihood, observation_counts(self.likelihood, values)
         base = row_sums(values, lambda piece: piece.totals(likelihood.log_base(piece.values, piece.columns)))
         base = base + likelihood.log_base_of_row(n_observations)
         if self.by_quadrature:
-            return base + self._log_ratio_on_points(values, evidence)
+            return base + self._log_ratio(values, priors)
 
-        given, per_observation = self._quadratic(evidence), self._expected_information()
-        from_responses, cutoff = n_observations[:, None] * per_observation, math.log(len(self.places) / tuning.RESOLVED)
+        given, from_responses = priors.quadratic(), self._information(n_observations)
         by_responses = self._sharpening(from_responses)
-        by_both = self._sharpening(from_responses + given.precision) if evidence.precision.shape[1] else by_responses
-        on_points = (by_responses < tuning.WEAK_RESPONSES) | (by_both < cutoff)
-        mean = self.moments(responses, covariates)[0] if mean is None else mean
-        result = (self._log_joint_by_ep(values, given, mean) - self._log_alone(evidence, given, cutoff)).to(self.dtype)
-        if torch.compiler.is_compiling():
-            return base + torch.where(on_points, self._log_ratio_on_points(values, evidence), result)
-        if len(rows := on_points.nonzero()[:, 0]):
-            result = result.index_copy(0, rows, self._log_ratio_on_points(take_rows(values, rows), evidence.rows(rows)))
-        return base + result
+        by_both = self._sharpening(from_responses + given.precision) if priors.has_scores else by_responses
+        on_points = (by_responses < tuning.WEAK_RESPONSES) | (by_both < self.most_sharpening)
+        mean = self._moments_by_ep(values, given, n_observations)[0] if mean is None else mean
+        by_ep = (self._log_joint_by_ep(values, given, mean) - self._log_alone(priors, given)).to(self.dtype)
+        return base + self._of_chosen(on_points, self._log_ratio, by_ep, values, priors).where(on_points, by_ep)
 
-    def _read(self, responses: Tensor, covariates: Tensor | None) -> tuple[Tensor, Evidence]:
-        like = self.places.new_empty(responses.shape[0], 0)
-        scores = read_scores(self.parameters.state, covariates, like)
-        return self.likelihood.values(responses), self.model.covariates.evidence(scores)
+    def coarseness(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
+        """(B,): one over the effective number of points in each posterior."""
+        values, priors = self._read(responses, covariates, None)
+        by_subject, by_point = priors.tables(self.places, self.log_masses)
+        batches = self._batches(self.natural, values, by_subject)
+        return torch.cat([logs.addmm(own, by_point).softmax(1).square().sum(1) for logs, own in batches])
+
+    def _read(
+        self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None
+    ) -> tuple[Tensor, SubjectPriors]:
+        like, model = self.places.new_empty(responses.shape[0], 0), self.model.covariates
+        evidence = model.evidence(read_scores(self.parameters.state, covariates, like))
+        centred = None if logits is None else logits - logits.mean(1, keepdim=True)  # to spare float32's digits
+        return self.likelihood.values(responses), SubjectPriors(model, evidence, centred)
+
+    def _may_wait(self, *inputs: Tensor | None) -> bool:
+        """Work on chosen rows or columns makes the host wait, which a graph cannot, and a training step should not."""
+        is_tracked = any(x is not None and x.requires_grad for x in (*inputs, self.likelihood.coefficients))
+        return not (torch.compiler.is_compiling() or (is_tracked and torch.is_grad_enabled()))
+
+    def _of_chosen(
+        self,
+        chosen: Tensor,
+        work: Callable[..., Tensor],
+        like: Tensor,
+        values: Tensor,
+        priors: SubjectPriors,
+        *rest: Tensor,
+    ) -> Tensor:
+        """The result of `work`, which has the shape of `like`. It is right for the `chosen` subjects at least."""
+        if not self._may_wait(values, priors.evidence.natural_mean, priors.logits):
+            return work(values, priors, *rest)
+        if not len(rows := chosen.nonzero()[:, 0]):
+            return like
+        return like.index_copy(0, rows, work(take_rows(values, rows), priors.rows(rows), *(x[rows] for x in rest)))
 
     # By quadrature
 
-    def _batches(self, values: Tensor, *by_subject: Tensor) -> list[tuple[Tensor, ...]]:
-        """The statistics and further tensors, for as many subjects at a time as have room for all the points."""
+    def _batches(self, natural: Tensor | None, values: Tensor, *by_subject: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The log likelihoods (B, S) and further tensors, for as many subjects at a time as there is room for.
+
+        Without a `natural` table, it is made a few points at a time.
+        """
+        columns: Tensor | slice = slice(None)
+        if natural is None and self.sparse and self._may_wait(values, *by_subject):
+            values, columns = without_empty_columns(values)
         parts = (statistics(self.likelihood, values), *by_subject)
-        if torch.compiler.is_compiling():
-            return [parts]
-        step = max(256, cells_at_once(values.device) // len(self.places))
-        if values.layout == torch.strided:
-            return list(zip(*(part.split(step) for part in parts), strict=True))
-        batches = torch.arange(values.shape[0], device=values.device).split(step)
-        return [tuple(take_rows(part, rows) for part in parts) for rows in batches]
+        n_rows = max(256, cells_at_once(values.device) // len(self.places))
+        n_points = max(16, batch_cells(values.device) // values.shape[1])
+        if torch.compiler.is_compiling() or values.shape[0] <= n_rows:
+            batches = [parts]
+        elif values.layout == torch.strided:
+            batches = list(zip(*(part.split(n_rows) for part in parts), strict=True))
+        else:
+            chunks = torch.arange(values.shape[0], device=values.device).split(n_rows)
+            batches = [tuple(take_rows(part, rows) for part in parts) for rows in chunks]
+        for own, *rest in batches:
+            tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(n_points))
+            logs = [product(own, table) for table in (tables if natural is None else [natural])]
+            yield logs[0] if len(logs) == 1 else torch.cat(logs, dim=1), *rest
 
-    def _moments_on_points(self, values: Tensor, n_observations: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
+    def _second_moments(self, values: Tensor, priors: SubjectPriors, n_observations: Tensor) -> Tensor:
+        """(B, K, K): E[ππᵀ]."""
         places, k, squares = self.places, self.places.shape[1], outer(self.places)
-        by_subject, by_point = prior_tables(self.model.covariates, evidence, places, self.log_masses)
-        natural = self.natural - self.natural.mean(1, keepdim=True)  # to spare float32's digits
-        correction = self.model.bias_correction @ places.T
+        by_subject, by_point = priors.tables(places, self.log_masses)
+        natural = None if self.natural is None else self.natural - self.natural.mean(1, keepdim=True)  # spares digits
+        correction = self.model.bias_correction.to(places) @ places.T
 
-        def second_moments(statistics: Tensor, n_observations: Tensor, by_subject: Tensor) -> Tensor:
-            logs = torch.addmm(product(statistics, natural), by_subject, by_point)
+        def second_moments(logs: Tensor, n_observations: Tensor, by_subject: Tensor) -> Tensor:
+            logs = torch.addmm(logs, by_subject, by_point)
             logs = (logs - logs.detach().amax(1, keepdim=True)).clamp(min=-30)  # smaller numbers make products slow
             mean = logs.softmax(1) @ places
             return torch.addmm(logs, n_observations[:, None] * mean, correction, alpha=-1).softmax(1) @ squares
 
-        second = torch.cat([second_moments(*batch) for batch in self._batches(values, n_observations, by_subject)])
-        mean = second.unflatten(1, (k, k)).sum(2)
-        return mean, (second - outer(mean)).unflatten(1, (k, k))
+        batches = self._batches(natural, values, n_observations, by_subject)
+        return torch.cat([second_moments(*batch) for batch in batches]).unflatten(1, (k, k))
 
-    def _log_ratio_on_points(self, values: Tensor, evidence: Evidence) -> Tensor:
+    def _log_ratio(self, values: Tensor, priors: SubjectPriors) -> Tensor:
         """`log_prob`, but for the base measure."""
-        by_subject, by_point = prior_tables(self.model.covariates, evidence, self.places, self.log_masses)
-        columns: Tensor | slice = slice(None)
-        if (
-            not self.by_quadrature
-            and self.passes.sparse
-            and not (values.requires_grad or torch.compiler.is_compiling())
-        ):
-            values, columns = without_empty_columns(values)  # only rows with few counts come here
-        step = max(16, batch_cells(values.device) // values.shape[1])  # fewer points, if it is wide
+        by_subject, by_point = priors.tables(self.places, self.log_masses)
 
-        def log_ratio(statistics: Tensor, by_subject: Tensor) -> Tensor:
-            tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(step))
-            logs = torch.cat(
-                [product(statistics, x) for x in ([self.natural] if self.by_quadrature else tables)], dim=1
-            )
+        def log_ratio(logs: Tensor, by_subject: Tensor) -> Tensor:
             prior = by_subject @ by_point
             return _log_sum_exp(logs + prior) - _log_sum_exp(prior)
 
-        return torch.cat([log_ratio(*batch) for batch in self._batches(values, by_subject)])
+        return torch.cat([log_ratio(*batch) for batch in self._batches(self.natural, values, by_subject)])
 
     # By EP
 
-    def _quadratic(self, evidence: Evidence) -> Quadratic:
-        return self.model.covariates.quadratic(evidence)
+    def _moments_by_ep(self, values: Tensor, given: Quadratic, n_observations: Tensor) -> tuple[Tensor, Tensor]:
+        approximate = self.model.approximation(self.passes, values, n_observations, given)
+        start = first_posterior(self.ep, self.passes, values)
+        posterior = self.ep.propagate(start, approximate, self.likelihood.schedule)
+        return posterior.memberships.to(self.dtype), self.ep.covariance(posterior).to(self.dtype)
 
     def _log_integral(self, quadratic: Quadratic, mean: Tensor | None = None) -> Tensor:
         """From near the posterior `mean`, EP settles sooner. Its estimate is stationary, so few sweeps will do."""
@@ -152,19 +233,23 @@ class Posteriors:
         own = self.passes.by_subject(values, mean, None)
         return self.passes.log_likelihood(values, mean) - own.value(mean) + self._log_integral(own.plus(given), mean)
 
-    def _log_alone(self, evidence: Evidence, given: Quadratic, cutoff: float) -> Tensor:
-        """The log integral of `given`, the covariates' likelihood."""
-        if not evidence.precision.shape[1]:
+    def _log_alone(self, priors: SubjectPriors, given: Quadratic) -> Tensor:
+        """The log integral of `given`, which is the `priors`' quadratic."""
+        if not priors.has_scores and priors.logits is None:
             return given.precision.new_zeros(())
         logs = given.natural_mean @ self.places[:, :-1].T.to(given.precision)
         logs = logs - given.precision @ outer(self.places[:, :-1]).T.to(logs) / 2 + self.log_masses
-        return torch.where(self._sharpening(given.precision) < cutoff, logs.logsumexp(1), self._log_integral(given))
+        if not priors.has_scores:
+            return logs.logsumexp(1)
+        is_resolved = self._sharpening(given.precision) < self.most_sharpening
+        return torch.where(is_resolved, logs.logsumexp(1), self._log_integral(given))
 
-    def _expected_information(self) -> Tensor:
-        """(1, (K - 1)²): Fisher's, of one observation at the prior's mean."""
+    def _information(self, n_observations: Tensor) -> Tensor:
+        """(B, (K - 1)²): Fisher's, of so many observations at the prior's mean."""
         centre = self.ep.prior(1).mean
         values = self.likelihood.values(self.likelihood.mean(centre.to(self.dtype))).detach()
-        return self.passes.by_subject(values, centre, None).precision / observation_counts(self.likelihood, values)
+        of_one = self.passes.by_subject(values, centre, None).precision / observation_counts(self.likelihood, values)
+        return n_observations[:, None] * of_one
 
     def _sharpening(self, precision: Tensor) -> Tensor:
         """(B,): the log of the prior's volume over the posterior's, given data of this precision (B, (K - 1)²)."""
@@ -174,15 +259,42 @@ class Posteriors:
         return torch.linalg.slogdet(ratio + torch.ones_like(mean).diag()).logabsdet / 2
 
 
+def for_log_prob(parameters: Parameters, family: Family, dtype: torch.dtype) -> Posteriors:
+    return Posteriors(parameters, family, dtype, on_points=parameters.choices.get("points_suffice", False))
+
+
+def points_suffice(data: Observations, estimate: Estimate, family: Family) -> bool:
+    """Whether `log_prob` should take the points for every subject, though the fit ended with EP.
+
+    It should if the posteriors are too wide for a Gaussian, and each covers several points.
+    """
+    parameters, variances = estimate.parameters, estimate.per_subject["covariance"].diagonal(dim1=1, dim2=2)
+    variance = data.subjects.mean(variances.sum(1))
+    if parameters.choices["quadrature"] or not are_wide(variance, parameters.state["concentration"]):
+        return False
+    some = data.sample(tuning.COARSENESS_SAMPLE, seed=0)[1]
+    posteriors = Posteriors(parameters, family, data.responses.matrix.dtype, on_points=True)
+    coarseness = variances.new_zeros(some.subjects.n)
+    for rows, responses, covariates in some.batches(family.keeps_sparse, variances.shape[1]):
+        coarseness[rows] = posteriors.coarseness(responses, covariates)
+    return float(some.subjects.mean(coarseness)) < tuning.COARSEST_LIKELIHOOD
+
+
 def log_likelihood(data: Observations, estimate: Estimate, family: Family, codebook: Encoder | None = None) -> float:
     """The weighted sum of the fitted subjects' `log_prob`. With a `codebook`, a density is in the data's own units."""
-    posteriors, total = Posteriors(estimate.parameters, family, data.responses.matrix.dtype), data.subjects.zeros(1)
+    posteriors, total = for_log_prob(estimate.parameters, family, data.responses.matrix.dtype), data.subjects.zeros(1)
     weights = data.subjects.row_weights(torch.float64)
     for rows, responses, covariates in data.batches(family.keeps_sparse, len(estimate.memberships)):
-        logs = posteriors.log_prob(responses, covariates, estimate.memberships.T[rows])
+        logs = posteriors.log_prob(responses, covariates, mean=estimate.memberships.T[rows])
         logs = logs if codebook is None else codebook.density_in_own_units(logs, responses)
         total += weights[rows] @ logs.double().where(weights[rows] > 0, 0)
     return float(data.subjects.all_sum(total))
+
+
+def _from_second_moments(second: Tensor) -> tuple[Tensor, Tensor]:
+    """E[ππᵀ] (B, K, K) gives the mean too, since the memberships sum to 1."""
+    mean = second.sum(2)
+    return mean, second - mean[:, :, None] * mean[:, None]
 
 
 def _log_sum_exp(logs: Tensor) -> Tensor:

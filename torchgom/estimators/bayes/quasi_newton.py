@@ -14,7 +14,7 @@ from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
 from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics
-from torchgom.estimators.bayes.intervals import add_vertex_uncertainty, vertex_covariance
+from torchgom.estimators.bayes.intervals import vertex_covariance
 from torchgom.estimators.bayes.orientation import (
     dirichlet_moments,
     nearest_identity,
@@ -264,17 +264,17 @@ class QuasiNewton(Update):
         mean, covariance = subjects.empty(subjects.n, k, dtype=dtype), subjects.empty(subjects.n, k, k, dtype=dtype)
         for rows, responses, covariates in self.data.batches(self.family.keeps_sparse, k):
             mean[rows], covariance[rows] = scorer.moments(
-                responses, covariates, 1 if subjects.own_weights is None else subjects.own_weights[rows]
+                responses, covariates, own=1 if subjects.own_weights is None else subjects.own_weights[rows]
             )
         return mean, covariance
 
-    def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        """The likelihood's parameters are uncertain by what the bias correction says, and so are the vertices."""
-        model, sample = self.model(), self.rough.data
-        added = self.whole.data.n_observations[..., None] * covariance @ model.bias_correction.to(mean) @ covariance
-        gradients = self.integrator.subject_gradients(model, sample)
-        of_vertices = vertex_covariance(gradients, sample.subjects, self.whole.k, self.data.subjects.total)
-        return add_vertex_uncertainty(added.add_(covariance), mean, of_vertices, self.data.subjects)
+    def vertex_covariance(self) -> Tensor:
+        sample = self.rough.data
+        gradients = self.integrator.subject_gradients(self.model(), sample)
+        return vertex_covariance(gradients, sample.subjects, self.whole.k, self.data.subjects.total)
+
+    def observation_counts(self) -> Tensor:
+        return self.whole.data.n_observations[:, 0]
 
     def _choose_likelihood(self, objective: Objective, tolerance: float) -> Iterator[None]:
         """Fit the joint likelihood, unless that predicts the responses worse than chance can explain.

@@ -45,8 +45,12 @@ class Update(ABC):
         """The training subjects' means (N, K) and covariances (N, K, K), given the `parameters` of `model`."""
 
     @abstractmethod
-    def with_parameter_uncertainty(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        """The covariances of `posteriors`, plus what the uncertainty about the model adds."""
+    def vertex_covariance(self) -> Tensor:
+        """That of `intervals.vertex_covariance`."""
+
+    @abstractmethod
+    def observation_counts(self) -> Tensor:
+        """(N,): how many observations each subject gave."""
 
     def points(self) -> Points | None:
         """Those that the integrals were taken on, unless EP took them."""

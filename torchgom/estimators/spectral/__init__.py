@@ -63,6 +63,8 @@ class Spectral(Estimator):
             return super().expected_responses(parameters, mean, covariance)
         state, item_probs = parameters.state, parameters.item_probs
         linear = torch.addmm(state["response_mean"], mean - state["prior_mean"], item_probs.T)
+        if parameters.shift is not None:
+            linear = linear + self.likelihood(parameters).mean(mean) - mean @ item_probs.T
         return self.family.into_range(linear, parameters.items, self.settings.eps)
 
     def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:

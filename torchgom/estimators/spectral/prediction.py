@@ -21,7 +21,7 @@ from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, 
 from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.estimators.linear_scores import linear_scores, row_scores
 from torchgom.families import Family
-from torchgom.linalg.matrix import matrix_vector
+from torchgom.linalg.matrix import inverse, matrix_vector
 from torchgom.linalg.ppca import FactorModel, spiked_variance
 from torchgom.linalg.subjects import Subjects
 
@@ -121,8 +121,8 @@ def _prior_covariance(given: CovariateScores, slopes: Tensor, covariance: Tensor
 def _residuals(scores: Tensor, information: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """C⁻¹û (B, K) and C⁻¹ (B, K, K), where û = I⁻¹s has the covariance C = Σ + I⁻¹. Neither I nor Σ is inverted."""
     identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
-    inverse = torch.linalg.inv_ex(identity + information @ covariance).inverse
-    return matrix_vector(inverse, scores), inverse @ information
+    shrinkage = inverse(identity + information @ covariance)
+    return matrix_vector(shrinkage, scores), shrinkage @ information
 
 
 def _scoring_step(
@@ -139,13 +139,13 @@ def _scoring_step(
     usual = subjects.mean(weights.T.expand(-1, len(scores))).view(k, k)
     # Nothing lies outside the simplex's plane. Within it, one more subject keeps the inverse finite.
     identity = torch.ones_like(usual[0]).diag()
-    inverse = (identity - 1 / k) @ torch.linalg.inv_ex(usual + identity / subjects.total).inverse @ (identity - 1 / k)
-    multiples = (weights @ inverse.flatten()).expand(len(scores))
+    variance = (identity - 1 / k) @ inverse(usual + identity / subjects.total) @ (identity - 1 / k)
+    multiples = (weights @ variance.flatten()).expand(len(scores))
     multiples = multiples / subjects.mean(multiples).clamp(min=1e-300)
 
     design = subjects.inner(values.T * multiples, values.T) + torch.ones_like(slopes[:, 0]).diag()
-    change = torch.linalg.solve_ex(design, subjects.inner(values.T, residuals.T)).result @ inverse
-    excess = inverse @ (subjects.inner(residuals.T, residuals.T) / subjects.total - usual) @ inverse
+    change = torch.linalg.solve_ex(design, subjects.inner(values.T, residuals.T)).result @ variance
+    excess = variance @ (subjects.inner(residuals.T, residuals.T) / subjects.total - usual) @ variance
     excess = (excess - change.T @ design @ change / subjects.total) / subjects.mean(multiples.square()).clamp(min=1)
     variances, axes = torch.linalg.eigh(covariance + excess)
     return slopes + change, axes * variances.clamp(0, 1) @ axes.T, 1 - (usual @ covariance).trace() / (k - 1)
