@@ -116,7 +116,12 @@ class _Unmapped(torch.autograd.Function):
 
 def unmapped(value: torch.Tensor) -> torch.Tensor:
     """`value`, detached, for the host to read. Under `torch.vmap` it has the mapped dimensions in front."""
-    return _Unmapped.apply(value.detach())
+    return _Unmapped.apply(value.detach()) if is_transformed() else value.detach()
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside `torch.vmap` or another transform of `torch.func`. torch has no public test of that."""
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 def is_exporting() -> bool:

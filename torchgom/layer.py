@@ -268,7 +268,8 @@ def _moved(order: Tensor, move: Move) -> Tensor:
 
 def _unused(*parameters: Tensor) -> Tensor:
     """Zero. DistributedDataParallel wants a gradient for every parameter, also from a call that has no use for it."""
-    return 0 * torch.stack([parameter.flatten()[0] for parameter in parameters]).sum()
+    first, *rest = (parameter.mean() for parameter in parameters)
+    return 0 * sum(rest, first)
 
 
 def _check_memberships(memberships: Tensor, shape: tuple[int, ...]) -> None:

@@ -124,15 +124,17 @@ class Encoder(nn.Module):
             hit = (values - code).abs_().neg_().add_(1).clamp_(min=0)
             values = hit if self._all_indicators else torch.where(self.is_indicator, hit, values)
         elif self.has_indicators or (check and self.bounded):
-            hit = (values - code).abs() <= radius
-            known = hit | ((values - other).abs() <= tuning.SLACK)
+            known = hit = (values - code).abs() <= radius
+            if self.has_indicators:
+                known = hit | ((values - other).abs() <= tuning.SLACK)
             if self.n_variables != self.n_cols:
                 known = self.groups.sum(known.to(exact)).index_select(-1, self.group) > 0
             if unseen is not None:
                 self._note(values.reshape(-1, self.n_cols), ~(known | values.isnan()).reshape(-1, self.n_cols), unseen)
             if alarms is not None:
                 alarms.append(~(known | values.isnan()).all())
-            values = torch.where(known, torch.where(self.is_indicator, hit.to(exact), values), torch.nan)
+            values = torch.where(self.is_indicator, hit.to(exact), values) if self.has_indicators else values
+            values = torch.where(known, values, torch.nan)
         if not self.scaled:
             return values.to(dtype)
         scaled = (values - centre) / scale

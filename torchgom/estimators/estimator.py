@@ -39,6 +39,8 @@ class Parameters:
         return likelihood if self.shift is None else likelihood.shifted(self.shift.to(self.item_probs.dtype))
 
     def to(self, dtype: torch.dtype) -> "Parameters":
+        if all(value.dtype == dtype for value in (self.item_probs, *self.state.values())):
+            return self
         state = {name: value.to(dtype) for name, value in self.state.items()}
         return replace(self, item_probs=self.item_probs.to(dtype), state=state)
 

@@ -42,7 +42,7 @@ class Levels:
     def __init__(self, items: Groups) -> None:
         self.items, self.n_columns, self.count = items, len(items.index), len(items.index) + items.n_single
         self.binary = items.index if items.all_single else stable_order(items.sizes())[: items.n_single]
-        self.item = torch.cat([items.index, items.index[self.binary]])
+        self.item = torch.cat([items.index, items.index if items.all_single else items.index[self.binary]])
         """(L,): each level's item."""
 
     def complete(self, columns: Tensor) -> Tensor:
@@ -128,7 +128,8 @@ class CategoricalLikelihood(TrialCounts):
 
     def log_base(self, values: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
         """The multinomial coefficient, shared out over the levels. It is 0 for one trial."""
-        return values * (self.trials[at] + 1).lgamma() / self.trials[at] - (values + 1).lgamma()
+        trials = self.trials[at]
+        return values * ((trials + 1).lgamma() / trials) - (values + 1).lgamma()
 
     def derivatives(
         self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN

@@ -101,13 +101,18 @@ class Likelihood(ABC):
         return torch.zeros_like(values)
 
     def log_base_of_row(self, n_observations: Tensor) -> Tensor:
-        """(B,): any further such part, from each row's number of observations."""
+        """(B,): where zeros add nothing, the further such part that each row's number of observations gives."""
         return torch.zeros_like(n_observations)
 
     def log_density(self, values: Tensor, eta: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
         """Without `log_base`."""
         first, *rest = map(torch.mul, self.statistics(values), self.natural_parameters(eta, at))
         return sum(rest, first)
+
+    def factors(self, values: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """A (B, n), X (n, S) and perhaps C (B, K), where AX + C·πᵀ sums each row's `log_density` at the `points` π."""
+        natural = self.natural_parameters(points @ self.coefficients.T)
+        return torch.cat(self.statistics(values), dim=1), torch.cat(natural, dim=1).T, None
 
     # The gradient and the curvature
 

@@ -25,9 +25,17 @@ from torchgom.families.categorical import (
     by_level,
 )
 from torchgom.families.family import centred
-from torchgom.families.likelihood import EVERY_COLUMN, Likelihood, Parameterisation, PenaltyTerms, Preconditioner, State
+from torchgom.families.likelihood import (
+    EVERY_COLUMN,
+    LEAST_PROBABILITY,
+    Likelihood,
+    Parameterisation,
+    PenaltyTerms,
+    Preconditioner,
+    State,
+)
 from torchgom.families.slopes import NormalSlopes
-from torchgom.linalg.matrix import outer
+from torchgom.linalg.matrix import outer, take_columns
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class OrdinalLikelihood(CategoricalLikelihood):
         """
         levels, items = self.levels, self.levels.items
         if items.all_single and items.all_ordered:
-            return replace(self, coefficients=self.coefficients + shift.repeat(2, 1))
+            return replace(self, coefficients=self.coefficients + torch.cat([shift, shift]))
         members, padded = levels.members(), levels.padded(shift)
 
         def totals(values: Tensor) -> Tensor:
@@ -93,6 +101,26 @@ class OrdinalLikelihood(CategoricalLikelihood):
     def natural_parameters(self, eta: Tensor, at: slice = EVERY_COLUMN) -> list[Tensor]:
         (log_scale,) = super().natural_parameters(self._factor(eta, at))
         return [log_scale + logsigmoid(self.upper[at] - eta) + logsigmoid(eta - self.lower[at])]
+
+    def factors(self, values: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """log sigmoid(-x) is log sigmoid(x) - x, so a threshold takes one logarithm where a level would take two.
+
+        The answers on either side of a threshold share it. What is left is linear in the memberships.
+        """
+        levels, items = self.levels, self.levels.items
+        if not items.all_ordered or items.count * (items.largest - 1) > levels.count:  # or the scales are very uneven
+            return super().factors(values, points)
+        above: Tensor | slice = slice(levels.n_columns)
+        if items.all_single:
+            higher, lower = values.chunk(2, dim=1)
+        else:
+            members = levels.members()
+            above, below = (x.flatten().clamp(max=levels.count - 1) for x in (members[:, 1:], members[:, :-1]))
+            is_threshold = by_item(levels.steps() > 0, members)[:, 1:].flatten()
+            higher, lower = (take_columns(values, x) * is_threshold for x in (above, below))
+        slopes = (self.coefficients - self.lower[:, None])[above]  # the memberships sum to 1
+        constant = values @ self.scale.clamp(min=LEAST_PROBABILITY).log()
+        return higher + lower, logsigmoid(slopes @ points.T), torch.addmm(constant[:, None], lower, slopes, alpha=-1)
 
     def derivatives(
         self, values: Tensor, eta: Tensor, variance: Tensor | None, at: slice = EVERY_COLUMN

@@ -113,7 +113,8 @@ class Bayes(Estimator):
         return for_log_prob(parameters, self.family, responses.dtype).log_prob(responses, covariates, logits)
 
     def total_covariance(self, parameters: Parameters, responses: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        likelihood = self.likelihood(parameters)
+        """Under Newton steps by row, the noise in Θ widens a posterior by the leverage, as it does a fitted one's."""
+        likelihood, covariance = self.likelihood(parameters), covariance * (1 + parameters.choices.get("leverage", 0))
         n_observations = observation_counts(likelihood, likelihood.values(responses))
         return intervals.with_parameter_uncertainty(parameters, mean, covariance, n_observations)
 

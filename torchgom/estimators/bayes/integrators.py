@@ -14,7 +14,14 @@ from torchgom.estimators.bayes.covariates import Evidence
 from torchgom.estimators.bayes.population import Model, are_wide, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic
-from torchgom.estimators.bayes.quadrature import Points, most_points, natural_table, prior_tables, statistics
+from torchgom.estimators.bayes.quadrature import (
+    Points,
+    most_points,
+    natural_table,
+    prior_tables,
+    statistics,
+    unnormalised,
+)
 from torchgom.estimators.covariate_scores import CovariateScores
 from torchgom.families.likelihood import Likelihood, Schedule
 from torchgom.linalg.devices import resident_bytes
@@ -171,7 +178,7 @@ class Quadrature(Integrator):
         correction, across, moments = model.bias_correction.to(places), places.T.contiguous(), 0 * model.bias_correction
         for batch in data.each(len(places), as_statistics=True):
             prior = by_subject[batch.rows] @ by_point
-            masses, sums, logs = _unnormalised(batch.add_product(prior, natural))
+            masses, sums, logs = unnormalised(batch.add_product(prior, natural))
             mean = masses @ places / sums
             moments += (batch.weights * batch.n_observations * mean).T @ mean
             # One over the effective number of points.
@@ -181,7 +188,7 @@ class Quadrature(Integrator):
             masses *= (1 - tilt + (tilt * mean).sum(1, keepdim=True)) * (batch.weights / sums) @ across
             batch.accumulate(gradients[0], masses)
             if discount:
-                alone, sums, logs_alone = _unnormalised(prior)
+                alone, sums, logs_alone = unnormalised(prior)
                 masses.addcmul_(alone, batch.weights / sums, value=-discount)
                 logs -= discount * logs_alone
             total += (batch.weights * logs).sum()
@@ -205,7 +212,7 @@ class Quadrature(Integrator):
         logs = self.points.logs - self.points.log_masses(model.concentration, 1)[:-k].softmax(0) @ self.points.logs
         logs, zero = (logs * model.concentration).to(places), places.new_zeros(())
         for batch in data.each(len(places), as_statistics=True):
-            masses, sums, _ = _unnormalised(batch.add_product(by_subject[batch.rows] @ by_point, natural))
+            masses, sums, _ = unnormalised(batch.add_product(by_subject[batch.rows] @ by_point, natural))
             second, (natural_mean, precision) = (
                 (masses @ outer(places)).unflatten(1, (k, k)),
                 evidence.rows(batch.rows),
@@ -316,11 +323,3 @@ def subject_quadratics(model: Model, data: Batches, *, with_covariates: bool) ->
 def with_last_row(gradients: Tensor) -> Tensor:
     """`DirichletEP.subject_gradients` as `Integrator.subject_gradients`. T's last row is fixed by the others."""
     return torch.cat([gradients[:, :-1], 0 * gradients[:, -1:], gradients[:, -1:]], dim=1)
-
-
-def _unnormalised(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Overwrite (B, S) logs with masses. Returns those, their sums, and the log of the sums' true size."""
-    top = logs.amax(1, keepdim=True)
-    masses = logs.sub_(top).clamp_(min=-30).exp_()  # smaller numbers make products slow
-    sums = masses.sum(1, keepdim=True)
-    return masses, sums, top.double() + sums.log()

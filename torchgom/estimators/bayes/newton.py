@@ -94,7 +94,7 @@ class NewtonByRow(Update):
         return self.n_observations
 
     def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        return {}, {"dispersion": self.dispersion}
+        return {}, {"dispersion": self.dispersion, "leverage": self.leverage}
 
     @cached_property
     def dispersion(self) -> float:

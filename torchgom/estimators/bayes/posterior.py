@@ -1,11 +1,12 @@
 """Any subjects' posteriors and marginal likelihoods, under a fit's parameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom.encoding.encoder import Encoder
@@ -14,14 +15,21 @@ from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
 from torchgom.estimators.bayes.population import Model, are_wide, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
-from torchgom.estimators.bayes.quadrature import natural_table, prior_tables, statistics
+from torchgom.estimators.bayes.quadrature import (
+    below_top,
+    log_marginal,
+    log_sum_exp,
+    natural_table,
+    prior_tables,
+    statistics,
+)
 from torchgom.estimators.covariate_scores import read_scores
 from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.families import Family
 from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.matrix import outer, precise_dtype
 from torchgom.linalg.simplex import on_plane
-from torchgom.linalg.sparse import product, take_rows, without_empty_columns
+from torchgom.linalg.sparse import joined, product, take_rows, without_empty_columns
 from torchgom.linalg.tiles import row_sums
 
 
@@ -29,30 +37,35 @@ class SubjectPriors(NamedTuple):
     """B subjects' priors: the Dirichlet density times the likelihood of their covariate scores, times exp(logits·π)."""
 
     covariates: ScoreLikelihood
-    evidence: Evidence
-    logits: Tensor | None
-    """(B, K)"""
-
-    @property
-    def has_scores(self) -> bool:
-        return self.evidence.precision.shape[1] > 0
+    evidence: Evidence | None
+    """None if the fit has no covariate scores."""
+    logits: Tensor
+    """(B, K), or (B, 0) if there are none."""
 
     def rows(self, rows: Tensor) -> "SubjectPriors":
-        return self._replace(
-            evidence=self.evidence.rows(rows), logits=None if self.logits is None else self.logits[rows]
-        )
+        return self._replace(evidence=self.evidence and self.evidence.rows(rows), logits=self.logits[rows])
+
+    @property
+    def is_tilted(self) -> bool:
+        return self.logits.shape[1] > 0
 
     def tables(self, places: Tensor, log_masses: Tensor) -> list[Tensor]:
-        """(B, n) and (n, S), whose product is the priors' log masses at the points, but for a constant in each row."""
-        by_subject, by_point = prior_tables(self.covariates, self.evidence, places, log_masses)
-        if self.logits is None:
+        """(B, n) and (n, S), whose product is the priors' log masses at the points, but for a constant in each row.
+
+        Any logits come last.
+        """
+        if self.evidence is None:
+            by_subject, by_point = self.logits.new_ones(self.logits.shape[0], 1), log_masses[None]
+        else:
+            by_subject, by_point = prior_tables(self.covariates, self.evidence, places, log_masses)
+        if not self.is_tilted:
             return [by_subject, by_point]
         return [torch.cat([by_subject, self.logits], dim=1), torch.cat([by_point, places.T])]
 
     def quadratic(self) -> Quadratic:
         """The log of what multiplies the Dirichlet density."""
-        natural_mean, precision = self.covariates.quadratic(self.evidence)
-        return Quadratic(natural_mean if self.logits is None else natural_mean + on_plane(self.logits), precision)
+        natural_mean, precision = self.covariates.quadratic(self.evidence or Evidence(*[self.logits[:, :0]] * 2))
+        return Quadratic(natural_mean + on_plane(self.logits) if self.is_tilted else natural_mean, precision)
 
 
 class Posteriors:
@@ -69,8 +82,8 @@ class Posteriors:
         self.places, self.log_masses = (parameters.state[name].to(dtype) for name in ("points", "log_masses"))
         self.model = Model.of(parameters, family, dtype if self.by_quadrature else precise_dtype(self.places.device))
         self.likelihood = self.model.likelihood.to(dtype)
-        self.natural = natural_table(self.likelihood, self.places) if parameters.choices["quadrature"] else None
-        """Under a fit by EP, it may be too large to hold."""
+        self.natural = natural_table(self.likelihood, self.places) if self.by_quadrature and not on_points else None
+        """Kept for the moments. Under a fit by EP, it may be too large to hold."""
         if not self.by_quadrature:
             self.ep = DirichletEP(self.model.concentration)
             self.passes = Passes(self.model.likelihood, dtype, sparse=self.sparse)
@@ -110,15 +123,16 @@ class Posteriors:
         posterior they can resolve. That is judged by how many responses it gave, and not by which.
         """
         values, priors = self._read(responses, covariates, logits)
-        likelihood, n_observations = self.likelihood, observation_counts(self.likelihood, values)
-        base = row_sums(values, lambda piece: piece.totals(likelihood.log_base(piece.values, piece.columns)))
-        base = base + likelihood.log_base_of_row(n_observations)
+        base = row_sums(values, lambda piece: piece.totals(self.likelihood.log_base(piece.values, piece.columns)))
+        if self.sparse:
+            base = base + self.likelihood.log_base_of_row(observation_counts(self.likelihood, values))
         if self.by_quadrature:
             return base + self._log_ratio(values, priors)
 
+        n_observations = observation_counts(self.likelihood, values)
         given, from_responses = priors.quadratic(), self._information(n_observations)
         by_responses = self._sharpening(from_responses)
-        by_both = self._sharpening(from_responses + given.precision) if priors.has_scores else by_responses
+        by_both = self._sharpening(from_responses + given.precision) if priors.evidence else by_responses
         on_points = (by_responses < tuning.WEAK_RESPONSES) | (by_both < self.most_sharpening)
         mean = self._moments_by_ep(values, given, n_observations)[0] if mean is None else mean
         by_ep = (self._log_joint_by_ep(values, given, mean) - self._log_alone(priors, given)).to(self.dtype)
@@ -135,8 +149,8 @@ class Posteriors:
         self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None
     ) -> tuple[Tensor, SubjectPriors]:
         like, model = self.places.new_empty(responses.shape[0], 0), self.model.covariates
-        evidence = model.evidence(read_scores(self.parameters.state, covariates, like))
-        centred = None if logits is None else logits - logits.mean(1, keepdim=True)  # to spare float32's digits
+        evidence = model.evidence(read_scores(self.parameters.state, covariates, like)) if len(model.axes) else None
+        centred = like if logits is None else logits - logits.mean(1, keepdim=True)  # to spare float32's digits
         return self.likelihood.values(responses), SubjectPriors(model, evidence, centred)
 
     def _may_wait(self, *inputs: Tensor | None) -> bool:
@@ -154,7 +168,7 @@ class Posteriors:
         *rest: Tensor,
     ) -> Tensor:
         """The result of `work`, which has the shape of `like`. It is right for the `chosen` subjects at least."""
-        if not self._may_wait(values, priors.evidence.natural_mean, priors.logits):
+        if not self._may_wait(values, priors.logits, *(priors.evidence or ())):
             return work(values, priors, *rest)
         if not len(rows := chosen.nonzero()[:, 0]):
             return like
@@ -162,26 +176,24 @@ class Posteriors:
 
     # By quadrature
 
-    def _batches(self, natural: Tensor | None, values: Tensor, *by_subject: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The log likelihoods (B, S) and further tensors, for as many subjects at a time as there is room for.
+    def _split(self, *parts: Tensor) -> Iterable[tuple[Tensor, ...]]:
+        """These tensors' rows, for as many subjects at a time as have room for all the points."""
+        first, step = parts[0], max(256, cells_at_once(self.places.device) // len(self.places))
+        if torch.compiler.is_compiling() or first.shape[0] <= step:
+            return [parts]
+        if first.layout == torch.strided:
+            return zip(*(part.split(step) for part in parts), strict=True)
+        batches = torch.arange(first.shape[0], device=first.device).split(step)
+        return [tuple(take_rows(part, rows) for part in parts) for rows in batches]
 
-        Without a `natural` table, it is made a few points at a time.
-        """
+    def _batches(self, natural: Tensor | None, values: Tensor, *by_subject: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The log likelihoods (B, S) and further tensors. Without a `natural` table, it is made in pieces."""
         columns: Tensor | slice = slice(None)
         if natural is None and self.sparse and self._may_wait(values, *by_subject):
             values, columns = without_empty_columns(values)
-        parts = (statistics(self.likelihood, values), *by_subject)
-        n_rows = max(256, cells_at_once(values.device) // len(self.places))
-        n_points = max(16, batch_cells(values.device) // values.shape[1])
-        if torch.compiler.is_compiling() or values.shape[0] <= n_rows:
-            batches = [parts]
-        elif values.layout == torch.strided:
-            batches = list(zip(*(part.split(n_rows) for part in parts), strict=True))
-        else:
-            chunks = torch.arange(values.shape[0], device=values.device).split(n_rows)
-            batches = [tuple(take_rows(part, rows) for part in parts) for rows in chunks]
-        for own, *rest in batches:
-            tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(n_points))
+        step = max(16, batch_cells(values.device) // values.shape[1])
+        for own, *rest in self._split(statistics(self.likelihood, values), *by_subject):
+            tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(step))
             logs = [product(own, table) for table in (tables if natural is None else [natural])]
             yield logs[0] if len(logs) == 1 else torch.cat(logs, dim=1), *rest
 
@@ -193,8 +205,7 @@ class Posteriors:
         correction = self.model.bias_correction.to(places) @ places.T
 
         def second_moments(logs: Tensor, n_observations: Tensor, by_subject: Tensor) -> Tensor:
-            logs = torch.addmm(logs, by_subject, by_point)
-            logs = (logs - logs.detach().amax(1, keepdim=True)).clamp(min=-30)  # smaller numbers make products slow
+            logs = below_top(torch.addmm(logs, by_subject, by_point))[0]
             mean = logs.softmax(1) @ places
             return torch.addmm(logs, n_observations[:, None] * mean, correction, alpha=-1).softmax(1) @ squares
 
@@ -203,13 +214,18 @@ class Posteriors:
 
     def _log_ratio(self, values: Tensor, priors: SubjectPriors) -> Tensor:
         """`log_prob`, but for the base measure."""
-        by_subject, by_point = priors.tables(self.places, self.log_masses)
-
-        def log_ratio(logs: Tensor, by_subject: Tensor) -> Tensor:
-            prior = by_subject @ by_point
-            return _log_sum_exp(logs + prior) - _log_sum_exp(prior)
-
-        return torch.cat([log_ratio(*batch) for batch in self._batches(self.natural, values, by_subject)])
+        places = self.places
+        if values.layout != torch.strided or values.shape[1] * len(places) > batch_cells(values.device):
+            by_subject, by_point = priors.tables(places, self.log_masses)
+            pairs = ((logs, own @ by_point) for logs, own in self._batches(None, values, by_subject))
+            return torch.cat([log_sum_exp(logs + prior) - log_sum_exp(prior) for logs, prior in pairs])
+        by_value, table, linear = self.likelihood.factors(values, places)
+        if linear is not None and not priors.is_tilted:
+            priors = priors._replace(logits=torch.zeros_like(linear))
+        prior, by_point = priors.tables(places, self.log_masses)
+        posterior = prior if linear is None else prior + pad(linear, (len(by_point) - places.shape[1], 0))
+        batches = self._split(by_value, posterior, prior)
+        return joined([log_marginal(own, table, *rest, by_point) for own, *rest in batches])
 
     # By EP
 
@@ -235,11 +251,11 @@ class Posteriors:
 
     def _log_alone(self, priors: SubjectPriors, given: Quadratic) -> Tensor:
         """The log integral of `given`, which is the `priors`' quadratic."""
-        if not priors.has_scores and priors.logits is None:
+        if priors.evidence is None and not priors.is_tilted:
             return given.precision.new_zeros(())
         logs = given.natural_mean @ self.places[:, :-1].T.to(given.precision)
         logs = logs - given.precision @ outer(self.places[:, :-1]).T.to(logs) / 2 + self.log_masses
-        if not priors.has_scores:
+        if priors.evidence is None:
             return logs.logsumexp(1)
         is_resolved = self._sharpening(given.precision) < self.most_sharpening
         return torch.where(is_resolved, logs.logsumexp(1), self._log_integral(given))
@@ -260,7 +276,8 @@ class Posteriors:
 
 
 def for_log_prob(parameters: Parameters, family: Family, dtype: torch.dtype) -> Posteriors:
-    return Posteriors(parameters, family, dtype, on_points=parameters.choices.get("points_suffice", False))
+    on_points = parameters.choices["quadrature"] or parameters.choices.get("points_suffice", False)
+    return Posteriors(parameters, family, dtype, on_points=on_points)
 
 
 def points_suffice(data: Observations, estimate: Estimate, family: Family) -> bool:
@@ -295,9 +312,3 @@ def _from_second_moments(second: Tensor) -> tuple[Tensor, Tensor]:
     """E[ππᵀ] (B, K, K) gives the mean too, since the memberships sum to 1."""
     mean = second.sum(2)
     return mean, second - mean[:, :, None] * mean[:, None]
-
-
-def _log_sum_exp(logs: Tensor) -> Tensor:
-    """Along the rows of (B, S). Terms too small to matter are raised, since they would make the exponential slow."""
-    top = logs.detach().amax(1, keepdim=True)
-    return top[:, 0] + (logs - top).clamp(min=-30).exp().sum(1).log()

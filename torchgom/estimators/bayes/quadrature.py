@@ -8,8 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
+from torchgom._runtime import full_precision, is_transformed
 from torchgom.estimators.bayes.covariates import Evidence, ScoreLikelihood
 from torchgom.families.likelihood import EVERY_COLUMN, Likelihood
+
+LEAST_LOG_MASS = -30
+"""Of a point, beside the heaviest. Smaller numbers would make exponentials and products slow."""
 
 
 class Points(NamedTuple):
@@ -79,3 +83,70 @@ def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor
         torch.cat([natural_mean, precision, precision.new_ones(precision.shape[0], 1)], dim=1),
         torch.cat([means, means * means * -0.5, log_masses.to(means)[None]]),
     ]
+
+
+def unnormalised(logs: Tensor, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
+    """Overwrite (B, S) logs with masses. Returns those, their sums, and in `dtype` the log of their true sums."""
+    top = logs.amax(1, keepdim=True)
+    masses = logs.sub_(top).clamp_min_(LEAST_LOG_MASS).exp_()
+    sums = masses.sum(1, keepdim=True)
+    return masses, sums, top.to(dtype) + sums.log()
+
+
+def below_top(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Log masses (B, S) less each row's largest, and that (B,). Unlike `unnormalised`, it is differentiable."""
+    top = logs.detach().amax(1)
+    return (logs - top[:, None]).clamp(min=LEAST_LOG_MASS), top
+
+
+def log_sum_exp(logs: Tensor) -> Tensor:
+    """Along the rows of (B, S)."""
+    lowered, top = below_top(logs)
+    return top + lowered.exp().sum(1).log()
+
+
+def log_marginal(by_value: Tensor, table: Tensor, posterior: Tensor, prior: Tensor, by_point: Tensor) -> Tensor:
+    """(B,): log Σₛ exp(by_value @ table + posterior @ by_point) - log Σₛ exp(prior @ by_point), over the S points."""
+    factors = (by_value, table, posterior, prior, by_point)
+    if (
+        torch.compiler.is_compiling()
+        or is_transformed()
+        or not (torch.is_grad_enabled() and (table.requires_grad or prior.requires_grad))
+    ):
+        return _plain_log_marginal(*factors)
+    return _LogMarginal.apply(*factors)
+
+
+def _plain_log_marginal(by_value: Tensor, table: Tensor, posterior: Tensor, prior: Tensor, by_point: Tensor) -> Tensor:
+    return log_sum_exp(torch.addmm(by_value @ table, posterior, by_point)) - log_sum_exp(prior @ by_point)
+
+
+class _LogMarginal(torch.autograd.Function):
+    """For a training step. It works in one (2B, S) tensor, where autograd would make sixteen of (B, S)."""
+
+    @staticmethod
+    def forward(ctx: Any, *factors: Tensor) -> Tensor:
+        by_value, table, posterior, prior, by_point = factors
+        logs, n = torch.cat([posterior, prior]) @ by_point, len(prior)
+        logs[:n].addmm_(by_value, table)
+        masses, sums, totals = unnormalised(logs, logs.dtype)
+        ctx.save_for_backward(*factors, masses, sums)
+        return (totals[:n] - totals[n:]).view(n)
+
+    @staticmethod
+    @full_precision
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        *factors, masses, sums = ctx.saved_tensors
+        (by_value, table, posterior, prior, by_point), n, needs = factors, len(gradient), ctx.needs_input_grad
+        if torch.is_grad_enabled():  # a second derivative needs the masses as functions of the factors
+            logs = torch.cat([torch.addmm(by_value @ table, posterior, by_point), prior @ by_point])
+            masses, sums = logs.softmax(1), 1
+        weights = torch.cat([gradient, -gradient])[:, None] / sums
+        by_subject = (by_point @ masses.T).T * weights
+        return (
+            masses[:n] @ table.T * weights[:n] if needs[0] else None,
+            (weights[:n] * by_value).T @ masses[:n] if needs[1] else None,
+            by_subject[:n],
+            by_subject[n:],
+            (weights * torch.cat([posterior, prior])).T @ masses if needs[4] else None,
+        )
