@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections import OrderedDict, UserDict
 from pathlib import Path
 
 import lightning
@@ -154,6 +155,7 @@ def test_mistakes_are_named():
         r"Put MembershipLayer\(model\)": lambda: RefitCallback(GoM(3), encoder, SUBJECTS),
         "must be an nn.Module": lambda: RefitCallback(layer, torch.tanh, SUBJECTS),
         "must be a Dataset": lambda: RefitCallback(layer, encoder, DATA.responses),
+        "embed must be a function": lambda: RefitCallback(layer, encoder, SUBJECTS, 2),
         "at least 1": lambda: refits(network, every_n_epochs=0),
         "no part of the module": lambda: train(network, refits(Network())),
         "responses alone": lambda: train(network, RefitCallback(layer, encoder, TensorDataset(DATA.responses))),
@@ -161,6 +163,140 @@ def test_mistakes_are_named():
         with pytest.raises(InputError, match=message):
             call()
     assert encoder.training
+
+
+MASK = (torch.rand(201, 6, generator=torch.Generator().manual_seed(0)) < 0.7).float()
+LABELS = SUBJECTS.tensors[2]
+
+
+class Encoding(UserDict):
+    """As Hugging Face's BatchEncoding: a Mapping that is not a dict."""
+
+
+class Masked(nn.Linear):
+    def forward(self, inputs, attention_mask=None):
+        return super().forward(inputs if attention_mask is None else inputs * attention_mask)
+
+
+class Padded(nn.Linear):
+    def forward(self, inputs, lengths=None):
+        return super().forward(inputs)
+
+
+class Switched(nn.Linear):
+    def forward(self, inputs, normalize=False):
+        return super().forward(inputs)
+
+
+class NeedsMask(nn.Linear):
+    def forward(self, inputs, attention_mask):
+        return super().forward(inputs * attention_mask)
+
+
+class Transformer(nn.Linear):
+    def forward(self, inputs, **options):
+        return OrderedDict(last_hidden_state=super().forward(inputs)[:, None])
+
+
+class Idle(Network):
+    """Its encoder stays as it began."""
+
+    def __init__(self, kind=Masked):
+        super().__init__()
+        self.encoder, self.pooling = kind(6, 5), nn.Dropout(0.5)
+
+    def training_step(self, batch):
+        return self.layer.bias.sum() * 0
+
+
+def refitted(network, batch, *embed, **options):
+    """Two refits to one batch: before Lightning has placed the module, and after."""
+    callback = RefitCallback(network.layer, network.encoder, DataLoader([batch], None, collate_fn=lambda x: x), *embed)
+    train(network, callback, limit_train_batches=1, enable_model_summary=False, **options)
+
+
+@pytest.mark.filterwarnings("error::torchgom.GoMWarning")
+@pytest.mark.parametrize("kind", [tuple, dict, Encoding])
+def test_embed_gets_the_whole_batch_and_the_layer_is_fitted_to_what_it_returns(kind):
+    network, parts = Idle(), {"answers": DATA.responses, "input_ids": DATA.covariates, "attention_mask": MASK}
+
+    def embed(batch):
+        assert type(batch) is kind
+        assert not (network.encoder.training or torch.is_grad_enabled())
+        responses, *inputs = batch if kind is tuple else batch.values()
+        return responses, network.pooling(network.encoder(*inputs))
+
+    refitted(network, tuple(parts.values()) if kind is tuple else kind(parts), embed)
+    assert network.encoder.training and network.pooling.training
+    data = DATA.responses, network.encoder(DATA.covariates, MASK).detach()
+    assert torchgom.metrics.mae(network.layer(*data), GoM(3, 0.5).fit(*data)(*data)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("bf16-mixed", torch.bfloat16), ("bf16-true", torch.bfloat16), ("64-true", torch.float64)]
+)
+def test_embed_runs_in_the_trainers_precision_from_the_first_fit(precision, dtype):
+    network, seen = Idle(), []
+
+    def embed(batch):
+        seen.append(network.encoder(batch[1]))
+        return batch[0], seen[-1]
+
+    refitted(network, (DATA.responses, DATA.covariates), embed, precision=precision)
+    assert [embeddings.dtype for embeddings in seen] == [dtype] * 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "rest", "unused"),
+    [
+        (Masked, [MASK], "batch[2], a tensor of shape (201, 6)"),
+        (Masked, [LABELS, MASK], "batch[3]"),
+        (Masked, {"attention_mask": MASK, "labels": LABELS}, "the batch's 'attention_mask',"),
+        (Padded, [LABELS], "batch[2]"),
+        (Masked, [LABELS], None),
+        (Masked, {"labels": MASK}, None),
+        (Switched, [LABELS], None),
+        (nn.Linear, [MASK], None),
+    ],
+)
+def test_a_part_that_the_encoder_could_take_is_warned_of_once(kind, rest, unused, recwarn):
+    parts = {"responses": DATA.responses, "covariates": DATA.covariates}
+    refitted(Idle(kind), parts | rest if isinstance(rest, dict) else (*parts.values(), *rest))
+    said = [str(one.message) for one in recwarn if one.category is torchgom.GoMWarning and "embed" in str(one.message)]
+    assert [unused in text for text in said] == ([True] if unused else [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "batch", "cause"),
+    [
+        (Masked, Encoding(responses=DATA.responses, input_ids=MASK), "among the keys 'responses', 'input_ids'"),
+        (Masked, {"input_ids": MASK}, "among the keys 'input_ids'"),
+        (Masked, (DATA.responses, Encoding(input_ids=MASK)), "failed on a mapping .* the keys 'input_ids'"),
+        (NeedsMask, (DATA.responses, MASK, MASK), "needs 'inputs', 'attention_mask'"),
+        (Transformer, (DATA.responses, MASK), "returned a mapping .* the keys 'last_hidden_state'"),
+        (nn.LSTM, (DATA.responses, MASK), r"returned \(a tensor of shape \(201, 5\), "),
+    ],
+)
+def test_a_batch_or_an_encoder_that_needs_embed_says_so(kind, batch, cause):
+    with pytest.raises(InputError, match=f"{cause}.*Give RefitCallback embed"):
+        refitted(Idle(kind), batch)
+
+
+@pytest.mark.parametrize(
+    ("result", "got"),
+    [
+        (None, "None"),
+        (MASK, r"a tensor of shape \(201, 6\)"),
+        ((DATA.responses, None), ".*, None"),
+        ((DATA.responses, MASK, LABELS), r".*\(201,\)"),
+        ((DATA.responses, MASK[:, None]), r".*\(201, 1, 6\)"),
+        ((DATA.responses, MASK[:9]), r".*\(9, 6\)"),
+        ((DATA.responses.numpy(), MASK), ".*ndarray"),
+    ],
+)
+def test_a_wrong_result_of_embed_is_described(result, got):
+    with pytest.raises(InputError, match=f"embed must return .*; got {got}"):
+        refitted(Idle(), (DATA.responses,), lambda batch: result)
 
 
 class Save(lightning.Callback):

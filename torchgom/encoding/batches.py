@@ -45,13 +45,20 @@ def _parts(batch: Any) -> list[Any]:
 
 
 def read_batches(
-    source: Dataset | DataLoader, convert: Callable[[list[Any]], list[Any]] = list, *, sharded: bool = False
+    source: Dataset | DataLoader,
+    split: Callable[[Any], list[Any]] = _parts,
+    *,
+    sharded: bool = False,
+    may_shuffle: bool = False,
 ) -> tuple[Any, Any]:
-    """All the responses, and the covariates or their views if there are any. `convert` acts on each batch's parts."""
+    """All the responses, and the covariates or their views if there are any. `split` finds them in a batch.
+
+    If the loader `may_shuffle`, or drop a batch, there is no warning that it was read whole and in order.
+    """
     spools: list[Spool] = []
     with torch.random.fork_rng(devices=[]):  # every pass over a loader draws a seed from the global generator
-        for batch in _in_order(source, sharded):
-            parts, views = _flattened(convert(_parts(batch)))
+        for batch in _in_order(source, sharded, may_shuffle):
+            parts, views = _flattened(split(batch))
             if not spools:
                 spools, first = [Spool(part) for part in parts], (parts, views)
             _check_alike((parts, views), first)
@@ -88,7 +95,7 @@ def _check_alike(batch: tuple[list[Tensor], list[str]], first: tuple[list[Tensor
         )
 
 
-def _in_order(source: Dataset | DataLoader, sharded: bool) -> DataLoader:
+def _in_order(source: Dataset | DataLoader, sharded: bool, may_shuffle: bool) -> DataLoader:
     """A loader of the same subjects that neither shuffles nor drops any."""
     if not isinstance(source, DataLoader):
         return DataLoader(source, batch_size=_BATCH_SIZE)
@@ -101,7 +108,7 @@ def _in_order(source: Dataset | DataLoader, sharded: bool) -> DataLoader:
         rows, workers = sorted(drawn), source.num_workers
         shuffles = rows != drawn
     drops = getattr(source.batch_sampler, "drop_last", False)
-    if shuffles or drops:
+    if (shuffles or drops) and not may_shuffle:
         warn(
             f"The DataLoader {'shuffles' if shuffles else 'drops its last batch'}, so its subjects were read in the "
             "dataset's own order instead, with none left out. Set shuffle=False and drop_last=False to say so."
