@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -85,6 +86,38 @@ def test_an_even_grid_gets_a_linear_axis_that_includes_zero(ax):
     plots.cv_curve(GoM(3, [0, 0.5, 1, 1.5]).fit(DATA.responses, DATA.covariates), ax=ax)
     assert ax.get_xscale() == "linear"
     assert line(ax, "Mean").get_xdata().tolist() == [0, 0.5, 1, 1.5]
+
+
+def test_the_choice_is_marked_on_the_score_above_the_mae(model, ax):
+    plots.cv_curve(model, ax=ax)
+    _, score = ax.figure.axes
+    np.testing.assert_allclose(line(score, "Smoothed").get_ydata(), model.cv_.smoothed_score[1:])
+    assert line(score, "Lowest").get_xydata().tolist() == [[model.alpha_, float(model.cv_.smoothed_score.min())]]
+    assert "Lowest" not in [one.get_label() for one in ax.lines]
+
+
+@pytest.mark.parametrize(("distill", "curve", "n_panels"), [("auto", "smoothed", 1), (True, "smoothed_score", 2)])
+def test_the_choice_from_a_list_is_marked_on_the_curve_that_made_it(distill, curve, n_panels, ax):
+    fitted = GoM(3, [0.01, 0.3, 30], distill=distill, n_folds=2).fit(DATA.responses, DATA.covariates)
+    plots.cv_curve(fitted, ax=ax)
+    assert len(ax.figure.axes) == n_panels
+    ring = line(ax.figure.axes[-1], "Lowest").get_xydata().tolist()
+    assert ring == [[fitted.alpha_, float(getattr(fitted.cv_, curve).min())]]
+
+
+def test_an_alpha_of_zero_that_the_curve_did_not_choose_is_explained(model, ax):
+    plots.cv_curve(GoM(3).adopt(replace(model.fitted, alpha=0.0)), ax=ax)
+    assert "test of relevance" in ax.figure.axes[1].get_title("right")
+    assert legend_of(ax.figure.axes[1])[-1] == "Chosen: α = 0"
+
+
+@pytest.mark.parametrize("place", [lambda x: x.add_subplot(2, 2, 1), lambda x: x.add_axes((0.1, 0.2, 0.3, 0.4))])
+def test_both_cv_panels_stay_within_the_given_axes(model, place):
+    given = place(Figure())
+    space = given.get_position().frozen()
+    lower, upper = (one.get_position() for one in plots.cv_curve(model, ax=given).figure.axes)
+    assert lower.y1 < upper.y0
+    np.testing.assert_allclose(lower.union([lower, upper]).bounds, space.bounds)
 
 
 def test_the_scree_plot_shows_the_parallel_analysis(model, ax):

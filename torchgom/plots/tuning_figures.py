@@ -1,6 +1,7 @@
 """Figures of how α and K were chosen."""
 
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,42 +9,91 @@ from matplotlib.ticker import FixedLocator, LogFormatter, MaxNLocator, NullForma
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
+from torchgom.estimators.settings import Settings
 from torchgom.fitted.tables import model_name
 from torchgom.model import GoM
 from torchgom.plots import style
+from torchgom.selection.alpha import best_alpha
 from torchgom.selection.candidates import Candidate
 
 _HEIGHT = 3.6
+_RING: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 12,
+    "markerfacecolor": "none",
+    "color": style.INK,
+    "linestyle": "",
+}
 
 
 def cv_curve(model: GoM, *, ax: Axes | None = None) -> Axes:
-    """The error of Algorithm 3 against α: each fold, their mean, the LOESS line and the chosen value.
+    """The errors of Algorithm 3 against α: each fold, their mean, the LOESS line and the chosen value.
 
-    A grid that spans orders of magnitude gets a log axis. The error at α = 0 is a horizontal line.
+    The Axes that is returned has the paper's MAE. Where the score chose α, a panel above it has the score, within the
+    space of `ax`. A grid that spans orders of magnitude gets a log axis. The error at α = 0 is a horizontal line.
     """
     if model.cv_ is None:
         raise InputError('This model has no cross-validation curve. Fit it with covariates and alpha="auto" or a list.')
-    alphas, folds, smoothed = (style.as_array(x) for x in (model.cv_.alphas, model.cv_.mae, model.cv_.smoothed))
-    ax, positive, mean = style.canvas(ax, _HEIGHT), alphas[alphas > 0], folds.mean(0)
+    fit, curve = model.fitted, {name: style.as_array(values) for name, values in model.fitted.curve.items()}
+    # A family without an absolute error has one curve, and so has a model from an old file.
+    by_score = fit.family.has_absolute_error and "score" in curve and not _is_chosen_by_mae(fit.settings)
+    ax = style.canvas(ax, _HEIGHT * (1.4 if by_score else 1))
+    _draw_errors(ax, curve["alphas"], curve["mae"], curve["smoothed"], model.alpha_)
+    measure = "mean absolute error" if fit.family.has_absolute_error else fit.family.display.loss
+    ax.set(xlabel="α, the weight of the covariates", ylabel="MAE" if by_score else f"Cross-validated {measure}")
+    deciding, folds, smoothed = ax, curve["mae"], curve["smoothed"]
+    if by_score:
+        deciding, folds, smoothed = _panel_above(ax), curve["score"], curve["smoothed_score"]
+        _draw_errors(deciding, curve["alphas"], folds, smoothed, model.alpha_)
+        deciding.set_ylabel("Brier score")
+        style.note(deciding, "The score, which chose α")
+        style.note(ax, "The paper's MAE, for comparison")
+    if model.alpha_:
+        at = np.abs(curve["alphas"] - model.alpha_).argmin()
+        if at == smoothed.argmin():
+            deciding.plot(model.alpha_, smoothed[at], **_RING, label="Lowest")
+    elif best_alpha(curve["alphas"].tolist(), folds):
+        style.note(deciding, "α = 0, as the covariates failed a test of relevance")
+    style.side_legend(deciding)
+    return ax
+
+
+def _is_chosen_by_mae(settings: Settings) -> bool:
+    """As in `AlphaSearch`."""
+    return isinstance(settings.alpha, list) and settings.distill is not True
+
+
+def _draw_errors(ax: Axes, alphas: np.ndarray, folds: np.ndarray, smoothed: np.ndarray, chosen: float) -> None:
+    positive, mean = alphas[alphas > 0], folds.mean(0)
     logarithmic = len(positive) > 2 and np.median(positive) < positive.max() / 4
     shown = alphas.argsort()[len(alphas) - len(positive) if logarithmic else 0 :]
     ax.plot(alphas[shown], folds[:, shown].T, color=style.GREY, linewidth=0.7)[0].set_label("Each fold")
     ax.plot(alphas[shown], mean[shown], "o", color=style.INK, markersize=3, label="Mean", zorder=3)
     ax.plot(alphas[shown], smoothed[shown], color=style.SLATE, linewidth=2, label="Smoothed")
     if len(positive) < len(alphas):
-        label = "α = 0" if model.alpha_ else "Chosen: α = 0"
+        label = "α = 0" if chosen else "Chosen: α = 0"
         ax.axhline(mean[alphas.argmin()], color=style.INK, linestyle=":", linewidth=1.2, label=label)
-    if model.alpha_:
-        ax.axvline(model.alpha_, color=style.INK, linestyle="--", label=f"Chosen: α = {model.alpha_:.3g}")
+    if chosen:
+        ax.axvline(chosen, color=style.INK, linestyle="--", label=f"Chosen: α = {chosen:.3g}")
     if logarithmic:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter() if positive.max() > 100 * positive.min() else LogFormatter())
-    family = model.fitted.family
-    measure = "mean absolute error" if family.has_absolute_error else family.display.loss
-    ax.set(xlabel="α, the weight of the covariates", ylabel=f"Cross-validated {measure}")
-    style.side_legend(ax)
-    return ax
+
+
+def _panel_above(ax: Axes) -> Axes:
+    """Give the upper half of the space of `ax` to new Axes with the same α axis."""
+    if (cell := ax.get_subplotspec()) is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, width, 0.43 * height))
+        panel = ax.figure.add_axes((left, bottom + 0.57 * height, width, 0.43 * height), sharex=ax)
+    else:
+        halves = cell.subgridspec(2, 1)
+        ax.set_subplotspec(halves[1])
+        panel = ax.figure.add_subplot(halves[0], sharex=ax)
+    panel.tick_params(axis="x", which="both", labelbottom=False)
+    panel.spines[["top", "right"]].set_visible(False)
+    return panel
 
 
 def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
