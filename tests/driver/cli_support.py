@@ -4,6 +4,7 @@ import io
 import json
 import multiprocessing
 import os
+import random
 import shlex
 import signal
 import socket
@@ -16,6 +17,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchgom
 from torchgom.driver.main import main
@@ -70,6 +72,16 @@ def workspace(tmp_path, monkeypatch):
     survey().to_csv("survey.csv")
 
 
+@pytest.fixture
+def global_seeds_as_they_were():
+    """After a test of --seed_everything."""
+    python, numpy = random.getstate(), np.random.get_state()
+    with patch.dict(os.environ), torch.random.fork_rng(devices=[]):
+        yield
+    random.setstate(python)
+    np.random.set_state(numpy)
+
+
 def call(command, *, draw=False):
     """Drawing the report takes longer than these fits do, so it is left out unless asked for."""
     with ExitStack() as stack:
@@ -90,14 +102,18 @@ def run(command, *, draw=False):
     return Ended(status, out.getvalue(), err.getvalue())
 
 
-def spawn(command, ranks=1, *, by="LOCAL_RANK", kill_at_move=None):
-    """Run in `ranks` real processes, told apart `by` a variable as on a cluster. Returns how each ended."""
+def spawn(command, ranks=1, *, by="LOCAL_RANK", variables=None, kill_at_move=None):
+    """Run in `ranks` real processes, told apart `by` a variable as on a cluster. Returns how each ended.
+
+    In place of both, `variables` has a dictionary for each process.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
         ["torchgom.driver.cli", "torchgom.driver.trainer", "torch._dynamo", "torch.utils.tensorboard", "pytest"]
     )
-    shared = LOOPBACK | {"MASTER_PORT": str(free_port()), "PYTHONPATH": str(Path(__file__).parent)}
-    places = [shared | ({by: str(rank)} if ranks > 1 else {}) for rank in range(ranks)]
+    path = os.pathsep.join([str(Path(__file__).parent), str(Path(torchgom.__file__).parents[1])])
+    shared = LOOPBACK | {"MASTER_PORT": str(free_port()), "PYTHONPATH": path}
+    places = [shared | own for own in variables or [{by: str(rank)} if ranks > 1 else {} for rank in range(ranks)]]
     command += _without_bars(command)
     processes = [context.Process(target=_process, args=(command, *x, kill_at_move)) for x in enumerate(places)]
     for process in processes:
@@ -124,6 +140,7 @@ def _without_bars(command):
 
 def _process(command, rank, environment, kill_at_move):
     os.environ.update(environment)
+    torch.set_num_threads(1)  # torch was imported before OMP_NUM_THREADS was set, and ranks would fight over the cores
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for number, stream in ((1, "out"), (2, "err")):
         os.dup2(os.open(f"{rank}.{stream}", os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND), number)
@@ -141,6 +158,22 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def sbatch(n_tasks):
+    """SLURM's variables in a batch script."""
+    job = {"JOB_ID": 4242, "JOB_NAME": "job.sh", "NTASKS": n_tasks, "TASKS_PER_NODE": n_tasks, "NNODES": 1}
+    job |= {"NODELIST": "127.0.0.1", "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    return {f"SLURM_{name}": str(value) for name, value in job.items()} | {"ENVIRONMENT": "BATCH"}
+
+
+def srun(*nodes):
+    """SLURM's variables in each task that srun starts from a batch script. `nodes` has the node of each."""
+    sizes = [nodes.count(node) for node in sorted(set(nodes))]
+    step = {"STEP_ID": 0, "STEP_NUM_TASKS": len(nodes), "STEP_NUM_NODES": len(sizes), "NNODES": len(sizes)}
+    step |= {"STEP_TASKS_PER_NODE": ",".join(map(str, sizes)), "STEP_NODELIST": "127.0.0.1"}
+    tasks = [{"PROCID": at, "NODEID": node, "LOCALID": nodes[:at].count(node)} for at, node in enumerate(nodes)]
+    return [sbatch(len(nodes)) | {f"SLURM_{name}": str(x) for name, x in (step | task).items()} for task in tasks]
 
 
 def stop(**arguments):

@@ -2,13 +2,15 @@ import re
 import shutil
 from pathlib import Path
 
+import pytest
 import yaml
-from cli_support import RESULTS, names, run, spawn, survey, workspace  # noqa: F401
+from cli_support import RESULTS, global_seeds_as_they_were, names, run, spawn, survey, workspace  # noqa: F401
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("global_seeds_as_they_were")
 def test_the_examples_run():
     shutil.copytree(ROOT / "configs", "configs")
     for name, n in (("students.csv", 121), ("new.csv", 10)):
@@ -20,7 +22,7 @@ def test_the_examples_run():
             (spawn(command)[0] if "--trainer.devices" in command else run(command)).succeeded()
     Path("example.yaml").write_text(re.search(r"```yaml\n(.*?)```", PAGE, re.S)[1])
     run("fit --config example.yaml").succeeded()
-    assert names("runs") == {"demo", "students", "fixed", "two", "grid"}
+    assert names("runs") == {"demo", "students", "fixed", "two", "grid", "logged"}
     assert names("runs/demo") == names("runs/two") == RESULTS
 
 

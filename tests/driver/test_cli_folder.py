@@ -22,7 +22,7 @@ def contents(folder):
 
 
 def on_a_full_disk(command):
-    with patch.object(trainer, "write_board", side_effect=OSError(errno.ENOSPC, "No space left on device")):
+    with patch.object(trainer, "log_fit", side_effect=OSError(errno.ENOSPC, "No space left on device")):
         assert "No space left" in run(command).err.splitlines()[-1]
 
 

@@ -1,5 +1,6 @@
 """Several real processes, on loopback."""
 
+import json
 import os
 import re
 import shlex
@@ -22,6 +23,7 @@ from cli_support import (
     names,
     run,
     spawn,
+    srun,
     stop,
     survey,
     table,
@@ -41,13 +43,14 @@ def assert_ends(rank):
 
 
 def test_three_uneven_ranks_give_the_answer_of_one():
+    """Under srun, on two nodes of unequal size to which the tasks are dealt in turn."""
     data = survey().assign(w=np.linspace(0.5, 2, 121))
     data["q0"] = ["no", "yes"] * 55 + ["maybe"] * 11  # a level that only the last rank sees
     data.loc[data.index[::7], ["q1", "x1"]] = np.nan
     data.to_parquet("survey.parquet", row_group_size=25)
     command = f"{FIT} --data.path survey.parquet --data.weight_column w --bootstrap 3"
     alone = run(f"{command} --out one").succeeded()
-    first, *rest = spawn(f"{command} --trainer.devices 3 --out three", ranks=3)
+    first, *rest = spawn(f"{command} --out three", variables=srun(0, 1, 0))
     assert (first.succeeded().out, first.err) == (alone.out.replace(" one", " three"), alone.err)
     assert [(ended.status, ended.out, ended.err) for ended in rest] == [(0, "", "")] * 2
     assert names("three") == names("one")
@@ -84,8 +87,21 @@ def test_a_run_whose_second_rank_dies_fails_and_resumes():
     assert_same_fit("run", "alone", atol=1e-4)
 
 
+def test_the_tasks_of_srun_share_the_rows_the_loggers_and_the_fitted_model():
+    command = f"{FIT} --model.n_folds 2 --stability 0 --trainer.logger CSVLogger --trainer.callbacks cli_saboteur.Look"
+    first, second = spawn(f"{command} --out run", variables=srun(0, 0))
+    assert "Results" in first.succeeded().out
+    assert (second.status, second.out, second.err) == (0, "", "")
+    seen = [json.loads(Path(f"{rank}.json").read_text()) for rank in range(2)]
+    assert [one["n_memberships"] for one in seen] == [121, 61]
+    assert seen[0]["folds"] == seen[1]["folds"] != []
+    assert names("run/lightning_logs") == {"version_0"}
+
+
 def test_no_rank_outlives_the_first():
-    (ended,) = spawn(f"{FIT} --trainer.devices 2 --out run {stop(after=1)} --trainer.callbacks+=cli_saboteur.WritePid")
+    """It is the one task of an srun, which starts the second rank as it would anywhere."""
+    command = f"{FIT} --trainer.devices 2 --out run {stop(after=1)} --trainer.callbacks+=cli_saboteur.WritePid"
+    (ended,) = spawn(command, variables=srun(0))
     assert ended.status == -signal.SIGKILL
     assert_ends(rank=1)
 

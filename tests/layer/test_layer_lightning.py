@@ -222,12 +222,14 @@ def test_embed_gets_the_whole_batch_and_the_layer_is_fitted_to_what_it_returns(k
 
     def embed(batch):
         assert type(batch) is kind
-        assert not (network.encoder.training or torch.is_grad_enabled())
+        assert not (network.encoder.training)
+        assert not (torch.is_grad_enabled())
         responses, *inputs = batch if kind is tuple else batch.values()
         return responses, network.pooling(network.encoder(*inputs))
 
     refitted(network, tuple(parts.values()) if kind is tuple else kind(parts), embed)
-    assert network.encoder.training and network.pooling.training
+    assert network.encoder.training
+    assert network.pooling.training
     data = DATA.responses, network.encoder(DATA.covariates, MASK).detach()
     assert torchgom.metrics.mae(network.layer(*data), GoM(3, 0.5).fit(*data)(*data)) < 1e-5
 

@@ -1,12 +1,12 @@
-"""What TensorBoard shows of a finished fit."""
+"""What the loggers get of a finished fit: numbers for all, and for TensorBoard also figures and memberships."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.core.saving import save_hparams_to_yaml
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from torchgom.driver.results import cv_curves
 from torchgom.model import GoM
@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 MOST_PROJECTED = 10_000
 
 
-def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> None:
-    logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+def final_metrics(model: GoM) -> dict[str, float]:
     diagnostics = model.diagnostics()
     outcome = {"chosen/alpha": model.alpha_, "chosen/n_profiles": model.n_profiles_}
     outcome |= {"chosen/distilled": float(model.fitted.diagnostics.distilled)}
@@ -28,25 +27,43 @@ def write_board(folder: Path, model: GoM, figures: Mapping[str, "Figure"]) -> No
     outcome |= {name: diagnostics[name] for name in ("log_likelihood", "bic") if diagnostics[name] is not None}
     if stability := model.fitted.diagnostics.stability:
         outcome["stability/weakest"] = min(stability.correlation)
-    logger.log_hyperparams(_hyperparameters(model), outcome)
+    return outcome
 
+
+def log_fit(logger: Logger, model: GoM, figures: Mapping[str, "Figure"]) -> None:
+    if not isinstance(logger, TensorBoardLogger):
+        logger.log_hyperparams(_hyperparameters(model))
+        logger.log_metrics(final_metrics(model), 0)
+        _log_curves(logger, model)
+        logger.save()
+        return
+    logger.log_hyperparams(_hyperparameters(model), final_metrics(model))
+    # The logger writes this file only once, and did so before there was anything to put in it.
+    save_hparams_to_yaml(f"{logger.log_dir}/{logger.NAME_HPARAMS_FILE}", logger.hparams)
+    _log_curves(logger, model)
+    if candidates := model.fitted.diagnostics.candidates:
+        logger.experiment.add_text("candidates/table", _as_markdown(candidates), 0)
+    for name, figure in figures.items():
+        logger.experiment.add_figure(f"figures/{name}", figure, 0, close=False)
+    _project(logger, model)
+
+
+def _log_curves(logger: Logger, model: GoM) -> None:
     # Steps are whole numbers, so the curve runs along the grid's index. cv/alpha and the figure give alpha itself.
     for measure, curves in cv_curves(model).items():
         for step, (alpha, errors) in enumerate(curves.sort_index().iterrows()):
             place = {"cv/alpha": alpha} if measure == "mae" else {}
             logger.log_metrics(place | {f"cv/{measure}_{name}": x for name, x in errors.items()}, step)
-    for row in diagnostics["error_by_k"] or []:
+    for row in model.diagnostics()["error_by_k"] or []:
         by_measure = {f"error_by_k/factor_model_{name}": row[name] for name in ("mae", "brier")}
         logger.log_metrics(by_measure, row["n_profiles"])
-    if stability:
+    if stability := model.fitted.diagnostics.stability:
         for step, (mean, lowest) in enumerate(zip(stability.correlation, stability.lowest, strict=True), start=1):
             logger.log_metrics({"stability/correlation": mean, "stability/lowest": lowest}, step)
-    if candidates := model.fitted.diagnostics.candidates:
-        _log_candidates(logger, candidates)
-    for name, figure in figures.items():
-        logger.experiment.add_figure(f"figures/{name}", figure, 0, close=False)
-    _project(logger, model)
-    logger.finalize("success")
+    for one in sorted(model.fitted.diagnostics.candidates or [], key=lambda one: one.n_profiles):
+        measured = {"brier": one.brier} | ({} if one.stability is None else {"stability": one.stability})
+        tag = f"candidates/{one.method}_{one.link}"
+        logger.log_metrics({f"{tag}_{name}": value for name, value in measured.items()}, one.n_profiles)
 
 
 def _hyperparameters(model: GoM) -> dict[str, Any]:
@@ -57,17 +74,13 @@ def _hyperparameters(model: GoM) -> dict[str, Any]:
     return plain | {"seed": str(model.seed), "chosen/method": model.method_, "chosen/link": model.link_}
 
 
-def _log_candidates(logger: TensorBoardLogger, candidates: list[Candidate]) -> None:
-    """A curve by K for each method and link, and the whole table as Markdown."""
+def _as_markdown(candidates: list[Candidate]) -> str:
     lines = ["| n_profiles | method | link | brier | se | stability | chosen |", "|---" * 7 + "|"]
     for one in sorted(candidates, key=lambda one: one.n_profiles):
-        measured = {"brier": one.brier} | ({} if one.stability is None else {"stability": one.stability})
-        tag = f"candidates/{one.method}_{one.link}"
-        logger.log_metrics({f"{tag}_{name}": value for name, value in measured.items()}, one.n_profiles)
         stability, chosen = "" if one.stability is None else f"{one.stability:.2f}", "yes" if one.chosen else ""
         cells = [str(one.n_profiles), one.method, one.link, f"{one.brier:.5f}", f"{one.se:.5f}", stability, chosen]
         lines.append(f"| {' | '.join(cells)} |")
-    logger.experiment.add_text("candidates/table", "\n".join(lines), 0)
+    return "\n".join(lines)
 
 
 def _project(logger: TensorBoardLogger, model: GoM) -> None:

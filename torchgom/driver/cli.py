@@ -1,18 +1,21 @@
 """From the words of the command line and its YAML configs to a running command, by LightningCLI's own parser."""
 
-import re
+import json
 from argparse import ArgumentError
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import Namespace
 
-from torchgom._messages import InputError, nearest
+from torchgom._messages import InputError
 from torchgom._tuning import SPLITS
 from torchgom._version import __version__
-from torchgom.driver.flags import FitFlags, ModelFlags, PredictFlags, ScoringFlags, TrainerFlags
+from torchgom.driver import launcher
+from torchgom.driver.flags import N_GLOBAL_SEEDS, FitFlags, ModelFlags, PredictFlags, ScoringFlags, TrainerFlags
 from torchgom.driver.folder import RunFolder, check_destination
+from torchgom.driver.parsing import ADD_ONS, Parser, explain
+from torchgom.driver.processes import is_first_rank
 from torchgom.files.source import Source, check_is_file
 
 
@@ -26,6 +29,59 @@ def run(command: str, words: list[str]) -> None:
 
 
 def _fit(words: list[str]) -> None:
+    given = _parse_fit(words)
+    if given.bootstrap < 0 or given.bootstrap == 1:
+        raise InputError(f"--bootstrap is a number of replicates, such as 200, or 0 for none; got {given.bootstrap}.")
+    if given.stability < 0:
+        raise InputError(f"--stability is a number of splits, such as 3, or 0 for none; got {given.stability}.")
+    config = _fit_parser(knows_classes=False).dump(_repeatable(given))
+    given.model.seed, global_seed = _seeds(given.model.seed, given.seed_everything)
+    logger, callbacks = (given.pop(key) for key in ADD_ONS)
+    data, trainer = Source(**given.data.as_dict()), TrainerFlags(**given.trainer)
+    _check_format(data, given.model.family, given.annotate)
+    folder, launch = RunFolder(given.out, given.overwrite), launcher.find()
+    # Nodes may see different files, and must first meet to fail together.
+    if (launch.n_nodes if launch else trainer.num_nodes) == 1:
+        _check_files(data.files)
+        folder.refuse_if_used(data.files)
+    from torchgom.driver.fit_command import fit
+
+    flags = FitFlags(
+        data=data,
+        model=ModelFlags(**given.model),
+        trainer=trainer,
+        has_board=logger is True or logger is None,
+        loggers=_as_list(logger),
+        callbacks=_as_list(callbacks),
+        global_seed=global_seed,
+        bootstrap=given.bootstrap,
+        stability=given.stability,
+        annotate=given.annotate,
+        config=config,
+    )
+    fit(flags, folder)
+
+
+def _parse_fit(words: list[str]) -> Namespace:
+    """With the loggers and callbacks as a config has them: names, or dictionaries of class_path and init_args."""
+    parser = _fit_parser(knows_classes := _needs_classes(words))
+    given = _parse(parser, words)
+    if knows_classes:
+        written = json.loads(parser.dump(given, format="json", skip_none=False))["trainer"]
+        given.trainer.logger, given.trainer.callbacks = written["logger"], written["callbacks"]
+    return given
+
+
+def _needs_classes(words: list[str]) -> bool:
+    """Lightning is slow to import. It is needed only to set a class's arguments by flags, or to merge configs."""
+    line = " ".join(words).replace("=", " ")
+    for switch in ("true", "false"):
+        line = line.replace(f"--trainer.logger {switch}", "")
+    n_configs = sum(word in ("-c", "--config") for word in line.split())
+    return n_configs > 1 or any(f"--{key}" in line for key in ADD_ONS)
+
+
+def _fit_parser(knows_classes: bool) -> Parser:
     parser = _parser("fit", "--data.dataset simulated --model.n_profiles 3 --out run", "The folder for the results.")
     parser.add_argument(
         "--bootstrap", type=int, default=0, help="Replicates, for the standard errors in bootstrap.csv. 0 is none."
@@ -34,31 +90,34 @@ def _fit(words: list[str]) -> None:
     parser.add_argument("--stability", type=int, default=SPLITS, help=stability)
     annotate = "Also write annotated.h5ad: a copy of the AnnData file with the results in obsm and varm."
     parser.add_argument("--annotate", type=bool, nargs="?", const=True, default=False, help=annotate)
+    seed = "A seed for the global generators, and for the fit unless --model.seed is given. true takes the fit's."
+    parser.add_argument("--seed_everything", type=bool | int, default=False, help=seed)
     parser.add_class_arguments(Source, "data")
-    parser.add_class_arguments(ModelFlags, "model")
+    parser.add_class_arguments(ModelFlags, "model", skip={"seed"})
+    seed = "Fixes the folds and every other random choice. null is --seed_everything if that is a number, and else 0."
+    parser.add_argument("--model.seed", type=int | None, help=seed)
     parser.add_class_arguments(TrainerFlags, "trainer")
-    named = any(word.startswith("--trainer.callbacks") for word in words)  # only then is Lightning needed to parse
-    parser.add_argument(
-        "--trainer.callbacks",
-        type=(_callback_list() if named else list[dict[str, Any] | str]) | None,
-        help="Lightning callbacks. Each fold of the sweep is a validation batch.",
-    )
-    given = _parse(parser, words)
-    if given.bootstrap < 0 or given.bootstrap == 1:
-        raise InputError(f"--bootstrap is a number of replicates, such as 200, or 0 for none; got {given.bootstrap}.")
-    if given.stability < 0:
-        raise InputError(f"--stability is a number of splits, such as 3, or 0 for none; got {given.stability}.")
-    config, callbacks = parser.dump(_repeatable(given)), given.trainer.pop("callbacks")
-    data, trainer = Source(**given.data.as_dict()), TrainerFlags(**given.trainer)
-    _check_format(data, given.model.family, given.annotate)
-    folder = RunFolder(given.out, given.overwrite)
-    if trainer.num_nodes == 1:  # nodes may see different files, and must first meet to fail together
-        _check_files(data.files)
-        folder.refuse_if_used(data.files)
-    from torchgom.driver.fit_command import fit
+    logger_type: Any = bool | str | dict[str, Any] | list[dict[str, Any] | str] | None
+    callbacks_type: Any = list[dict[str, Any] | str] | dict[str, Any] | str | None
+    if knows_classes:
+        from torchgom.driver import add_ons
 
-    model, options = ModelFlags(**given.model), (given.bootstrap, given.stability, given.annotate)
-    fit(FitFlags(data, model, trainer, _instantiated(callbacks), *options, config), folder)
+        logger_type, callbacks_type = add_ons.LOGGER_TYPE, add_ons.CALLBACKS_TYPE
+    logger = "true writes the tensorboard folder. In its place: false, a Lightning logger such as CSVLogger, or a list."
+    parser.add_argument("--trainer.logger", type=logger_type, default=True, help=logger)
+    callbacks = "Lightning callbacks. Each fold is a validation batch, and at the end pl_module.gom is fitted."
+    parser.add_argument("--trainer.callbacks", type=callbacks_type, help=callbacks)
+    return parser
+
+
+def _seeds(of_model: int | None, seed_everything: bool | int | None) -> tuple[int, int | None]:
+    """The fit's seed, and that of the global generators if they are to have one."""
+    if seed_everything is None or isinstance(seed_everything, bool):
+        seed = ModelFlags.seed if of_model is None else of_model
+        return seed, seed % N_GLOBAL_SEEDS if seed_everything else None
+    if not 0 <= seed_everything < N_GLOBAL_SEEDS:
+        raise InputError(f"--seed_everything must be true, false or from 0 to 2**32 - 1; got {seed_everything}.")
+    return seed_everything if of_model is None else of_model, seed_everything
 
 
 def _check_format(data: Source, family: str, annotate: bool) -> None:
@@ -78,6 +137,8 @@ def _predict(words: list[str]) -> None:
     parser.add_class_arguments(Source, "data")
     parser.add_class_arguments(ScoringFlags, "trainer")
     given = _parse(parser, words)
+    if not is_first_rank():  # scoring runs in one process, however many a launcher started
+        return
     data, model_path, out = (
         Source(**given.data.as_dict()),
         *(Path(x).expanduser() for x in (given.model_path, given.out)),
@@ -89,8 +150,8 @@ def _predict(words: list[str]) -> None:
     predict(PredictFlags(data, ScoringFlags(**given.trainer), model_path, out))
 
 
-def _parser(command: str, example: str, out: str) -> ArgumentParser:
-    parser = ArgumentParser(
+def _parser(command: str, example: str, out: str) -> Parser:
+    parser = Parser(
         prog=f"torchgom {command}",
         usage="%(prog)s [options]",
         epilog=f"Example: torchgom {command} {example}",
@@ -106,7 +167,7 @@ def _parser(command: str, example: str, out: str) -> ArgumentParser:
     return parser
 
 
-def _parse(parser: ArgumentParser, words: list[str]) -> Namespace:
+def _parse(parser: Parser, words: list[str]) -> Namespace:
     try:
         return parser.parse_args(words)
     except UnicodeDecodeError as error:
@@ -128,56 +189,18 @@ def _repeatable(given: Namespace) -> Namespace:
     config["out"] = str(Path(config.out).expanduser().absolute())
     for name, value in Source(**config.data.as_dict()).absolute_paths().items():
         config.data[name] = value
+    if loggers := [_with_absolute_folder(logger) for logger in _as_list(config.trainer.logger)]:
+        config.trainer.logger = loggers if isinstance(config.trainer.logger, list) else loggers[0]
     return config
 
 
-def _callback_list() -> Any:
-    from lightning.pytorch import Callback
-
-    return list[Callback]
+def _as_list(classes: Any) -> list[Any]:
+    return classes if isinstance(classes, list) else [classes] if isinstance(classes, str | dict) else []
 
 
-def _instantiated(callbacks: list[Any] | None) -> list[Any]:
-    if not callbacks:
-        return []
-    parser = ArgumentParser(prog="torchgom fit", exit_on_error=False)
-    parser.add_argument("--trainer.callbacks", type=_callback_list())
-    try:
-        given = parser.parse_object({"trainer": {"callbacks": callbacks}})
-    except ArgumentError as error:
-        raise InputError(explain(str(error), "fit", [])) from error
-    return list(parser.instantiate_classes(given).trainer.callbacks)
-
-
-_KINDS = {
-    "int": "a whole number",
-    "float": "a number",
-    "bool": "true or false",
-    "str": "text, in quotes if YAML would read it as a number or as true or false",
-}
-
-
-def explain(complaint: str, command: str, flags: Sequence[str]) -> str:
-    """`flags` are those of `command`."""
-    text = " ".join(complaint.split())
-    see = f"See torchgom {command} --help."
-    if match := re.search(r"unrecognized arguments: (?:.* )??(--[^ =]+)|accept option '([^']+)'", text):
-        flag = match[1] or f"--{match[2]}"
-        alike = [known for known in flags if known.endswith(f".{flag[2:]}")]
-        return f"{command} has no option {flag}. {nearest(flag, alike or flags)} {see}"
-    if match := re.search(r"unrecognized arguments: (.*)", text):
-        return f"{match[1]!r} follows no flag. Write a list as one quoted word, such as '[a,b]' or '[q*]'. {see}"
-    if match := re.search(r"argument (--\S+): expected one argument", text):
-        return f"{match[1]} needs a value. Write a list as one quoted word, such as '[-99,-98]'. {see}"
-    if match := re.search(r"arguments are required: (.*)", text):
-        absent = [f"--{key}" for key in match[1].split(", ")]
-        return f"{command} needs {' and '.join(absent)}, on the command line or in a --config file. {see}"
-    if match := re.match(r"Parser key \"([^\"]+)\": Expected a <class '(\w+)'>. Got value: (.*)", text):
-        return f"--{match[1]} must be {_KINDS.get(match[2], match[2])}; got {match[3]}."
-    if match := re.match(r"Parser key \"([^\"]+)\": .*Union subtypes.*Given value: (.*)", text):
-        hint = "In YAML, put quotes around names such as no, on and 1.5. " if match[1].startswith("data.") else ""
-        return f"--{match[1]} cannot be {match[2]}. {hint}{see}"
-    if text.startswith("Unexpected config"):
-        return "The config file must hold keys such as data, model and out. --print_config shows the form."
-    text = re.sub(r'^Parser key "([^"]+)"', r"--\1", text).replace(' in "<unicode string>",', " at")
-    return f"{text.replace('Problems parsing config', 'The config file is not valid YAML').rstrip('.')}. {see}"
+def _with_absolute_folder(logger: Any) -> Any:
+    arguments = logger.get("init_args") if isinstance(logger, dict) else None
+    folder = arguments.get("save_dir") if isinstance(arguments, dict) else None
+    if not isinstance(folder, str) or "://" in folder:
+        return logger
+    return logger | {"init_args": logger["init_args"] | {"save_dir": str(Path(folder).absolute())}}

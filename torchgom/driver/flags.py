@@ -7,6 +7,9 @@ from typing import Any
 
 from torchgom.files.source import Source
 
+N_GLOBAL_SEEDS = 2**32
+"""NumPy's global generator takes the seeds below this."""
+
 
 @dataclass(frozen=True)
 class ModelFlags:
@@ -44,8 +47,6 @@ class ModelFlags:
         The most iterations of the methods bayes and jml. null is a limit that suits the algorithm.
     device
         Where to fit: auto, cpu, cuda or cuda:N. With auto, --trainer.accelerator decides.
-    seed
-        Fixes the folds and every other random choice.
     """
 
     n_profiles: int | Sequence[int] | str
@@ -88,19 +89,17 @@ class TrainerFlags(ScoringFlags):
     Parameters
     ----------
     devices
-        How many processes on each node share the rows, or a list of GPUs. auto is 1, or as many as torchrun started.
+        How many processes on each node share the rows, or a list of GPUs.
+        auto is 1, or as many as torchrun or srun started.
     num_nodes
         How many machines share the rows. They must all see the same --out.
     strategy
         auto or ddp.
-    logger
-        Whether to write the tensorboard folder.
     """
 
     devices: int | list[int] | str = "auto"
     num_nodes: int = 1
     strategy: str = "auto"
-    logger: bool = True
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,12 @@ class FitFlags:
     data: Source
     model: ModelFlags
     trainer: TrainerFlags
+    has_board: bool
+    """Whether to write the tensorboard folder."""
+    loggers: list[Any]
     callbacks: list[Any]
+    """These two hold names of classes, or dictionaries of class_path and init_args."""
+    global_seed: int | None
     bootstrap: int
     stability: int
     annotate: bool

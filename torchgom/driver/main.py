@@ -30,11 +30,11 @@ def main() -> int:
     if command in ("-h", "--help", "--version"):
         print(f"torchgom {__version__}" if command == "--version" else _HELP)
         return 0
-    from torchgom.driver import cli, processes
+    from torchgom.driver import cli, launcher, processes
 
     processes.die_with_parent()
     try:
-        with console.quiet_dependencies():
+        with console.quiet_dependencies(), launcher.as_under_torchrun():
             cli.run(command, words)
         return 0
     except InputError as error:

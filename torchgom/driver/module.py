@@ -4,7 +4,7 @@ import hashlib
 import json
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from scipy import sparse
 from torch import Tensor
@@ -51,9 +52,12 @@ class SurveyData(LightningDataModule):
         )
         return self.survey
 
-    def val_dataloader(self) -> range:
-        """A batch is the number of a step of the sweep. Every rank takes every step, on its own rows."""
-        return range(self.n_steps)
+    def val_dataloader(self) -> Iterable[int]:
+        """A batch is the number of a step of the sweep. Every rank takes every step, on its own rows.
+
+        Lightning skips the loop, and all its hooks, for a loader of length 0, but not for one of unknown length.
+        """
+        return range(self.n_steps) or iter(())
 
 
 _CELLS_AT_ONCE = 1 << 22
@@ -123,8 +127,6 @@ class GoMModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         """All that can be checked is checked here, by the ranks together, so that none is left waiting."""
-        together(lambda: self._folder.claim(self._data.source.files) if self.global_rank == 0 else None, self.sharded)
-        together(self._folder.check_shared, self.sharded)
         survey = self._data.load(self.global_rank, self.trainer.world_size)
         settings = Settings.of(self.gom)
         with exact_arithmetic():
@@ -156,22 +158,27 @@ class GoMModule(LightningModule):
         if threading.current_thread() is threading.main_thread():
             # Lightning's handler would carry on, and broadcast out of turn. Finished folds are already saved.
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        self._bar = progress(range(self.plan.n_steps), "Cross-validating alpha")
+        steps = range(self.plan.n_steps)
+        self._bar = iter(steps) if self.trainer.progress_bar_callback else progress(steps, "Cross-validating alpha")
 
-    def validation_step(self, step: int) -> None:
+    def validation_step(self, step: int) -> dict[str, Tensor]:
+        """The fold's lowest errors over the values of α. A resumed run reports its finished folds again."""
         next(self._bar)
         search = self.plan.search
-        if search is None or step < len(search.finished):
-            return
-        with exact_arithmetic():
-            search.step(step)
-        self._save()
-
-    def on_validation_end(self) -> None:
-        next(self._bar, None)
+        assert search is not None
+        if step >= len(search.finished):
+            with exact_arithmetic():
+                search.step(step)
+            self._save()
+        mae, score = torch.tensor(search.finished[step], dtype=torch.float64, device="cpu").chunk(2)
+        metrics = {"fold/mae": mae.min(), "fold/score": score.min()}
+        self.log_dict(metrics, on_step=True, on_epoch=False, batch_size=1)
+        self.trainer.callback_metrics.update(metrics)  # Lightning puts a step's there only in training
+        return metrics
 
     def finish(self) -> None:
         """The final fit. The model holds the memberships of this rank's rows."""
+        next(self._bar, None)
         with exact_arithmetic():
             result = fitting.finish(self.plan, always_hold_out=True)
             self._share_warnings()

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from torchgom._messages import InputError, listing
-from torchgom.driver import hardware, processes
+from torchgom.driver import hardware
 from torchgom.driver.console import Console
 from torchgom.driver.flags import PredictFlags
 from torchgom.driver.survey import Source, Survey, load_survey
@@ -28,8 +28,6 @@ _CELLS_EXAMINED = 1 << 22
 
 
 def predict(flags: PredictFlags) -> None:
-    if not processes.is_first_rank():
-        return
     console = Console(speaks=True)
     with console.listening(flags.trainer.enable_progress_bar):
         scores = _score(load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator)), flags.data)

@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchgom._messages import InputError, warn
 from torchgom._runtime import exact_arithmetic
-from torchgom.driver import processes
-from torchgom.driver.board import write_board
+from torchgom.driver import launcher, processes
+from torchgom.driver.board import final_metrics, log_fit
 from torchgom.driver.console import Console
-from torchgom.driver.flags import FitFlags
+from torchgom.driver.flags import FitFlags, TrainerFlags
 from torchgom.driver.folder import ANNOTATED, RunFolder
 from torchgom.driver.module import GoMModule, SurveyData
 from torchgom.driver.results import summary, write_results
@@ -24,53 +27,102 @@ from torchgom.fitted.fit import Fit
 from torchgom.fitted.ids import ids_as_json, ids_from_json
 from torchgom.fitted.resampling import Sample
 from torchgom.fitted.storage import pack, unpack
+from torchgom.linalg.subjects import together
 from torchgom.model import GoM
 from torchgom.report import page
 from torchgom.report.study import Study
 from torchgom.selection.stability import TooFewToSplitError
 
 
-def run(model: GoM, flags: FitFlags, survey: Survey | None, folder: RunFolder, console: Console) -> None:
+def run(
+    model: GoM,
+    flags: FitFlags,
+    survey: Survey | None,
+    folder: RunFolder,
+    console: Console,
+    loggers: list[Logger],
+    callbacks: list[Callback],
+) -> None:
     """`survey` is None if the data have not been read yet."""
-    trainer, data = _trainer(flags), SurveyData(flags.data, survey)
-    console.speaks, sharded = trainer.is_global_zero, trainer.world_size > 1
+    data = SurveyData(flags.data, survey)
+    module = GoMModule(model, data, folder, console)
+    trainer = _trainer(flags.trainer, loggers, [_Results(module, data, flags, folder, console), *callbacks])
+    console.speaks = trainer.is_global_zero
     with processes.supervised(trainer):
-        module = GoMModule(model, data, folder, console)
         try:
             trainer.validate(module, datamodule=data, verbose=False)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-        module.finish()
-        if flags.stability:
-            _measure_stability(model, data.survey, flags.stability, sharded)
-        study = _study(model, data.survey, flags, sharded)
-        if sharded:
-            write_part(model, folder.parts, trainer.global_rank)
-            trainer.strategy.barrier()
     if trainer.is_global_zero:
-        if sharded:
-            join_parts(model, folder.parts, trainer.world_size)
-        model.adopt(replace(model.fitted, notes=console.notes.copy()))  # the bootstrap's too
-        _stage(folder.stage, model, study, flags)
         folder.publish()
         console.add_notes(model.diagnostics()["warnings"])
         console.show_warnings()
-        console.say(summary(model, folder.path, len(console.notes), flags.trainer.logger))
+        console.say(summary(model, folder.path, len(console.notes), flags.has_board))
 
 
-def _trainer(flags: FitFlags) -> Trainer:
-    where = flags.trainer
+class _Results(Callback):
+    """The first callback, so that the user's find a logger at the start, and the fitted model at the end."""
+
+    def __init__(
+        self, module: GoMModule, data: SurveyData, flags: FitFlags, folder: RunFolder, console: Console
+    ) -> None:
+        self._module, self._data, self._flags, self._folder, self._console = module, data, flags, folder, console
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        folder, sharded = self._folder, self._module.sharded
+        together(lambda: folder.claim(self._flags.data.files) if trainer.is_global_zero else None, sharded)
+        together(folder.check_shared, sharded)
+        if self._flags.has_board:  # only now may anything be written there
+            trainer.logger = TensorBoardLogger(folder.stage / "tensorboard", "", "", default_hp_metric=False)
+
+    @torch.enable_grad()
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        model, survey, sharded = self._module.gom, self._data.survey, self._module.sharded
+        flags, folder = self._flags, self._folder
+        self._module.finish()
+        if flags.stability:
+            _measure_stability(model, survey, flags.stability, sharded)
+        study = _study(model, survey, flags, sharded)
+        for name, value in final_metrics(model).items():
+            trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
+        if sharded:
+            write_part(model, folder.parts, trainer.global_rank)
+            trainer.strategy.barrier()
+        if trainer.is_global_zero:
+            if sharded:
+                join_parts(model, folder.parts, trainer.world_size)
+            model.adopt(replace(model.fitted, notes=self._console.notes.copy()))  # the bootstrap's too
+            _stage(folder.stage, model, study, flags, trainer.loggers)
+
+
+class _Launched(TorchElasticEnvironment):
+    """torchrun's variables, which srun's tasks are given too."""
+
+    def validate_settings(self, num_devices: int, num_nodes: int) -> None:
+        """`hardware.settled` has checked them, and allows the nodes unequal numbers of processes."""
+
+
+def _cluster() -> ClusterEnvironment | None:
+    """Lightning would take any SLURM job for one of srun, and on a signal would requeue it with a checkpoint."""
+    if launcher.find():
+        return _Launched()
+    return LightningEnvironment() if launcher.in_slurm_job() else None
+
+
+def _trainer(where: TrainerFlags, loggers: list[Logger], callbacks: list[Callback]) -> Trainer:
     try:
         trainer = Trainer(
             accelerator=where.accelerator,
             devices=where.devices,
             num_nodes=where.num_nodes,
             strategy=where.strategy,
-            callbacks=flags.callbacks,
-            logger=False,  # the curves are logged once both passes are sorted into one grid
-            enable_progress_bar=False,
+            plugins=_cluster(),
+            callbacks=callbacks,
+            logger=loggers,
+            log_every_n_steps=1,
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
             enable_checkpointing=False,
             enable_model_summary=False,
             inference_mode=False,
@@ -116,14 +168,14 @@ def _study(model: GoM, survey: Survey, flags: FitFlags, sharded: bool) -> Study:
     )
 
 
-def _stage(stage: Path, model: GoM, study: Study, flags: FitFlags) -> None:
+def _stage(stage: Path, model: GoM, study: Study, flags: FitFlags, loggers: list[Logger]) -> None:
     """Write every result."""
     write_results(stage, model, study)
     (stage / "config.yaml").write_text(flags.config, encoding="utf-8")
     drawn = page.figures(model, study)
     page.write_report(stage / "report.html", model, study, drawn)
-    if flags.trainer.logger:
-        write_board(stage / "tensorboard", model, drawn)
+    for logger in loggers:
+        log_fit(logger, model, drawn)
     if flags.annotate:
         frames = model.to_frames()
         annotate(flags.data.files[0], stage / ANNOTATED, frames["memberships"], frames["item_probs"])
