@@ -122,7 +122,8 @@ def test_the_files_the_terminal_and_tensorboard_have_them_too(compared, tmp_path
     assert "4 models, in candidates.csv: this one's Brier score is 0.2200, and the lowest 0.2100" in summary
     assert "0.41 to 0.95; 1 of 3 profiles below 0.8" in summary
 
-    board.write_board(tmp_path / "board", compared, {})
+    board.log_fit(logger := board.default_logger(tmp_path / "board"), compared, {})
+    logger.finalize("success")
     logged = EventAccumulator(str(tmp_path / "board")).Reload()
     for tag, expected in {
         "stability/correlation": {1: 0.95, 2: 0.41, 3: 0.88},

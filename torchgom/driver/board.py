@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PROJECTED = 10_000
+
+
+def default_logger(folder: Path) -> TensorBoardLogger:
+    """That of --trainer.logger true, which writes straight into `folder`."""
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
 
 
 def final_metrics(model: GoM) -> dict[str, float]:

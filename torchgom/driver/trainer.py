@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchgom._messages import InputError, warn
 from torchgom._runtime import exact_arithmetic
 from torchgom.driver import launcher, processes
-from torchgom.driver.board import final_metrics, log_fit
+from torchgom.driver.board import default_logger, final_metrics, log_fit
 from torchgom.driver.console import Console
 from torchgom.driver.flags import FitFlags, TrainerFlags
 from torchgom.driver.folder import ANNOTATED, RunFolder
@@ -75,7 +75,7 @@ class _Results(Callback):
         together(lambda: folder.claim(self._flags.data.files) if trainer.is_global_zero else None, sharded)
         together(folder.check_shared, sharded)
         if self._flags.has_board:  # only now may anything be written there
-            trainer.logger = TensorBoardLogger(folder.stage / "tensorboard", "", "", default_hp_metric=False)
+            trainer.logger = default_logger(folder.stage / "tensorboard")
 
     @torch.enable_grad()
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
