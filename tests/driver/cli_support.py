@@ -9,7 +9,7 @@ import shlex
 import signal
 import socket
 import sys
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, chdir, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -80,6 +80,21 @@ def global_seeds_as_they_were():
         yield
     random.setstate(python)
     np.random.set_state(numpy)
+
+
+_WHOLE = []
+
+
+@pytest.fixture
+def whole(tmp_path_factory):
+    """The results of `FIT`, left to run to its end in one process. All the test files share one such run."""
+    if not _WHOLE:
+        folder = tmp_path_factory.mktemp("whole")
+        with chdir(folder):
+            survey().to_csv("survey.csv")
+            run(f"{FIT} --out run").succeeded()
+        _WHOLE.append(folder / "run")
+    return _WHOLE[0]
 
 
 def call(command, *, draw=False):

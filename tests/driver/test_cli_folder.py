@@ -6,7 +6,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
-from cli_support import FIT, QUICK, RESULTS, assert_same_fit, names, run, spawn, stop, survey, workspace  # noqa: F401
+from cli_support import FIT, QUICK, RESULTS, assert_same_fit, names, run, spawn, stop, survey, whole, workspace  # noqa: F401
 
 from torchgom.driver import trainer
 from torchgom.driver.folder import RunFolder
@@ -63,7 +63,7 @@ def test_a_folder_that_another_run_is_using_is_refused():
 @pytest.mark.parametrize(
     ("how", "after", "status"), [("SIGKILL", 3, -signal.SIGKILL), ("SIGTERM", 2, -signal.SIGTERM), ("SIGINT", 5, 130)]
 )
-def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, status):
+def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, status, whole):  # noqa: F811
     command = f"{FIT} --out run {stop(after=after, how=how)}"
     (ended,) = spawn(command)
     assert ended.status == status
@@ -73,8 +73,7 @@ def test_a_stopped_run_resumes_from_its_folds_with_the_same_answer(how, after, s
         assert f"Resuming: {after} of 5" in run(command).succeeded().out
     assert scored.call_count == 5 - after
     assert names("run") == RESULTS
-    run(f"{FIT} --out whole").succeeded()
-    assert_same_fit("run", "whole")
+    assert_same_fit("run", whole)
 
 
 def test_a_run_killed_while_publishing_is_finished_by_the_same_command():

@@ -27,6 +27,7 @@ from cli_support import (
     stop,
     survey,
     table,
+    whole,  # noqa: F401
     workspace,  # noqa: F401
 )
 
@@ -76,15 +77,14 @@ def test_a_mistake_in_another_ranks_rows_is_one_message():
     assert not Path("run").exists()
 
 
-def test_a_run_whose_second_rank_dies_fails_and_resumes():
+def test_a_run_whose_second_rank_dies_fails_and_resumes(whole):  # noqa: F811
     command = f"{FIT} --trainer.devices 2 --out run {stop(after=3, rank=1)}"
     (ended,) = spawn(command)  # Lightning starts the second rank
     assert "Another process of this run stopped" in ended.message(status=1)
     assert names("run") == {".unfinished"}
     # Small folds are solved together, so the first rank may save the last two before it learns of the death.
     assert re.search("Resuming: [345] of 5", spawn(command, ranks=2)[0].succeeded().out)
-    run(f"{FIT} --out alone").succeeded()
-    assert_same_fit("run", "alone", atol=1e-4)
+    assert_same_fit("run", whole, atol=1e-4)
 
 
 def test_the_tasks_of_srun_share_the_rows_the_loggers_and_the_fitted_model():
