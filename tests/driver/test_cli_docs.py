@@ -26,8 +26,9 @@ def test_the_examples_run():
     assert names("runs/demo") == names("runs/two") == RESULTS
 
 
-def test_every_flag_of_the_command_itself_is_listed():
-    config = yaml.safe_load(run("fit --print_config").succeeded().out)
+@pytest.mark.parametrize("command", ["fit", "predict"])
+def test_every_flag_of_the_command_itself_is_listed(command):
+    config = yaml.safe_load(run(f"{command} --print_config").succeeded().out)
     flags = {*config, *(f"trainer.{name}" for name in config["trainer"])} - {"data", "model", "trainer"}
     assert {flag for flag in flags if f"`--{flag}`" not in PAGE} == set()
 

@@ -1,10 +1,13 @@
+import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from cli_support import run, survey, table, workspace  # noqa: F401
 
 import torchgom
+from torchgom.driver import predict_command
 
 PREDICT = "predict --model_path model.safetensors --data.path new.csv --out scores.csv"
 
@@ -112,3 +115,55 @@ def test_gaps_and_declared_codes_are_not_misunderstood_answers():
     new.to_csv("new.csv")
     run(f"{PREDICT} --overwrite").succeeded()
     assert_scores(model, new)
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_intervals_log_prob_and_probabilities_follow_the_memberships_and_warn_once():
+    old, new = (data.assign(q0=np.resize(["a", "b", "c"], len(data))) for data in (survey(), survey(10, seed=1)))
+    model = torchgom.GoM(3, 0.5, method="bayes", n_init=1, max_iter=5).fit(old.filter(like="q"), old.filter(like="x"))
+    model.save("model.safetensors")
+    new = new.astype(dict.fromkeys(new.columns[1:], float))
+    new.iloc[0], new.iloc[1, :24], new.iloc[2, 3], new.iloc[3, 25] = np.nan, np.nan, 5, -99
+    new.rename(index={"0005": "0004"}).to_csv("new.csv")
+    command = f"{PREDICT} --data.missing_values -99 --overwrite"
+    plain = run(command).succeeded()
+    lines = Path("scores.csv").read_text().splitlines()
+
+    assert run(f"{command} --probabilities --log_prob --intervals").succeeded().err == plain.err != ""
+    assert [",".join(line.split(",")[:4]) for line in Path("scores.csv").read_text().splitlines()] == lines
+    written, items = table("scores.csv"), list(model.to_frames()["item_probs"].index)
+    ends = [f"profile_{k}_{end}" for k in (1, 2, 3) for end in ("lower", "upper")]
+    assert list(written)[3:] == [*ends, "log_prob", *items]
+    data = new.filter(like="q"), new.filter(like="x").replace(-99, np.nan)
+    np.testing.assert_allclose(written[items], model.predict_proba(*data), atol=1e-6)
+    np.testing.assert_allclose(written["log_prob"], model.log_prob(*data), atol=1e-5)
+    for columns, expected in zip((ends[::2], ends[1::2]), model.scorer.intervals(*data, 0.9), strict=True):
+        np.testing.assert_allclose(written[columns], expected, atol=1e-6)
+    assert written["log_prob"].iloc[:2].tolist() == [0, 0]
+    assert written.isna().sum(axis=1).tolist() == [written.shape[1] - 1] + [0] * 9
+
+
+def test_any_method_has_probabilities_and_an_item_never_takes_another_columns_name():
+    data = survey().rename(columns={"q1": "profile_1"})
+    answers, covariates = data.iloc[:, :24], data.iloc[:, 24:]
+    model = torchgom.GoM(3, 0.5).fit(answers, covariates)
+    model.save("model.safetensors")
+    data.to_csv("new.csv")
+    assert "'profile_1_expected'" in run(f"{PREDICT} --probabilities").succeeded().err
+    written = table("scores.csv")
+    assert list(written)[:5] == ["profile_1", "profile_2", "profile_3", "q0", "profile_1_expected"]
+    np.testing.assert_allclose(written.iloc[:, 3:], model.predict_proba(answers, covariates), atol=1e-9)
+
+
+@pytest.mark.parametrize("flag", ["--intervals", "--log_prob"])
+def test_what_the_method_lacks_is_refused_before_the_data_are_read(flag):
+    saved(survey())
+    with patch.object(predict_command, "load_survey", side_effect=AssertionError):
+        message = run(f"{PREDICT} --data.path survey.csv {flag}").message()
+    assert f"Leave out {flag}, or fit again with --model.method bayes" in message
+
+
+def test_log_prob_of_a_model_too_old_to_have_one_is_refused_before_the_data_are_read():
+    shutil.copy(Path(__file__).parents[1] / "fixtures/format1/bayes.safetensors", "model.safetensors")
+    with patch.object(predict_command, "load_survey", side_effect=AssertionError):
+        assert "Fit it again" in run(f"{PREDICT} --data.path survey.csv --log_prob").message()

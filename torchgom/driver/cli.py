@@ -89,7 +89,7 @@ def _fit_parser(knows_classes: bool) -> Parser:
     stability = "Splits into halves, for whether the profiles replicate. Each takes two refits. 0 is none."
     parser.add_argument("--stability", type=int, default=SPLITS, help=stability)
     annotate = "Also write annotated.h5ad: a copy of the AnnData file with the results in obsm and varm."
-    parser.add_argument("--annotate", type=bool, nargs="?", const=True, default=False, help=annotate)
+    _add_switch(parser, "--annotate", annotate)
     seed = "A seed for the global generators, and for the fit unless --model.seed is given. true takes the fit's."
     parser.add_argument("--seed_everything", type=bool | int, default=False, help=seed)
     parser.add_class_arguments(Source, "data")
@@ -134,6 +134,11 @@ def _predict(words: list[str]) -> None:
     parser.add_argument(
         "--model_path", type=str, required=True, help="The model.safetensors of a fit. It names the columns to read."
     )
+    _add_switch(
+        parser, "--intervals", "Add the ends of a 90 percent interval for each membership. For the method bayes."
+    )
+    _add_switch(parser, "--log_prob", "Add the log probability of each subject's responses. For the method bayes.")
+    _add_switch(parser, "--probabilities", "Add the expected responses: a column for each row of item_probs.csv.")
     parser.add_class_arguments(Source, "data")
     parser.add_class_arguments(ScoringFlags, "trainer")
     given = _parse(parser, words)
@@ -147,7 +152,8 @@ def _predict(words: list[str]) -> None:
     _check_files([model_path, *data.files])
     from torchgom.driver.predict_command import predict
 
-    predict(PredictFlags(data, ScoringFlags(**given.trainer), model_path, out))
+    columns = given.intervals, given.log_prob, given.probabilities
+    predict(PredictFlags(data, ScoringFlags(**given.trainer), model_path, out, *columns))
 
 
 def _parser(command: str, example: str, out: str) -> Parser:
@@ -161,10 +167,12 @@ def _parser(command: str, example: str, out: str) -> Parser:
     )
     parser.add_argument("-c", "--config", action="config", help="A YAML file of flags.")
     parser.add_argument("--out", type=str, required=True, help=out)
-    parser.add_argument(
-        "--overwrite", type=bool, nargs="?", const=True, default=False, help="Replace earlier results at --out."
-    )
+    _add_switch(parser, "--overwrite", "Replace earlier results at --out.")
     return parser
+
+
+def _add_switch(parser: Parser, flag: str, meaning: str) -> None:
+    parser.add_argument(flag, type=bool, nargs="?", const=True, default=False, help=meaning)
 
 
 def _parse(parser: Parser, words: list[str]) -> Namespace:

@@ -126,3 +126,6 @@ class PredictFlags:
     trainer: ScoringFlags
     model_path: Path
     out: Path
+    intervals: bool
+    log_prob: bool
+    probabilities: bool

@@ -6,21 +6,23 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchgom._messages import InputError, listing
+from torchgom._messages import InputError, in_words, listing, warn
 from torchgom.driver import hardware
 from torchgom.driver.console import Console
 from torchgom.driver.flags import PredictFlags
+from torchgom.driver.interval_table import interval_table
 from torchgom.driver.survey import Source, Survey, load_survey
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.labels import key
 from torchgom.encoding.table import as_table
+from torchgom.estimators.estimator import Estimator
 from torchgom.files.arrays import as_frame
 from torchgom.files.column_selection import Wanted
 from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
 from torchgom.fitted.fit import Fit
-from torchgom.fitted.tables import by_profile
+from torchgom.fitted.tables import by_profile, labels
 from torchgom.model import GoM, load
 
 _LEAST_UNDERSTOOD = 0.2
@@ -30,15 +32,34 @@ _CELLS_EXAMINED = 1 << 22
 def predict(flags: PredictFlags) -> None:
     console = Console(speaks=True)
     with console.listening(flags.trainer.enable_progress_bar):
-        scores = _score(load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator)), flags.data)
-    write_csv(scores, flags.out)
+        model = load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator))
+        _check_method(model, flags)
+        survey = read_new_subjects(model.fitted, flags.data)
+        table = _with_further_columns(_score(model, survey), model, survey, flags)
+    write_csv(table, flags.out)
     console.show_warnings()
-    console.say(f"Wrote the memberships of {len(scores):,} subject{'' if len(scores) == 1 else 's'} to {flags.out}")
+    console.say(f"Wrote the memberships of {len(table):,} subject{'' if len(table) == 1 else 's'} to {flags.out}")
 
 
-def _score(model: GoM, source: Source) -> pd.DataFrame:
-    """A row of memberships for each row of the source, under its id."""
-    survey, scorer = read_new_subjects(model.fitted, source), model.scorer
+def _check_method(model: GoM, flags: PredictFlags) -> None:
+    """A method that lacks one of these leaves it to `Estimator`, which would refuse only once the data are read."""
+    estimator = type(model.fitted.estimator)
+    asked = {"intervals": flags.intervals, "log_prob": flags.log_prob}
+    lacking = [f"--{name}" for name in asked if asked[name] and getattr(estimator, name) is getattr(Estimator, name)]
+    if lacking:
+        raise InputError(
+            f"{flags.model_path} was fitted by the method {model.method_}, which has no posterior. Leave out "
+            f"{in_words(lacking)}, or fit again with --model.method bayes."
+        )
+    if flags.log_prob:  # a model from the oldest files has none either, and says so for a subject with no values
+        fit, gap = model.fitted, model.item_probs_.new_full((1, 1), torch.nan)
+        covariates = gap.expand(1, fit.covariates.n_cols) if fit.covariates and fit.covariates.n_cols else None
+        model.scorer.log_prob(gap.expand(1, fit.items.n_cols), covariates)
+
+
+def _score(model: GoM, survey: Survey) -> pd.DataFrame:
+    """A row of memberships for each subject, under its id."""
+    scorer = model.scorer
     if survey.missing_values:
         scorer.items = _also_missing(scorer.items, survey.item_names, survey)
         if scorer.covariates is not None:
@@ -51,6 +72,30 @@ def _score(model: GoM, source: Source) -> pd.DataFrame:
             "declared missing or unknown to it. Check the file, and --data.missing_values."
         )
     return by_profile(scores, survey.ids)
+
+
+def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey, flags: PredictFlags) -> pd.DataFrame:
+    """Each pass over the data repeats the warnings of the first word for word, and the console keeps one of each."""
+    scorer, data, parts = model.scorer, survey.tables(), [memberships]
+    if flags.intervals:
+        from torchgom.plots.interval_figures import LEVEL  # only here, since it imports matplotlib
+
+        parts.append(interval_table(scorer.intervals(*data, LEVEL), survey.ids))
+    if flags.log_prob:
+        logs = scorer.transform(*data, lambda responses, covariates: scorer.log_prob(responses, covariates)[:, None])
+        parts.append(by_profile(logs, survey.ids).set_axis(["log_prob"], axis=1))
+    if flags.probabilities:
+        taken = {survey.ids.name, *(name for part in parts for name in part)}
+        names = [_apart_from(taken, label) for label in labels(model.fitted)[0]]
+        parts.append(by_profile(model.predict_proba(*data), survey.ids).set_axis(names, axis=1))
+    return pd.concat(parts, axis=1)
+
+
+def _apart_from(taken: set[Any], label: str) -> str:
+    if label not in taken:
+        return label
+    warn(f"The item {label!r} has the name of another column, so its own column is '{label}_expected'.")
+    return f"{label}_expected"
 
 
 def _check_understood(items: Encoder, survey: Survey) -> None:

@@ -7,8 +7,9 @@ import pandas as pd
 from torchgom import _tuning as tuning
 from torchgom.driver.flags import ModelFlags
 from torchgom.driver.folder import MODEL
+from torchgom.driver.interval_table import interval_table
 from torchgom.files.csv_writing import write_csv
-from torchgom.fitted.tables import by_profile, stability_table
+from torchgom.fitted.tables import stability_table
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
 from torchgom.report.study import Study
@@ -20,7 +21,7 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
     """The model file and the tables."""
     frames = model.to_frames() | {"cv": cv_table(model)}
     if model.fitted.has_intervals:
-        frames["membership_intervals"] = _intervals(model, frames["memberships"].index)
+        frames["membership_intervals"] = interval_table(model.membership_intervals(LEVEL), frames["memberships"].index)
     diagnostics = model.diagnostics()
     tables: dict[str, pd.DataFrame | None] = {
         name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit", "candidates") if diagnostics[name]
@@ -52,12 +53,6 @@ def cv_curves(model: GoM) -> dict[str, pd.DataFrame]:
         return pd.DataFrame({name: row.numpy() for name, row in zip(columns, rows, strict=False)}, alphas, columns)
 
     return {"mae": table("mae", "smoothed"), "score": table("score", "smoothed_score")}
-
-
-def _intervals(model: GoM, ids: pd.Index) -> pd.DataFrame:
-    lower, upper = (by_profile(end, ids) for end in model.membership_intervals(LEVEL))
-    ends = {f"{name}_{end}": x[name].to_numpy() for name in lower for end, x in (("lower", lower), ("upper", upper))}
-    return pd.DataFrame(ends, index=ids)
 
 
 def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
