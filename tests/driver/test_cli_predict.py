@@ -1,10 +1,12 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 from cli_support import run, survey, table, workspace  # noqa: F401
+from designs import counts
 
 import torchgom
 from torchgom.driver import predict_command
@@ -167,3 +169,14 @@ def test_log_prob_of_a_model_too_old_to_have_one_is_refused_before_the_data_are_
     shutil.copy(Path(__file__).parents[1] / "fixtures/format1/bayes.safetensors", "model.safetensors")
     with patch.object(predict_command, "load_survey", side_effect=AssertionError):
         assert "Fit it again" in run(f"{PREDICT} --data.path survey.csv --log_prob").message()
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_intervals_for_overdispersed_counts_come_with_their_warning():
+    values = counts(40, 20).responses
+    model = torchgom.GoM(3, family="counts", method="bayes", n_init=1, max_iter=2).fit(values)
+    model.adopt(replace(model.fitted, choices=model.fitted.choices | {"dispersion": 9.0})).save("model.safetensors")
+    np.save("new.npy", values)
+    command = f"{PREDICT} --data.path new.npy --overwrite"
+    assert "vary 9.0 times" not in run(command).succeeded().err
+    assert run(f"{command} --intervals").succeeded().err.count("vary 9.0 times") == 1

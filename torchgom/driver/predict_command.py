@@ -16,12 +16,12 @@ from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.labels import key
 from torchgom.encoding.table import as_table
-from torchgom.estimators.estimator import Estimator
 from torchgom.files.arrays import as_frame
 from torchgom.files.column_selection import Wanted
 from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
 from torchgom.fitted.fit import Fit
+from torchgom.fitted.summaries import warn_if_overdispersed
 from torchgom.fitted.tables import by_profile, labels
 from torchgom.model import GoM, load
 
@@ -42,14 +42,12 @@ def predict(flags: PredictFlags) -> None:
 
 
 def _check_method(model: GoM, flags: PredictFlags) -> None:
-    """A method that lacks one of these leaves it to `Estimator`, which would refuse only once the data are read."""
-    estimator = type(model.fitted.estimator)
-    asked = {"intervals": flags.intervals, "log_prob": flags.log_prob}
-    lacking = [f"--{name}" for name in asked if asked[name] and getattr(estimator, name) is getattr(Estimator, name)]
-    if lacking:
+    """Refuse what the model cannot give, before the data are read."""
+    asked = [flag for flag, given in (("--intervals", flags.intervals), ("--log_prob", flags.log_prob)) if given]
+    if asked and not model.fitted.estimator.has_prior:
         raise InputError(
             f"{flags.model_path} was fitted by the method {model.method_}, which has no posterior. Leave out "
-            f"{in_words(lacking)}, or fit again with --model.method bayes."
+            f"{in_words(asked)}, or fit again with --model.method bayes."
         )
     if flags.log_prob:  # a model from the oldest files has none either, and says so for a subject with no values
         fit, gap = model.fitted, model.item_probs_.new_full((1, 1), torch.nan)
@@ -80,6 +78,7 @@ def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey,
     if flags.intervals:
         from torchgom.plots.interval_figures import LEVEL  # only here, since it imports matplotlib
 
+        warn_if_overdispersed(model.fitted)
         parts.append(interval_table(scorer.intervals(*data, LEVEL), survey.ids))
     if flags.log_prob:
         logs = scorer.transform(*data, lambda responses, covariates: scorer.log_prob(responses, covariates)[:, None])
