@@ -198,6 +198,8 @@ def as_floating(values: Any) -> Tensor:
 
 def observed(block: Tensor) -> Tensor:
     """1 where there is a value and 0 where there is NaN. On a CPU, going through booleans is ten times slower."""
+    if is_exporting():  # ONNX does not say what clipping does to NaN
+        return (~block.isnan()).to(block.dtype)
     return block.detach().clamp(1, 1).nan_to_num_(0)
 
 
@@ -252,12 +254,13 @@ def inverse(matrices: Tensor, *, is_positive: bool = False) -> Tensor:
     size = matrices.shape[-1]
     identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
     table = torch.cat([matrices, identity.expand_as(matrices)], dim=2)
-    for at, own in enumerate(identity[..., None]):
+    for at, own in enumerate(identity[..., None] > 0):
         if not is_positive:
-            exchanged = identity[table[:, at:, at].abs().argmax(1) + at][..., None] - own
+            exchanged = identity[table[:, at:, at].abs().argmax(1) + at][..., None] - identity[at, :, None]
             table = table - exchanged * (exchanged.mT @ table)
-        column = table[..., at : at + 1]
-        table = table - (column - own) * (table[:, at : at + 1] / column[:, at : at + 1])
+        row = table.narrow(1, at, 1)
+        row = row / row.narrow(2, at, 1)
+        table = torch.where(own, row, table - table.narrow(2, at, 1) * row)
     return table[..., size:]
 
 

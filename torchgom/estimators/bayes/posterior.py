@@ -225,7 +225,7 @@ class Posteriors:
         prior, by_point = priors.tables(places, self.log_masses)
         posterior = prior if linear is None else prior + pad(linear, (len(by_point) - places.shape[1], 0))
         batches = self._split(by_value, posterior, prior)
-        return joined([log_marginal(own, table, *rest, by_point) for own, *rest in batches])
+        return joined([log_marginal(own, table, first, second, by_point) for own, first, second in batches])
 
     # By EP
 
