@@ -1,6 +1,6 @@
 """Accuracy in simulation: against the error floor, and with covariates of every kind.
 
-python scripts/benchmark_accuracy.py designs logit covariates alpha weights
+python scripts/benchmark_accuracy.py designs logit new covariates alpha weights
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from designs import buried, counts, genotypes, graded, useless
+from designs import buried, counts, genotypes, graded, measurements, useless
 from floor import posterior_mean
 from printing import Row, print_table
 
@@ -50,11 +50,14 @@ def error(truth: Any, covariates: Any, weights: Any = None, **settings: Any) -> 
 def of_bayes(truth: Any, covariates: Any, weights: Any = None, **settings: Any) -> Row:
     model = torchgom.GoM(truth.memberships.shape[1], method="bayes", **settings)
     model.fit(truth.responses, covariates, sample_weight=weights)
-    order = align(model.memberships_, truth.memberships)
-    lower, upper = (end[:, order].cpu() for end in model.membership_intervals(0.9))
     memberships = torch.as_tensor(truth.memberships)
-    inside = (lower <= memberships) & (memberships <= upper)
-    return {"bayes": mae(model.memberships_, memberships), "coverage": float(inside.float().mean())}
+    covered = coverage(model.membership_intervals(0.9), align(model.memberships_, memberships), memberships)
+    return {"bayes": mae(model.memberships_, memberships), "coverage": covered}
+
+
+def coverage(ends: Any, order: torch.Tensor, memberships: torch.Tensor) -> float:
+    lower, upper = (end[:, order].cpu() for end in ends)
+    return float(((lower <= memberships) & (memberships <= upper)).float().mean())
 
 
 def floor_of(truth: Any, design: Row, quick: bool) -> float:
@@ -95,6 +98,39 @@ def logit(options: argparse.Namespace) -> Iterator[Row]:
         yield averaged(
             name, [{"floor": mae(x.best(), x.memberships)} | of_bayes(x, None, link="logit") for x in truths]
         )
+
+
+def new(options: argparse.Namespace) -> Iterator[Row]:
+    """Coverage of 90% intervals: of the fitted subjects, and of as many new ones by `interval` and by quantiles."""
+
+    def paper(**design: Any) -> Any:
+        return lambda seed: torchgom.simulate(1000, **design, seed=seed)
+
+    cases = {
+        "K = 3": (paper(), {}),
+        "K = 8": (paper(n_profiles=8), {}),
+        "Dirichlet(0.1)": (paper(concentration=0.1), {}),
+        "Logit": (lambda seed: graded(2000, seed=seed), {"link": "logit"}),
+        "Measurements": (lambda seed: measurements(1000, seed=seed), {"family": "gaussian"}),
+        "Counts": (lambda seed: counts(400, seed=seed), {"family": "counts"}),
+        "Genotypes": (lambda seed: genotypes(300, seed=seed), {"family": "dosage"}),
+        "100 genotypes, 20,000 weak markers": (
+            lambda seed: genotypes(200, 20_000, 3, 0.03, seed=seed),
+            {"family": "dosage"},
+        ),
+    }
+    for name, (draw, settings) in list(cases.items())[: 1 if options.quick else None]:
+        rows = []
+        for truth in map(draw, seeds(options)):
+            given = [truth.responses] if settings else [truth.responses, truth.covariates]
+            (old, unseen), n = torch.as_tensor(truth.memberships).chunk(2), len(truth.responses) // 2
+            model = torchgom.GoM(old.shape[1], method="bayes", **settings).fit(*(part[:n] for part in given))
+            posterior, order = model.posterior(*(part[n:] for part in given)), align(model.memberships_, old)
+            draws = posterior.sample((1000,))
+            quantiles = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=0)
+            ends = {"fitted": model.membership_intervals(), "interval": posterior.interval(), "quantiles": quantiles}
+            rows.append({key: coverage(x, order, old if key == "fitted" else unseen) for key, x in ends.items()})
+        yield {"design": name, **pd.DataFrame(rows).mean()}
 
 
 def covariates(options: argparse.Namespace) -> Iterator[Row]:
@@ -148,7 +184,7 @@ def weights(options: argparse.Namespace) -> Iterator[Row]:
         yield {"family": family, "link": link, "σ": sigma, "correlation": correlation, **table.mean(), **worst}
 
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (designs, logit, covariates, alpha, weights)}
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (designs, logit, new, covariates, alpha, weights)}
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ python scripts/check_gpu.py --device cpu   # without one, to see that it runs
 
 Each case is fitted on both devices. The GPU's model then scores new subjects, passes a gradient, and is saved and
 opened on the CPU. A fit under torch's deterministic algorithms must run too, and two fits must be the same to the bit.
-Then come sparse scoring, data that stream, the layer, the callback and the command line, each on both devices.
+Then come sparse scoring, data that stream, the layer, an encoder, the callback and the commands, on both devices.
 """
 
 import argparse
@@ -152,6 +152,18 @@ def layer(n_subjects: int, device: str) -> list[Tensor]:
     return [own(responses, covariates), own.item_probs, own.refit(responses, 2 * covariates)(responses, covariates)]
 
 
+def encoder(n_subjects: int, device: str) -> list[Tensor]:
+    """A step on the marginal likelihood under prior logits, then predictions and a posterior."""
+    responses, views = draw("categorical", n_subjects, 16)
+    model = torchgom.GoM(3, method="bayes", link="logit", device="cpu").fit(responses)
+    own, logits = torchgom.MembershipLayer(model).to(device), views["first"][:, :3].to(device).requires_grad_()
+    own.log_prob(responses.to(device), prior_logits=logits).mean().neg().backward()
+    torch.optim.SGD(own.parameters(), lr=1.0).step()
+    posterior = own.posterior(responses, prior_logits=logits)
+    assert posterior.log_prob(posterior.rsample((2,))).isfinite().all()
+    return [logits.grad, own.item_shift, own.predict_proba(None, prior_logits=logits), *posterior.interval()]
+
+
 class Network(lightning.LightningModule):
     def __init__(self, device: str) -> None:
         super().__init__()
@@ -206,7 +218,7 @@ def compare_use(use: Callable[[int, str], list[Tensor]], n_subjects: int, device
 def checks(n_subjects: int, n_items: int, device: str, quick: bool) -> Iterator[tuple[str, Callable[[], Any]]]:
     for name, *case in cases(n_subjects, n_items, quick):
         yield name, partial(compare, *case, device, quick)
-    for use in (sparse_scoring, streaming, trust, layer, callback, commands):
+    for use in (sparse_scoring, streaming, trust, layer, encoder, callback, commands):
         yield use.__name__.replace("_", " "), partial(compare_use, use, n_subjects, device)
 
 

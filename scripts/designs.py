@@ -1,4 +1,4 @@
-"""Simulated data that `torchgom.simulate` does not offer, for the benchmarks and the tests."""
+"""Data that `torchgom.simulate` does not offer, for the benchmarks and the tests."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -70,6 +70,19 @@ def likert(n: int = 50_000, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     answers = (rng.random((n, 40, 1)) > below).sum(2).astype(np.float32)
     answers[rng.random(answers.shape) < 0.1] = np.nan
     return answers, truth.covariates.numpy()
+
+
+def digits(seed: int = 0) -> list[Tensor]:
+    """scikit-learn's digits, as the inputs and responses of a random two thirds, and then those of the rest.
+
+    The input is the top half. A response is whether a pixel of the bottom half is above 7, unless under 2% are.
+    """
+    from sklearn.datasets import load_digits
+
+    pixels = torch.from_numpy(np.random.default_rng(seed).permutation(load_digits().data)).float()
+    inputs, responses, n = pixels[:, :32] / 16, (pixels[:, 32:] > 7).float(), 2 * len(pixels) // 3
+    responses = responses[:, responses.mean(0) > 0.02]
+    return [inputs[:n], responses[:n], inputs[n:], responses[n:]]
 
 
 @dataclass

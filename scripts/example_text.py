@@ -9,6 +9,8 @@ in the R package openintro. Install with: pip install ".[examples]"
 """
 
 import argparse
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,19 +41,38 @@ def reports(n: int) -> tuple[pd.DataFrame, list[str]]:
     return answers.convert_dtypes(), forms.remarks.tolist()
 
 
-@torch.no_grad()
-def embed(texts: list[str]) -> np.ndarray:
-    """The mean of each text's token vectors, at unit length."""
-    from transformers import AutoModel, AutoTokenizer
+class SentenceEncoder(torch.nn.Module):
+    """A pretrained transformer, loaded by name. A text's embedding is the mean of its token vectors, at unit length."""
 
-    tokenizer, encoder = AutoTokenizer.from_pretrained(ENCODER), AutoModel.from_pretrained(ENCODER)
-    embeddings = np.empty((len(texts), encoder.config.hidden_size), np.float32)
+    def __init__(self, name: str = ENCODER) -> None:
+        from transformers import AutoModel, AutoTokenizer
+
+        super().__init__()
+        self.tokenizer, self.transformer = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name)
+
+    def forward(self, texts: Sequence[str]) -> torch.Tensor:
+        batch = self.tokenizer(list(texts), padding=True, truncation=True, max_length=128, return_tensors="pt")
+        batch = batch.to(self.transformer.device)
+        totals = (self.transformer(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
+        return torch.nn.functional.normalize(totals)
+
+
+@torch.no_grad()
+def embed(texts: list[str], encoder: torch.nn.Module | None = None) -> np.ndarray:
+    encoder = (encoder or SentenceEncoder()).eval()
     by_length = np.argsort([len(text) for text in texts])  # so that a batch needs little padding
-    for rows in np.array_split(by_length, -(-len(texts) // 32)):
-        batch = tokenizer([texts[row] for row in rows], padding=True, truncation=True, return_tensors="pt")
-        totals = (encoder(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
-        embeddings[rows] = torch.nn.functional.normalize(totals).numpy()
-    return embeddings
+    batches = np.array_split(by_length, -(-len(texts) // 32))
+    return torch.cat([encoder([texts[row] for row in rows]) for rows in batches]).cpu().numpy()[by_length.argsort()]
+
+
+def indicators(answers: pd.DataFrame) -> list[pd.DataFrame]:
+    """For each item, a column for each level, named as the rows of `item_probs_` are. A gap is NaN."""
+    return [pd.get_dummies(x, prefix=name, prefix_sep="=", dtype=float).mask(x.isna()) for name, x in answers.items()]
+
+
+def brier_score(probs: np.ndarray, truth: np.ndarray) -> float:
+    """Half the sum of the squared errors over an item's levels, averaged over the answers given."""
+    return float(np.nansum((probs - truth) ** 2) / 2 / np.nansum(truth))
 
 
 def compare(answers: pd.DataFrame, embeddings: np.ndarray, n_profiles: int) -> dict[str, float]:
@@ -60,12 +81,9 @@ def compare(answers: pd.DataFrame, embeddings: np.ndarray, n_profiles: int) -> d
     Every item must have three levels or more, so that each level has a row of `item_probs_`.
     """
     old = np.arange(len(answers)) < 2 * len(answers) // 3
-    chosen = [pd.get_dummies(x, prefix=name, prefix_sep="=", dtype=float).mask(x.isna()) for name, x in answers.items()]
+    chosen = indicators(answers)
     truth = pd.concat(chosen, axis=1)[~old]
-
-    def brier(probs: np.ndarray) -> float:
-        """Half the sum of the squared errors over an item's levels, averaged over the answers given."""
-        return float(np.nansum((probs - truth.to_numpy()) ** 2) / 2 / answers[~old].count().sum())
+    brier = partial(brier_score, truth=truth.to_numpy())
 
     def ridge(levels: pd.DataFrame) -> np.ndarray:
         given = old & levels.notna().all(axis=1).to_numpy()
@@ -75,10 +93,9 @@ def compare(answers: pd.DataFrame, embeddings: np.ndarray, n_profiles: int) -> d
         "item means": brier(np.hstack([levels[old].mean() for levels in chosen])),
         "ridge regression": brier(np.hstack([ridge(levels) for levels in chosen])),
     }
-    unanswered = pd.DataFrame(np.nan, truth.index, answers.columns)
     for method in ("spectral", "bayes"):
         model = torchgom.GoM(n_profiles, method=method).fit(answers[old], embeddings[old])
-        probs = model.predict_proba(unanswered, embeddings[~old]).cpu().numpy()
+        probs = model.predict_proba(None, embeddings[~old]).cpu().numpy()
         labelled = pd.DataFrame(probs, columns=model.to_frames()["item_probs"].index)
         scores[method] = brier(labelled.reindex(columns=truth.columns, fill_value=0).to_numpy())
     return scores

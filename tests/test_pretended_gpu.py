@@ -20,7 +20,8 @@ def pretended(script, *arguments):
 def test_fits_scoring_the_layer_the_callback_and_the_commands_agree_with_the_cpu():
     output = pretended("scripts/check_gpu.py", "--quick")
     assert all(
-        name in output for name in ("gaussian, bayes", "sparse scoring", "trust", "layer", "callback", "commands")
+        name in output
+        for name in ("gaussian, bayes", "sparse scoring", "trust", "layer", "encoder", "callback", "commands")
     )
     assert "Every case agrees" in output
 

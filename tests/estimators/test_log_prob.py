@@ -11,6 +11,7 @@ from scipy import sparse, stats
 from scipy.special import logsumexp
 
 from torchgom import GoM, InputError, simulate
+from torchgom import _tuning as tuning
 from torchgom.families import family_named
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
@@ -79,6 +80,22 @@ def test_it_is_differentiable_takes_any_leading_shape_and_gives_gaps_nothing(n_i
     logs = model.log_prob(responses.view(2, 3, -1), covariates.view(2, 3, -1))
     torch.testing.assert_close(logs, model.log_prob(responses, covariates).view(2, 3))
     assert model.log_prob(responses * torch.nan, covariates).abs().max() < 1e-9
+
+
+def test_wide_posteriors_under_a_fit_by_ep_take_the_points(monkeypatch):
+    """On steep items, EP's estimate is too high."""
+    monkeypatch.setattr(tuning, "COARSEST", 1e-9)
+    rng = np.random.default_rng(0)
+    odds = rng.dirichlet([0.25] * 8, 500) @ rng.normal(0, 10, (8, 24))
+    responses = (odds + rng.logistic(size=odds.shape) > 0).astype(float)
+    model = GoM(8, method="bayes", link="logit").fit(responses)
+    assert (model.fitted.choices["quadrature"], model.fitted.choices["points_suffice"]) == (False, True)
+    points = torch.tensor(rng.dirichlet(model.fitted.state["concentration"], 40_000))
+    probs, rows = model.fitted.estimator.likelihood(model.fitted.parameters).mean(points).numpy(), responses[:150]
+    wanted = logsumexp(rows @ np.log(probs).T + (1 - rows) @ np.log1p(-probs).T, axis=1) - np.log(len(points))
+    on_points = model.log_prob(rows).numpy() - wanted
+    model.fitted.choices["points_suffice"] = False
+    assert abs(on_points.mean()) < 0.1 < (model.log_prob(rows).numpy() - wanted).mean()
 
 
 def test_bic_picks_the_true_number_of_profiles():

@@ -62,6 +62,13 @@ def test_the_log_density_is_that_of_an_exponential_family(family):
     close(likelihood.log_density(values, eta), sum(statistic * parameter for statistic, parameter in terms))
 
 
+def test_its_factors_give_the_log_density_at_any_points(family):
+    likelihood, values, points = entries(family)
+    by_value, table, linear = likelihood.factors(values, points)
+    wanted = likelihood.log_density(values[:, None], points @ likelihood.coefficients.T).sum(2)
+    close(by_value @ table + (0 if linear is None else linear @ points.T), wanted)
+
+
 def test_the_gradient_is_autograds(family, at_a_point):
     likelihood, values, memberships = entries(family)
     eta = (memberships @ likelihood.coefficients.T).requires_grad_()

@@ -73,6 +73,32 @@ def test_an_item_of_unknown_order_is_nominal_and_a_non_answer_is_off_the_scale()
     np.testing.assert_allclose(probs.filter(like="q0=", axis=0).sum(), 1, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+@pytest.mark.parametrize("kind", ["binary", "scales", "scales and a nominal item"])
+def test_any_shift_leaves_a_likelihood_of_the_link_whose_factors_are_its_density(kind):
+    """The scales are of unequal lengths, and one has a level off the scale."""
+    frame = pd.DataFrame(TRUTH.responses[:200, :6].double().numpy()).clip(upper=1 if kind == "binary" else 4)
+    if kind != "binary":
+        words = dict(enumerate(["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]))
+        frame[0], frame[1] = frame[0].clip(upper=1), frame[1].map(words).mask(frame.index % 10 == 0, "Refused")
+    if "nominal" in kind:
+        frame[2] = frame[2].map(dict(enumerate(["plum", "apple", "fig", "lime", "date"])))
+    model = fit(frame)
+    own, points = model.fitted.estimator.likelihood(model.fitted.parameters), model.memberships_[:20]
+    shift = torch.randn(model.item_probs_.shape, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
+    torch.testing.assert_close(own.shifted(0 * shift).mean(points), own.mean(points))
+
+    moved, values = own.shifted(shift), own.values(model.scorer.encode_responses(frame[:30]))
+    (logs,) = moved.natural_parameters(points @ moved.coefficients.T)
+    torch.testing.assert_close(moved.item_totals(logs.exp().T), torch.ones_like(logs.T))
+    by_value, table, linear = moved.factors(values, points)
+    assert (linear is None) == ("nominal" in kind)
+    torch.testing.assert_close(by_value @ table + (0 if linear is None else linear @ points.T), values @ logs.T)
+    (gradient,) = torch.autograd.grad((values @ logs.T).sum(), shift)
+    assert gradient.isfinite().all()
+    assert (gradient.abs().amax(1) > 1e-3).all()
+
+
 @pytest.mark.parametrize("settings", [{}, {"method": "bayes", "family": "counts"}])
 def test_the_link_is_refused_where_it_has_no_meaning(settings):
     with pytest.raises(InputError, match="link"):

@@ -111,6 +111,10 @@ def test_a_model_of_every_released_format_opens_and_scores_as_it_did(method, ver
         np.testing.assert_allclose(model.predict_proba(new, new).cpu()[:, :3], wanted["probs"], atol=1e-6)
     if "log_prob" in wanted:
         np.testing.assert_allclose(model.log_prob(new, new).cpu(), wanted["log_prob"], atol=1e-5)
+    if method == "bayes":  # formats before 6 lack only the uncertainty of the vertices
+        posterior = model.posterior(new, new)
+        np.testing.assert_allclose(posterior.mean.cpu(), wanted["scores"], atol=1e-6)
+        assert version < 6 or np.allclose(posterior.variance.cpu(), wanted["variance"], atol=1e-6)
 
 
 FIRST_VERSIONS = {"logit": 2, "counts": 2, "dosage": 2, "gaussian": 3}
@@ -128,6 +132,22 @@ def test_the_kinds_of_model_that_later_formats_added_score_as_they_did(name, ver
     given = np.array(wanted["responses"]), {view: np.array(x) for view, x in wanted["views"].items()}
     np.testing.assert_allclose(model.transform(*given).cpu(), wanted["scores"], atol=1e-6)
     np.testing.assert_allclose(model.predict_proba(*given).cpu()[:, :3], wanted["probs"], atol=1e-6)
+    if "variance" in wanted:
+        np.testing.assert_allclose(model.posterior(*given).variance.cpu(), wanted["variance"], atol=1e-6)
+
+
+@pytest.mark.parametrize("version", range(5, FORMAT_VERSION + 1))
+def test_a_trained_bayes_layer_scores_as_it_did_also_when_it_is_saved_again(version):
+    """Before format 6 its linear term was added to the memberships, and its shift to each level's log odds."""
+    saved = load_file(FIXTURES / f"format{version}" / "layer.safetensors")
+    state = {name.removeprefix("layer."): value for name, value in saved.items() if name.startswith("layer.")}
+    for _ in range(2):
+        layer = torchgom.MembershipLayer(GoM(3))
+        layer.load_state_dict(state)
+        scores, state = layer(saved["responses"], saved["covariates"]), layer.state_dict()
+        found = [scores, layer.item_probs, layer.reconstruction_loss(saved["responses"], scores)]
+        torch.testing.assert_close(found, [saved[name] for name in ("scores", "item_probs", "loss")])
+        torch.testing.assert_close(layer.posterior(saved["responses"], saved["covariates"]).mean, scores)
 
 
 def test_an_older_model_of_counts_scores_the_same_after_it_is_saved_again(tmp_path):

@@ -37,11 +37,13 @@ def test_it_starts_at_the_model_and_guesses_for_a_blank_subject(method):
     assert all(parameter.grad.isfinite().all() and parameter.grad.any() for parameter in layer.parameters())
 
 
+@pytest.mark.parametrize("method", ["spectral", "bayes"])
 @pytest.mark.parametrize("size", [1, 1e4])
-def test_any_parameters_give_probabilities(size):
-    layer, data = disturbed(size=size), awkward(50)
+def test_any_parameters_give_probabilities(method, size):
+    layer, data = disturbed(method, size), awkward(50)
     scores, probs = layer(*data), layer.item_probs
     assert min(scores.min(), probs.min(), 1 - probs.max()) >= 0
+    assert scores.all() == (method == "bayes")
     close(scores.sum(1), torch.ones(50))
     close(probs[8:].view(8, 3, 3).sum(1), torch.ones(8, 3))
     assert loss_of(layer, *data).isfinite()
@@ -76,6 +78,21 @@ def test_training_lowers_the_loss_and_leaves_the_model_alone():
         optimizer.step()
     assert loss_of(layer, *data) < before - 0.01
     close(model(*data), fitted("spectral")(*data), atol=0)
+
+
+def test_fine_tuning_a_bayes_layer_from_covariates_alone_leaves_no_zero_and_kills_no_profile():
+    responses, covariates = awkward(200)
+    layer = MembershipLayer(quietly(GoM(4, 0.5, method="bayes", link="logit").fit, responses, covariates))
+    optimizer, before = torch.optim.Adam(layer.parameters(), lr=0.05), layer(None, covariates)
+    loss = layer.reconstruction_loss(responses, before).detach()
+    for _ in range(60):
+        optimizer.zero_grad()
+        layer.reconstruction_loss(responses, layer(None, covariates)).backward()
+        optimizer.step()
+    after = layer(None, covariates)
+    assert layer.reconstruction_loss(responses, after) < loss - 0.01
+    assert after.all()
+    assert (after.mean(0) > before.mean(0) / 2).all()
 
 
 def test_a_frozen_layer_still_passes_gradients_to_its_input():

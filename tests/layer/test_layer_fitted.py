@@ -74,9 +74,9 @@ def test_it_compiles_to_one_graph(method):
     )
 
 
-@each_method
-def test_it_exports_with_a_dynamic_batch(method):
-    model, batch = fitted(method), torch.export.Dim("batch")
+def test_jml_exports_with_a_dynamic_batch():
+    """test_export.py has the other methods."""
+    model, batch = fitted("jml"), torch.export.Dim("batch")
     complete = tuple(part.nan_to_num(1) for part in awkward(6))
     program = torch.export.export(model, complete, dynamic_shapes=({0: batch}, {0: batch})).module()
     close(program(*awkward(17)), model(*awkward(17)))

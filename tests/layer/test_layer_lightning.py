@@ -145,7 +145,9 @@ def test_two_processes_keep_the_same_layer(tmp_path):
     subprocess.run([sys.executable, __file__, tmp_path], check=True, timeout=300, env=os.environ | loopback)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     close(first, second, atol=0)
-    assert first["weight"].any()
+    assert first["layer.weight"].any()
+    assert first["likelihood.item_shift"].any()
+    assert first["prior.weight"].any()
 
 
 def test_mistakes_are_named():
@@ -304,11 +306,26 @@ def test_a_wrong_result_of_embed_is_described(result, got):
 class Save(lightning.Callback):
     def on_train_epoch_start(self, trainer, network):
         """Before the first batch, at which DDP would make the buffers agree."""
-        torch.save(network.layer.state_dict(), Path(sys.argv[1]) / f"{trainer.global_rank}.pt")
+        state = {name: value for name, value in network.state_dict().items() if not name.startswith("encoder.")}
+        torch.save(state, Path(sys.argv[1]) / f"{trainer.global_rank}.pt")
+
+
+class WithLikelihood(Network):
+    """It also trains an encoder on a second layer's `log_prob`, in which that layer's linear term has no part."""
+
+    def __init__(self):
+        super().__init__()
+        self.likelihood, self.prior = MembershipLayer(GoM(3, method="bayes").fit(DATA.responses)), nn.Linear(6, 3)
+        nn.init.zeros_(self.prior.weight)
+
+    def training_step(self, batch):
+        return (
+            super().training_step(batch) - self.likelihood.log_prob(batch[0], prior_logits=self.prior(batch[1])).mean()
+        )
 
 
 if __name__ == "__main__":
-    module = Network()
+    module = WithLikelihood()
     train(
         module, refits(module), Save(), epochs=3, devices=2, strategy="ddp_fork" if sys.platform == "linux" else "ddp"
     )

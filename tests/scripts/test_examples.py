@@ -1,6 +1,7 @@
 """The examples under scripts/, at a small size."""
 
 import example_classifier
+import example_encoder
 import example_text
 import pandas as pd
 import pytest
@@ -27,6 +28,29 @@ def test_the_text_example_scores_answers_from_covariates_alone():
     least = errors.square().sum(2)[300:][data.responses[300:].isfinite()].mean() / 2
     assert least < min(scores.values())
     assert max(scores["ridge regression"], scores["spectral"], scores["bayes"]) < (least + scores["item means"]) / 2
+
+
+class Numbers(torch.nn.Linear):
+    """In place of a pretrained encoder. Its texts spell out numbers."""
+
+    def __init__(self):
+        super().__init__(10, 10)
+        torch.nn.init.eye_(self.weight)
+
+    def forward(self, texts):
+        return super().forward(torch.tensor([list(map(float, text.split())) for text in texts]))
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+def test_the_encoder_example_trains_both_networks():
+    torch.manual_seed(0)
+    data = torchgom.simulate(300, 8, 10, n_levels=3, concentration=0.2, missing=0.05)
+    answers = pd.DataFrame(data.responses.numpy()).add_prefix("q").replace({0: "red", 1: "blue", 2: "green"})
+    texts = [" ".join(map(str, row)) for row in data.covariates.nan_to_num().tolist()]
+    scores = example_encoder.compare(answers, texts, Numbers, 3, (5, 1))
+    trained = [score for name, score in scores.items() if name.endswith(("frozen", "fine-tuned"))]
+    assert len(trained) == 4
+    assert max(trained) < (scores["ridge regression"] + scores["item means"]) / 2
 
 
 def test_similar_remarks_get_similar_embeddings():

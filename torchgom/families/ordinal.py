@@ -108,7 +108,7 @@ class OrdinalLikelihood(CategoricalLikelihood):
         The answers on either side of a threshold share it. What is left is linear in the memberships.
         """
         levels, items = self.levels, self.levels.items
-        if not items.all_ordered or items.count * (items.largest - 1) > levels.count:  # or the scales are very uneven
+        if not items.all_ordered or items.count * items.largest > 2 * levels.count:  # or the scales are very uneven
             return super().factors(values, points)
         above: Tensor | slice = slice(levels.n_columns)
         if items.all_single:
