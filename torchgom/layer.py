@@ -89,7 +89,7 @@ class MembershipLayer(nn.Module):
         The linear term reads the responses, so it has no part in their probability.
         """
         subjects = self._encode(answered(responses), covariates, prior_logits)
-        return self._scorer.log_prob(*subjects, self._shift()) + _unused(self.weight, self.bias)
+        return self._scorer.log_prob(subjects, self._shift()) + _unused(self.weight, self.bias)
 
     def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
         """As `GoM.posterior`. Its mean is the layer's output."""
@@ -195,7 +195,7 @@ class MembershipLayer(nn.Module):
 
     def _linear_term(self, subjects: Encoded) -> Tensor:
         """(..., K)"""
-        (responses, covariates, _), scorer, dtype = subjects, self._scorer, subjects.responses.dtype
+        (responses, covariates, *_), scorer, dtype = subjects, self._scorer, subjects.responses.dtype
         columns = scorer.family.deviations(responses, scorer.items.in_fit_units(scorer.fit.item_probs.to(dtype)))
         if covariates is not None and scorer.covariates is not None:
             centre = 0 if scorer.covariates.scaled else self._base.covariate_means_.to(dtype).mean(1)

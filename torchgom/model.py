@@ -180,7 +180,7 @@ class GoM(FitHolder):
 
         A gap adds nothing. It is differentiable in its arguments, which are `forward`'s.
         """
-        return self.scorer.log_prob(*self.scorer.encode(answered(responses), covariates, prior_logits))
+        return self.scorer.log_prob(self.scorer.encode(answered(responses), covariates, prior_logits))
 
     def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
         """Any subjects' posteriors on the simplex, for method="bayes". The arguments are `forward`'s.

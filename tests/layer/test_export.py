@@ -40,4 +40,5 @@ def test_the_exported_inverse_is_lapacks(monkeypatch):
     general, positive = factors * (1 - torch.eye(6)), 1e5 * (factors @ factors.mT + torch.eye(6))
     monkeypatch.setattr(matrix, "is_exporting", lambda: True)
     close(matrix.inverse(general) @ general, torch.eye(6).expand(5, 6, 6), 1e-4)
+    close(matrix.log_determinant(general), general.slogdet().logabsdet, 1e-4)
     close(matrix.inverse(positive, is_positive=True) @ positive, torch.eye(6).expand(5, 6, 6), 1e-5)

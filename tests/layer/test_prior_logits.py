@@ -81,6 +81,14 @@ def test_logits_multiply_the_prior_density(case):
     close(model(None, unknown, logits), by_monte_carlo(model, nothing, logits)[1], atol=0.02)
 
 
+def test_no_responses_are_all_gaps_where_there_are_no_covariates_either():
+    data, logits = genotypes(120, 400), fit("many markers")[3]
+    model = GoM(3, family="dosage", method="bayes").fit(data.responses)
+    for call in (model, model.predict_proba, trained(model).predict_proba):
+        close(call(None, prior_logits=logits), call(torch.full((8, 400), torch.nan), prior_logits=logits))
+    close(*(model.posterior(x, prior_logits=logits[0]).variance for x in (None, torch.full((400,), torch.nan))))
+
+
 @each_case
 def test_equal_logits_change_nothing_and_a_new_layer_is_its_model(case):
     model, responses, covariates, logits = fit(case)

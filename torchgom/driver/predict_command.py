@@ -21,6 +21,7 @@ from torchgom.files.column_selection import Wanted
 from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
 from torchgom.fitted.fit import Fit
+from torchgom.fitted.reading import Encoded
 from torchgom.fitted.summaries import warn_if_overdispersed
 from torchgom.fitted.tables import by_profile, labels
 from torchgom.model import GoM, load
@@ -52,7 +53,7 @@ def _check_method(model: GoM, flags: PredictFlags) -> None:
     if flags.log_prob:  # a model from the oldest files has none either, and says so for a subject with no values
         fit, gap = model.fitted, model.item_probs_.new_full((1, 1), torch.nan)
         covariates = gap.expand(1, fit.covariates.n_cols) if fit.covariates and fit.covariates.n_cols else None
-        model.scorer.log_prob(gap.expand(1, fit.items.n_cols), covariates)
+        model.scorer.log_prob(Encoded(gap.expand(1, fit.items.n_cols), covariates))
 
 
 def _score(model: GoM, survey: Survey) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey,
         warn_if_overdispersed(model.fitted)
         parts.append(interval_table(scorer.intervals(*data, LEVEL), survey.ids))
     if flags.log_prob:
-        logs = scorer.transform(*data, lambda responses, covariates: scorer.log_prob(responses, covariates)[:, None])
+        logs = scorer.in_batches(*data, lambda subjects: scorer.log_prob(subjects)[:, None])
         parts.append(by_profile(logs, survey.ids).set_axis(["log_prob"], axis=1))
     if flags.probabilities:
         taken = {survey.ids.name, *(name for part in parts for name in part)}

@@ -180,9 +180,12 @@ class Estimator(ABC):
         return self.likelihood(parameters).mean(mean, covariance)
 
     def tilted_posterior(
-        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor
+        self, parameters: Parameters, responses: Tensor | None, covariates: Tensor | None, logits: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`posterior`, with each subject's prior density multiplied by exp(logits·π)."""
+        """`posterior`, with each subject's prior density multiplied by exp(logits·π).
+
+        `responses` may be None if `covariates` is.
+        """
         self.refuse("prior_logits change a prior on the memberships, so they need")
 
     def log_prob(

@@ -24,19 +24,21 @@ from torchgom.linalg.subjects import Subjects, together
 
 
 class Encoded(NamedTuple):
-    """Subjects in the columns of the fit, with NaN for what is missing. All three have the same leading shape."""
+    """Subjects in the columns of the fit, with NaN for what is missing. The tensors have the same leading shape."""
 
     responses: Tensor
     covariates: Tensor | None = None
     logits: Tensor | None = None
     """(..., K): the subject's prior density is multiplied by exp(logits·π)."""
+    is_unanswered: bool = False
+    """Whether the host knows that all the responses are missing."""
 
     def as_rows(self) -> "Encoded":
         """As matrices."""
         if self.responses.ndim == 2:
             return self
-        rows = self.responses.reshape(-1, self.responses.shape[-1])
-        return Encoded(rows, *(None if x is None else x.reshape(-1, x.shape[-1]) for x in self[1:]))
+        covariates, logits = (None if x is None else x.reshape(-1, x.shape[-1]) for x in (self.covariates, self.logits))
+        return Encoded(self.responses.reshape(-1, self.responses.shape[-1]), covariates, logits, self.is_unanswered)
 
     def shaped(self, by_row: Tensor) -> Tensor:
         """A result for `as_rows`, with the subjects' leading shape."""
@@ -44,7 +46,7 @@ class Encoded(NamedTuple):
 
     def blank(self) -> Tensor:
         """Whether nothing at all is known of each subject."""
-        responses, covariates, logits = self
+        responses, covariates, logits, _ = self
         if is_sparse(responses) or logits is not None:
             return torch.zeros(responses.shape[:-1], dtype=torch.bool, device=responses.device)
         silent = responses.isnan().all(-1)
@@ -73,8 +75,8 @@ class Reader:
     ) -> Encoded:
         """Differentiable. Responses that are None are all gaps."""
         dtype = self._precision(responses, covariates, logits)
-        responses = self._unanswered(covariates, logits) if responses is None else responses
-        return self._encode(self._given(responses, covariates), logits, dtype, warn_of_blanks)
+        given = self._given(self._unanswered(covariates, logits) if responses is None else responses, covariates)
+        return self._encode(given, logits, dtype, warn_of_blanks)._replace(is_unanswered=responses is None)
 
     def encode_responses(self, responses: Any) -> Tensor:
         return self._encode([responses], None, self._precision(responses)).responses
@@ -99,10 +101,14 @@ class Reader:
         return subjects
 
     @torch.no_grad()
-    def in_batches(self, responses: Any, covariates: Any, work: Callable[..., Tensor], logits: Any) -> Tensor:
-        """The results (..., n) of `work` on the parts of `Encoded`, for input of any size and kind."""
+    def in_batches(
+        self, responses: Any, covariates: Any, work: Callable[[Encoded], Tensor], logits: Any = None
+    ) -> Tensor:
+        """The results (..., n) of `work` on encoded subjects, for input of any size and kind."""
         responses, covariates = unbatched(responses, covariates)
-        responses = self._unanswered(covariates, logits) if responses is None else responses
+        if responses is None:
+            unanswered = self._unanswered(covariates, logits)
+            return self.in_batches(unanswered, covariates, lambda own: work(own._replace(is_unanswered=True)), logits)
         given = self._given(responses, covariates)
         if getattr(responses, "ndim", 2) != 2:
             given = self._joined(given, Unseen())
@@ -110,7 +116,7 @@ class Reader:
         if all(isinstance(value, Tensor | np.ndarray) for value in given) and responses.ndim != 2:
             first, *rest = self._shaped([_as_tensor(value) for value in given])
             raw = Encoded(first, rest[0] if rest else None, self._logits(logits, first.shape[:-1], dtype))
-            responses, covariates, logits = raw.as_rows()
+            responses, covariates, logits, _ = raw.as_rows()
             return raw.shaped(self.in_batches(responses, covariates, work, logits))
         tables = self.tables(responses, covariates, unseen)
         logits = self._logits(logits, (tables[0].n,), dtype)
@@ -124,8 +130,7 @@ class Reader:
 
         def of_rows(rows: slice) -> Tensor:
             own = None if logits is None else logits[rows]
-            subjects = self._encoded(self._raw(tables, rows), own, dtype, unseen)[0]
-            return work(*(subjects[:2] if own is None else subjects))
+            return work(self._encoded(self._raw(tables, rows), own, dtype, unseen)[0])
 
         scores = torch.cat([of_rows(rows) for rows in progress(chunks, "Scoring")])
         report_unseen(unseen)

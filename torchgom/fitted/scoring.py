@@ -28,69 +28,63 @@ class Scorer(Reader):
 
     def __call__(self, responses: Any, covariates: Any = None, logits: Any = None) -> Tensor:
         """Memberships (..., K)."""
-        return self.score(*self.encode(responses, covariates, logits, warn_of_blanks=True))
+        return self.score(self.encode(responses, covariates, logits, warn_of_blanks=True))
 
     def predict_proba(self, responses: Any, covariates: Any, logits: Any) -> Tensor:
         """In batches, unless it is being traced or an input asks for gradients."""
         is_tracked = any(x.requires_grad for x in tensors_in(responses, covariates, logits)) and torch.is_grad_enabled()
         if is_tracked or torch.compiler.is_compiling():
-            return self.predict(*self.encode(responses, covariates, logits, warn_of_blanks=True))
+            return self.predict(self.encode(responses, covariates, logits, warn_of_blanks=True))
         return self.in_batches(responses, covariates, self.predict, logits)
 
     def intervals(self, responses: Any, covariates: Any, level: float) -> tuple[Tensor, Tensor]:
         """Lower and upper ends (N, K), in batches: NaN for a subject with no value at all."""
 
-        def ends(*subjects: Any) -> Tensor:
-            own = Encoded(*subjects)
-            return self._masked(own, torch.cat(self.posterior(own).interval(level), dim=-1))
+        def ends(subjects: Encoded) -> Tensor:
+            return self._masked(subjects, torch.cat(self.posterior(subjects).interval(level), dim=-1))
 
-        lower, upper = self.transform(responses, covariates, ends).chunk(2, dim=-1)
+        lower, upper = self.in_batches(responses, covariates, ends).chunk(2, dim=-1)
         return lower, upper
 
-    def transform(self, responses: Any, covariates: Any = None, work: Callable[..., Tensor] | None = None) -> Tensor:
-        """`score`, or other `work` on encoded responses and covariates, in batches and without gradients."""
-        return self.in_batches(responses, covariates, work or self.score, None)
+    def transform(self, responses: Any, covariates: Any = None) -> Tensor:
+        """`score`, in batches and without gradients."""
+        return self.in_batches(responses, covariates, self.score)
 
     # From encoded subjects to results
 
-    def score(self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None = None) -> Tensor:
+    def score(self, subjects: Encoded) -> Tensor:
         """Memberships (..., K): NaN for a subject with no value at all."""
-        subjects = Encoded(responses, covariates, logits)
         return self._masked(subjects, self.guess(subjects))
 
-    def predict(self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None = None) -> Tensor:
+    def predict(self, subjects: Encoded) -> Tensor:
         """Expected responses (..., D): NaN for a subject with no value at all."""
-        subjects = Encoded(responses, covariates, logits)
         return self._masked(subjects, self.expected_responses(*self.moments(subjects)))
 
     @full_precision
-    def log_prob(
-        self, responses: Tensor, covariates: Tensor | None, logits: Tensor | None = None, shift: Tensor | None = None
-    ) -> Tensor:
+    def log_prob(self, subjects: Encoded, shift: Tensor | None = None) -> Tensor:
         """(...,). A density is in the responses' own units."""
-        subjects = Encoded(responses, covariates, logits)
-        logs = self.estimator.log_prob(self.parameters(responses.dtype, shift), *subjects.as_rows())
-        return self.items.density_in_own_units(subjects.shaped(logs), responses)
+        responses, covariates, logits, _ = subjects.as_rows()
+        logs = self.estimator.log_prob(self.parameters(responses.dtype, shift), responses, covariates, logits)
+        return self.items.density_in_own_units(subjects.shaped(logs), subjects.responses)
 
     @full_precision
     def guess(self, subjects: Encoded) -> Tensor:
         """`score` at full precision, with the estimator's best guess for a subject with no value at all."""
         if subjects.logits is not None:
             return self.moments(subjects)[0]
-        responses, covariates, _ = subjects.as_rows()
+        responses, covariates, *_ = subjects.as_rows()
         return subjects.shaped(self.estimator.memberships(self.parameters(responses.dtype), responses, covariates))
 
     @full_precision
     def moments(self, subjects: Encoded, shift: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """What predictions are made from: the memberships' mean (..., K), and their covariance (..., K, K) if known."""
-        (responses, covariates, logits), parameters = (
-            subjects.as_rows(),
-            self.parameters(subjects.responses.dtype, shift),
-        )
+        responses, covariates, logits, is_unanswered = subjects.as_rows()
+        parameters = self.parameters(responses.dtype, shift)
         if logits is None:
             mean, covariance = self.estimator.posterior(parameters, responses, covariates)
         else:
-            mean, covariance = self.estimator.tilted_posterior(parameters, responses, covariates, logits)
+            known = None if is_unanswered and covariates is None else responses
+            mean, covariance = self.estimator.tilted_posterior(parameters, known, covariates, logits)
         return subjects.shaped(mean), None if covariance is None else subjects.shaped(covariance)
 
     @full_precision

@@ -244,14 +244,23 @@ def column_gram(parts: Sequence[DataMatrix]) -> Tensor:
 
 
 def inverse(matrices: Tensor, *, is_positive: bool = False) -> Tensor:
-    """Of (B, r, r). Differentiable, and the host does not wait.
+    """Of (B, r, r), which may be known to be positive definite. Differentiable, and the host does not wait."""
+    return _eliminate(matrices, is_positive)[0] if is_exporting() else torch.linalg.inv_ex(matrices).inverse
 
-    ONNX has no inverse, so an exported graph spells out Gauss-Jordan elimination. Matrices that are known to be
-    positive definite need no exchange of rows.
+
+def log_determinant(matrices: Tensor) -> Tensor:
+    """(B,): the log of the absolute determinants of (B, r, r)."""
+    if is_exporting():
+        return _eliminate(matrices, False)[1].abs().log().sum(1)
+    return torch.linalg.slogdet(matrices).logabsdet
+
+
+def _eliminate(matrices: Tensor, is_positive: bool) -> tuple[Tensor, Tensor]:
+    """The inverses and the pivots (B, r) by Gauss-Jordan elimination, for ONNX, which has no linear algebra.
+
+    Positive definite matrices need no exchange of rows.
     """
-    if not is_exporting():
-        return torch.linalg.inv_ex(matrices).inverse
-    size = matrices.shape[-1]
+    size, pivots = matrices.shape[-1], []
     identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
     table = torch.cat([matrices, identity.expand_as(matrices)], dim=2)
     for at, own in enumerate(identity[..., None] > 0):
@@ -259,9 +268,10 @@ def inverse(matrices: Tensor, *, is_positive: bool = False) -> Tensor:
             exchanged = identity[table[:, at:, at].abs().argmax(1) + at][..., None] - identity[at, :, None]
             table = table - exchanged * (exchanged.mT @ table)
         row = table.narrow(1, at, 1)
-        row = row / row.narrow(2, at, 1)
+        pivots.append(row.narrow(2, at, 1))
+        row = row / pivots[at]
         table = torch.where(own, row, table - table.narrow(2, at, 1) * row)
-    return table[..., size:]
+    return table[..., size:], torch.cat([table[:, :1, :0], *pivots], dim=2).flatten(1)
 
 
 def symmetric_inverse(matrices: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes import intervals
 from torchgom.estimators.bayes.loop import fit
-from torchgom.estimators.bayes.posterior import Posteriors, for_log_prob, log_likelihood
+from torchgom.estimators.bayes.posterior import Posteriors, for_log_prob, log_likelihood, prior_moments
 from torchgom.estimators.bayes.quadratic import observation_counts
 from torchgom.estimators.bayes.quadrature import most_points
 from torchgom.estimators.estimator import Estimate, Estimator, Information, Parameters, Words, reordered
@@ -103,8 +103,10 @@ class Bayes(Estimator):
         return Posteriors(parameters, self.family, responses.dtype).moments(responses, covariates)
 
     def tilted_posterior(
-        self, parameters: Parameters, responses: Tensor, covariates: Tensor | None, logits: Tensor
+        self, parameters: Parameters, responses: Tensor | None, covariates: Tensor | None, logits: Tensor
     ) -> tuple[Tensor, Tensor]:
+        if responses is None:
+            return prior_moments(parameters.state, logits)
         return Posteriors(parameters, self.family, responses.dtype).moments(responses, covariates, logits)
 
     def log_prob(

@@ -26,8 +26,9 @@ from torchgom.estimators.bayes.quadrature import (
 from torchgom.estimators.covariate_scores import read_scores
 from torchgom.estimators.estimator import Estimate, Parameters
 from torchgom.families import Family
+from torchgom.families.likelihood import State
 from torchgom.linalg.devices import batch_cells, cells_at_once
-from torchgom.linalg.matrix import outer, precise_dtype
+from torchgom.linalg.matrix import log_determinant, outer, precise_dtype
 from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import joined, product, take_rows, without_empty_columns
 from torchgom.linalg.tiles import row_sums
@@ -272,7 +273,14 @@ class Posteriors:
         a, size = self.model.concentration, len(self.model.concentration) - 1
         mean = (a / a.sum())[:-1]
         ratio = precision.detach().unflatten(1, (size, size)) @ ((mean.diag() - mean.outer(mean)) / (a.sum() + 1))
-        return torch.linalg.slogdet(ratio + torch.ones_like(mean).diag()).logabsdet / 2
+        return log_determinant(ratio + torch.ones_like(mean).diag()) / 2
+
+
+def prior_moments(state: State, logits: Tensor) -> tuple[Tensor, Tensor]:
+    """`Posteriors.moments` of subjects of whom only the `logits` (B, K) are known. That takes no likelihood."""
+    places, centred = state["points"], logits - logits.mean(1, keepdim=True)
+    masses = below_top(torch.addmm(state["log_masses"], centred, places.T))[0].softmax(1)
+    return _from_second_moments((masses @ outer(places)).unflatten(1, 2 * places.shape[1:]))
 
 
 def for_log_prob(parameters: Parameters, family: Family, dtype: torch.dtype) -> Posteriors:
