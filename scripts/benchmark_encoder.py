@@ -99,7 +99,7 @@ def digits_once(seed: int, steps: int, sizes: list[int]) -> Iterator[Row]:
 
 def digits(options: argparse.Namespace) -> Iterator[Row]:
     """The Brier score of new digits' hidden pixels, and the least of the profiles' mean memberships."""
-    seeds, steps, sizes = ([0], 20, [3]) if options.quick else (range(10, 15), 2000, [6, 12, 24])
+    seeds, steps, sizes = ([0], 20, [3]) if options.quick else (range(10, 15), 2000, [6, 12, 20])
     rows = pd.DataFrame([row for seed in seeds for row in digits_once(seed, steps, sizes)])
     groups = rows.groupby("model", sort=False)
     summary = groups.mean().assign(**{"least share": groups["least share"].min(), "worst": groups["input alone"].max()})

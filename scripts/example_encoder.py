@@ -5,7 +5,9 @@ logits of its prior. The loss is minus the log probability of its ten closed ans
 an output for every level of every item, an MLP, is trained on their cross entropy.
 
 Each is trained twice: on the frozen encoder's embeddings, and then together with the encoder. Prints the Brier score of
-new reports' answers, from their text alone. Install with: pip install ".[examples]"
+new reports' answers from their text alone, and minus the log probability of a report's answers taken together.
+
+Install with: pip install ".[examples]"
 """
 
 import argparse
@@ -27,14 +29,20 @@ import torchgom
 
 
 class Network(lightning.LightningModule):
-    """An encoder and a head. It keeps the weights of the epoch with the best Brier score on the validation subjects."""
+    """An encoder and a head. It keeps the weights of the epoch with the best Brier score on the validation subjects.
+
+    A batch is the answers' codes (B, J), their levels' indicators (B, D), and the inputs.
+    """
 
     def __init__(self, width: int, n_outputs: int) -> None:
         super().__init__()
         self.encoder: nn.Module = nn.Identity()
         layers = [nn.LayerNorm(width), nn.Dropout(0.3), nn.Linear(width, 256), nn.ReLU(), nn.Dropout(0.3)]
-        self.head, self.rate = nn.Sequential(*layers, nn.Linear(256, n_outputs)), 1e-3
+        self.head, self.pace = nn.Sequential(*layers, nn.Linear(256, n_outputs)), 1.0
         self.best: tuple[float, dict[str, Tensor]] = (np.inf, {})
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Any]) -> Tensor:
+        return -self.log_prob(*batch).mean()
 
     def validation_step(self, batch: tuple[Tensor, Tensor, Any]) -> None:
         _, chosen, inputs = batch
@@ -49,8 +57,8 @@ class Network(lightning.LightningModule):
         self.load_state_dict(self.best[1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        own = [value for name, value in self.named_parameters() if not name.startswith("encoder.")]
-        return torch.optim.AdamW([{"params": own}, {"params": self.encoder.parameters(), "lr": 5e-5}], lr=self.rate)
+        rates = {"encoder": 5e-5, "head": 1e-3 * self.pace, "layer": 0.03 * self.pace}
+        return torch.optim.AdamW([{"params": x.parameters(), "lr": rates[name]} for name, x in self.named_children()])
 
 
 class ThroughProfiles(Network):
@@ -58,9 +66,8 @@ class ThroughProfiles(Network):
         super().__init__(width, model.n_profiles_)
         self.layer = torchgom.MembershipLayer(model)
 
-    def training_step(self, batch: tuple[Tensor, Tensor, Any]) -> Tensor:
-        responses, _, inputs = batch
-        return -self.layer.log_prob(responses, prior_logits=self.head(self.encoder(inputs))).mean()
+    def log_prob(self, responses: Tensor, chosen: Tensor, inputs: Any) -> Tensor:
+        return self.layer.log_prob(responses, prior_logits=self.head(self.encoder(inputs)))
 
     def forward(self, inputs: Any) -> Tensor:
         return self.layer.predict_proba(None, prior_logits=self.head(self.encoder(inputs)))
@@ -71,16 +78,15 @@ class ItemByItem(Network):
         super().__init__(width, sum(n_levels))
         self.n_levels = n_levels
 
-    def log_probs(self, inputs: Any) -> Tensor:
+    def by_level(self, inputs: Any) -> Tensor:
         logits = self.head(self.encoder(inputs)).split(self.n_levels, dim=1)
         return torch.cat([item.log_softmax(1) for item in logits], dim=1)
 
-    def training_step(self, batch: tuple[Tensor, Tensor, Any]) -> Tensor:
-        _, chosen, inputs = batch
-        return -(chosen.nan_to_num() * self.log_probs(inputs)).sum(1).mean()
+    def log_prob(self, responses: Tensor, chosen: Tensor, inputs: Any) -> Tensor:
+        return (chosen.nan_to_num() * self.by_level(inputs)).sum(1)
 
     def forward(self, inputs: Any) -> Tensor:
-        return self.log_probs(inputs).exp()
+        return self.by_level(inputs).exp()
 
 
 def train(network: Network, subjects: list[tuple], epochs: int) -> None:
@@ -103,10 +109,10 @@ def compare(
     make_encoder: Callable[[], nn.Module],
     n_profiles: int,
     epochs: tuple[int, int],
-) -> dict[str, float]:
+) -> pd.DataFrame:
     """Train on the first two thirds of the subjects, and score the rest from their texts alone."""
     n_old, embeddings = 2 * len(answers) // 3, torch.from_numpy(example_text.embed(list(texts), make_encoder()))
-    scores = example_text.compare(answers, embeddings.numpy(), n_profiles)
+    scores = {name: [x, np.nan] for name, x in example_text.compare(answers, embeddings.numpy(), n_profiles).items()}
 
     # Batches are tensors, so the model is fitted to the answers' codes. A level that only new subjects chose is a gap.
     levels = {name: pd.CategoricalDtype(list(x[:n_old].dropna().unique())) for name, x in answers.items()}
@@ -122,21 +128,25 @@ def compare(
     for name, network in networks.items():
         for stage, inputs, n_epochs in zip(("frozen", "fine-tuned"), (embeddings, texts), epochs, strict=True):
             if stage == "fine-tuned":
-                network.encoder, network.rate = make_encoder(), network.rate / 3
-            train(network, list(zip(codes, chosen, inputs, strict=True))[:n_old], n_epochs)
+                network.encoder, network.pace = make_encoder(), 0.3
+            subjects = list(zip(codes, chosen, inputs, strict=True))
+            train(network, subjects[:n_old], n_epochs)
+            batches, network = DataLoader(subjects[n_old:], batch_size=250), network.cpu().eval()
             with torch.no_grad():
-                batches = DataLoader(inputs[n_old:], batch_size=32)
-                probs = torch.cat([network.cpu().eval()(batch) for batch in batches])
-            scores[f"{name}, {stage}"] = example_text.brier_score(probs.numpy(), chosen[n_old:].numpy())
-    return scores
+                probs, logs = map(
+                    torch.cat, zip(*((network(x[2]), network.log_prob(*x)) for x in batches), strict=True)
+                )
+            brier = example_text.brier_score(probs.numpy(), chosen[n_old:].numpy())
+            scores[f"{name}, {stage}"] = [brier, -float(logs.mean())]
+    return pd.DataFrame(scores, index=["Brier score", "joint log loss"]).T
 
 
-def main(arguments: list[str] | None = None) -> dict[str, float]:
+def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--subjects", type=int, default=3000, help="how many reports to use, from 500 to 9,128")
     parser.add_argument("--profiles", type=int, default=12, help="K")
     parser.add_argument("--encoder", default=example_text.ENCODER, help="its name on Hugging Face, or its folder")
-    parser.add_argument("--epochs", type=int, nargs=2, default=(40, 3), help="with the encoder frozen, and then not")
+    parser.add_argument("--epochs", type=int, nargs=2, default=(25, 3), help="with the encoder frozen, and then not")
     parser.add_argument("--seed", type=int, default=0)
     chosen = parser.parse_args(arguments)
     torch.manual_seed(chosen.seed)
@@ -144,9 +154,8 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     scores = compare(
         answers, texts, lambda: example_text.SentenceEncoder(chosen.encoder), chosen.profiles, chosen.epochs
     )
-    print("Brier score of new subjects' answers, from their text alone; lower is better")
-    for name, score in scores.items():
-        print(f"{name:<26}{score:.4f}")
+    print("New subjects' answers, from their text alone; lower is better")
+    print(scores.to_string(float_format="{:.4f}".format, na_rep=""))
     return scores
 
 

@@ -51,18 +51,18 @@ class SentenceEncoder(torch.nn.Module):
         self.tokenizer, self.transformer = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name)
 
     def forward(self, texts: Sequence[str]) -> torch.Tensor:
-        batch = self.tokenizer(list(texts), padding=True, truncation=True, max_length=128, return_tensors="pt")
-        batch = batch.to(self.transformer.device)
-        totals = (self.transformer(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
-        return torch.nn.functional.normalize(totals)
+        by_length = torch.tensor([len(text) for text in texts]).argsort()  # so that a few at a time need little padding
+        totals = [self._totals([texts[row] for row in rows]) for rows in by_length.split(8)]
+        return torch.nn.functional.normalize(torch.cat(totals)[by_length.argsort()])
+
+    def _totals(self, texts: list[str]) -> torch.Tensor:
+        batch = self.tokenizer(texts, padding=True, truncation=True, return_tensors="pt").to(self.transformer.device)
+        return (self.transformer(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
 
 
 @torch.no_grad()
 def embed(texts: list[str], encoder: torch.nn.Module | None = None) -> np.ndarray:
-    encoder = (encoder or SentenceEncoder()).eval()
-    by_length = np.argsort([len(text) for text in texts])  # so that a batch needs little padding
-    batches = np.array_split(by_length, -(-len(texts) // 32))
-    return torch.cat([encoder([texts[row] for row in rows]) for rows in batches]).cpu().numpy()[by_length.argsort()]
+    return (encoder or SentenceEncoder()).eval()(texts).cpu().numpy()
 
 
 def indicators(answers: pd.DataFrame) -> list[pd.DataFrame]:

@@ -375,6 +375,8 @@ two overshoot each other by turns, ever further where the profiles are many and 
 """
 STRENGTH_ROUNDS, STRENGTH_TOLERANCE = 8, 0.1
 """Θ and its prior's strengths are renewed in turn, until the usual strength moves by this share."""
+HEAVY_LEVERAGE = 0.5
+"""Above this leverage of the subjects on Θ, the 90% intervals of new genotypes covered 80% or less."""
 SHARP_SD, LIGHT_LEVERAGE = 0.1, 0.2
 """With wider posteriors, or more leverage, the quadratics are too rough to optimise the vertices on."""
 DEEP_SD = 0.03

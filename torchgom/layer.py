@@ -21,6 +21,7 @@ from torchgom.fitted.reading import Encoded, answered
 from torchgom.fitted.refitting import encode_like
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.storage import below
+from torchgom.fitted.summaries import warn_of_short_posteriors
 from torchgom.linalg.simplex import match_columns, project_to_simplex
 from torchgom.model import GoM
 
@@ -93,6 +94,7 @@ class MembershipLayer(nn.Module):
 
     def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
         """As `GoM.posterior`. Its mean is the layer's output."""
+        warn_of_short_posteriors(self._scorer.fit)
         own, order = (
             self._scorer.posterior(self._encode(responses, covariates, prior_logits), self._moments),
             self._order,

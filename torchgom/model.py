@@ -188,7 +188,7 @@ class GoM(FitHolder):
         The `mean` is the memberships. `variance`, `rsample`, `log_prob` and `interval(level)` allow for the uncertainty
         of the profiles too. All but the last are differentiable. A subject of whom nothing is known gets the prior.
         """
-        summaries.warn_if_overdispersed(self.fitted)
+        summaries.warn_of_short_posteriors(self.fitted)
         return self.scorer.posterior(self.scorer.encode(responses, covariates, prior_logits))
 
     def score(self, responses: Any, covariates: Any = None, *, sample_weight: Any = None) -> float:

@@ -1,11 +1,14 @@
 """Any subject's posterior, as a distribution."""
 
+import warnings
+
 import pytest
 import torch
+from designs import genotypes
 from samples import of_family
 from torch.distributions import Dirichlet, Distribution
 
-from torchgom import GoM, InputError, simulate
+from torchgom import GoM, GoMWarning, InputError, simulate
 from torchgom.estimators.bayes.distribution import MembershipPosterior
 from torchgom.families import FAMILIES
 from torchgom.metrics import align
@@ -79,6 +82,15 @@ def test_new_subjects_intervals_cover(family, width):
     ):
         lower, upper = (end[:, order].numpy() for end in ends)
         assert 0.83 < ((lower <= truth[500:]) & (truth[500:] <= upper)).mean() < 0.95
+
+
+def test_a_fit_that_is_mostly_noise_warns_of_new_subjects_intervals():
+    weak, strong = (genotypes(60, 3000, 2, drift).responses for drift in (0.02, 0.3))
+    noisy, sound = (GoM(2, family="dosage", method="bayes").fit(x) for x in (weak, strong))
+    with pytest.warns(GoMWarning, match="new subjects included"):
+        noisy.posterior(weak[:2])
+    with warnings.catch_warnings(action="error"):
+        sound.posterior(strong[:2])
 
 
 def test_a_fitted_subject_gets_its_own_interval_and_an_unknown_one_the_prior():

@@ -3,6 +3,7 @@
 import example_classifier
 import example_encoder
 import example_text
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -48,9 +49,10 @@ def test_the_encoder_example_trains_both_networks():
     answers = pd.DataFrame(data.responses.numpy()).add_prefix("q").replace({0: "red", 1: "blue", 2: "green"})
     texts = [" ".join(map(str, row)) for row in data.covariates.nan_to_num().tolist()]
     scores = example_encoder.compare(answers, texts, Numbers, 3, (5, 1))
-    trained = [score for name, score in scores.items() if name.endswith(("frozen", "fine-tuned"))]
+    trained, brier = scores.dropna(), scores["Brier score"]
     assert len(trained) == 4
-    assert max(trained) < (scores["ridge regression"] + scores["item means"]) / 2
+    assert trained["Brier score"].max() < (brier["ridge regression"] + brier["item means"]) / 2
+    assert 0 < trained["joint log loss"].max() < 8 * np.log(3)
 
 
 def test_similar_remarks_get_similar_embeddings():

@@ -22,7 +22,7 @@ from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.reading import Encoded
-from torchgom.fitted.summaries import warn_if_overdispersed
+from torchgom.fitted.summaries import warn_of_short_posteriors
 from torchgom.fitted.tables import by_profile, labels
 from torchgom.model import GoM, load
 
@@ -79,7 +79,7 @@ def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey,
     if flags.intervals:
         from torchgom.plots.interval_figures import LEVEL  # only here, since it imports matplotlib
 
-        warn_if_overdispersed(model.fitted)
+        warn_of_short_posteriors(model.fitted)
         parts.append(interval_table(scorer.intervals(*data, LEVEL), survey.ids))
     if flags.log_prob:
         logs = scorer.in_batches(*data, lambda subjects: scorer.log_prob(subjects)[:, None])

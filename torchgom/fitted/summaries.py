@@ -47,6 +47,16 @@ def warn_if_overdispersed(fit: Fit) -> None:
         )
 
 
+def warn_of_short_posteriors(fit: Fit) -> None:
+    """Of new subjects' intervals."""
+    warn_if_overdispersed(fit)
+    if fit.choices.get("leverage", 0) > tuning.HEAVY_LEVERAGE:
+        warn(
+            "The fit had so few subjects for its columns that much of its profiles is noise. New subjects are drawn "
+            "toward the average, and their intervals can be far too short. Fit again with the new subjects included."
+        )
+
+
 def item_fit(fit: Fit) -> list[dict[str, Any]] | None:
     """A row for each item that had answers held out."""
     errors, columns = fit.diagnostics.held_out, fit.items.columns
