@@ -27,13 +27,17 @@ def mlp(n_inputs: int, n_outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(n_inputs, 256), nn.ReLU(), nn.Dropout(0.3), nn.Linear(256, n_outputs))
 
 
-def stepper(parameters: Iterable[Tensor], loss: Callable[..., Tensor]) -> Callable[..., None]:
-    optimizer = torch.optim.AdamW(parameters, lr=0.005, weight_decay=0.1)
+def stepper(parameters: Iterable[Tensor], loss: Callable[..., Tensor], n_steps: int = 0) -> Callable[..., None]:
+    """With `n_steps`, the rate falls to 0 over that many, along a cosine."""
+    optimizer = torch.optim.AdamW(parameters, lr=0.01, weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps) if n_steps else None
 
     def step(*batch: Tensor) -> None:
         optimizer.zero_grad()
         loss(*batch).backward()
         optimizer.step()
+        if schedule:
+            schedule.step()
 
     return step
 
@@ -78,7 +82,7 @@ def digits_once(seed: int, steps: int, sizes: list[int]) -> Iterator[Row]:
     for k in sizes:
         layer = torchgom.MembershipLayer(torchgom.GoM(k, method="bayes", link="logit", device="cpu").fit(responses))
         encoder = mlp(inputs.shape[1], k)
-        train(stepper([*encoder.parameters(), *layer.parameters()], partial(minus_log_prob, layer, encoder)))
+        train(stepper([*encoder.parameters(), *layer.parameters()], partial(minus_log_prob, layer, encoder), steps))
         logits = encoder.eval()(new_inputs).detach()
         least = {"least share": float(layer(None, prior_logits=logits).detach().mean(0).min())}
         yield scored(f"K = {k}, prior_logits", partial(layer.predict_proba, prior_logits=logits), **least)
@@ -92,7 +96,7 @@ def digits_once(seed: int, steps: int, sizes: list[int]) -> Iterator[Row]:
         given = hide(responses, torch.rand(len(responses), 1) - 0.3)  # three in ten keep no answer
         return nn.functional.binary_cross_entropy_with_logits(masked(inputs, given), responses, given.isnan().float())
 
-    train(stepper(network.parameters(), masked_loss))
+    train(stepper(network.parameters(), masked_loss, steps))
     network.eval()
     yield scored("A masked MLP", lambda given: masked(new_inputs, given).sigmoid())
 

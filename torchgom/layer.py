@@ -95,10 +95,8 @@ class MembershipLayer(nn.Module):
     def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
         """As `GoM.posterior`. Its mean is the layer's output."""
         warn_of_short_posteriors(self._scorer.fit)
-        own, order = (
-            self._scorer.posterior(self._encode(responses, covariates, prior_logits), self._moments),
-            self._order,
-        )
+        subjects, order = self._encode(responses, covariates, prior_logits), self._order
+        own = self._scorer.posterior(subjects, self._moments)
         return MembershipPosterior(own.mean[..., order], own.covariance_matrix[..., order[:, None], order])
 
     def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
