@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,3 +26,5 @@ def real_data():
 def pytest_collection_modifyitems(items):
     """The longest tests go first, so that no worker is left alone with them at the end."""
     items.sort(key=lambda item: item.path.name != "test_pretended_gpu.py")
+    gc.freeze()  # the libraries are loaded by now, and no later collection need walk through them
+    gc.set_threshold(20_000)

@@ -6,11 +6,12 @@ asked to do. It says nothing of CUDA's own kernels, or of their workspaces. It c
 process of its own.
 """
 
+import gc
 import runpy
 import sys
-import weakref
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -25,6 +26,7 @@ TRANSFERS = {aten.copy_, aten._to_copy}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 UNORDERED = {aten.index_add, aten.index_add_, aten.scatter_add, aten.scatter_add_, aten.cumsum}
 """CUDA adds floats in no fixed order in these."""
+MOVES = {torch.Tensor.to, torch.Tensor.cuda, torch.Tensor.data.__set__, torch._has_compatible_shallow_copy_type}
 
 
 @dataclass
@@ -36,35 +38,39 @@ class Meter:
     peak: int = 0
     uploaded: int = 0
     unordered: Counter = field(default_factory=Counter)
-    holders: Counter = field(default_factory=Counter)
+    holders: dict = field(default_factory=dict)
 
     def reset(self, free=1 << 33):
         self.capacity, self.peak, self.uploaded = self.used + free, self.used, 0
         self.unordered.clear()
 
-    def hold(self, tensor):
-        for part in parts_of(tensor.held):
-            storage = part.untyped_storage()
-            key = storage.data_ptr(), storage.nbytes()
-            self.used += 0 if self.holders[key] else key[1]
-            self.holders[key] += 1
-            weakref.finalize(tensor.lease, self.release, key).atexit = False
+    def hold(self, held):
+        """Count a tensor's memory for as long as the result lives."""
+        lease = Lease((x.data_ptr(), x.nbytes()) for x in map(torch.Tensor.untyped_storage, parts_of(held)))
+        for key in lease:
+            self.used += 0 if key in self.holders else key[1]
+            self.holders[key] = self.holders.get(key, 0) + 1
         self.peak = max(self.peak, self.used)
         if self.used > self.capacity:
             raise torch.OutOfMemoryError(f"The pretended GPU is out of memory: it has {self.capacity:,} bytes")
+        return lease
 
     def release(self, key):
-        self.holders[key] -= 1
-        if not self.holders[key]:
+        if count := self.holders.pop(key) - 1:
+            self.holders[key] = count
+        else:
             self.used -= key[1]
-            del self.holders[key]
 
 
 GPU = Meter()
 
 
-class Lease:
-    """Lives as long as a tensor holds its memory. A weak reference to the tensor itself would stop `swap_tensors`."""
+class Lease(list):
+    """The addresses and sizes of a tensor's memory. A weak reference to the tensor itself would stop `swap_tensors`."""
+
+    def __del__(self, release=GPU.release):
+        for key in self:
+            release(key)
 
 
 class OnGpu(torch.Tensor):
@@ -75,9 +81,8 @@ class OnGpu(torch.Tensor):
         is_dense = held.layout == torch.strided
         place = {"strides": held.stride(), "storage_offset": held.storage_offset()} if is_dense else {}
         kind = OnGpu if is_dense else SparseOnGpu
-        tensor = kind._make_wrapper_subclass(kind, held.shape, device=f"{SPARE}:0", dtype=held.dtype, **place)
-        tensor.held, tensor.lease = held, Lease()
-        GPU.hold(tensor)
+        tensor = kind._make_wrapper_subclass(kind, held.shape, device=spare(), dtype=held.dtype, **place)
+        tensor.held, tensor.lease = held, GPU.hold(held)
         return tensor
 
     def __repr__(self):
@@ -118,6 +123,11 @@ class SparseOnGpu(OnGpu):
         return self.held
 
 
+@cache
+def spare():
+    return torch.device(SPARE, 0)
+
+
 def on_host(work):
     with torch._C._DisableTorchDispatch():
         return work()
@@ -132,7 +142,7 @@ def parts_of(held):
 
 
 def each_tensor(change, value):
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return type(value)([each_tensor(change, entry) for entry in value])
     return change(value) if isinstance(value, torch.Tensor) else value
 
@@ -153,13 +163,19 @@ def dispatch(func, args, kwargs):
     if func is aten._to_copy.default and held[0].layout != torch.strided:
         options.pop("layout", None)
     result = func(*held, **options | ({"device": "cpu"} if to_gpu else {}))
-    if func is aten.copy_.default:
+    if func is aten.copy_.default or (is_in_place(func) and result is held[0]):
         return args[0]
     if not to_gpu and (asked is not None or not from_gpu):
         return result
     result = each_tensor(OnGpu, result)
-    aliases = from_gpu and (func.is_view or func._schema.is_mutable) and not isinstance(args[0], SparseOnGpu)
+    aliases = from_gpu and func._schema.is_mutable and not isinstance(args[0], SparseOnGpu)
     return return_and_correct_aliasing(func, args, kwargs, result) if aliases else result
+
+
+@cache
+def is_in_place(func):
+    """Whether it writes to its first argument, and leaves that one's shape and memory as they are."""
+    return func.overloadpacket.__name__.endswith("_") and torch.Tag.inplace_view not in func.tags
 
 
 def check(func, args, tensors):
@@ -174,14 +190,19 @@ def check(func, args, tensors):
 
 class Creating(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if not types and not kwargs:  # the host's own work
+            return func(*args)
         return dispatch(func, args, kwargs or {})
+
+
+def renamed(x):
+    return f"{SPARE}:0" if isinstance(x, (str, torch.device)) and str(x) in ("cuda", "cuda:0") else x
 
 
 class Renaming(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        def renamed(x):
-            return f"{SPARE}:0" if isinstance(x, str | torch.device) and str(x) in ("cuda", "cuda:0") else x
-
+        if not kwargs and func not in MOVES:
+            return func(*args)
         if func is torch.Tensor.cuda:
             return args[0].to(renamed("cuda"))
         if func == torch.Tensor.data.__set__ and isinstance(args[0], OnGpu) != isinstance(args[1], OnGpu):
@@ -217,6 +238,7 @@ def plug_in():
     cuda.reset_peak_memory_stats = lambda *_: setattr(GPU, "peak", GPU.used)
     torch._C._set_only_lift_cpu_tensors(True)
     torch.autograd.set_multithreading_enabled(False)
+    gc.freeze()  # or every full collection would walk through torch's modules
     Creating().__enter__()
     Renaming().__enter__()
 

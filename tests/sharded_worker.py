@@ -14,7 +14,7 @@ from scipy import sparse
 
 from torchgom import GoM, InputError, _tuning
 
-EDGES = {1: [0, 1], 2: [0, 0.3, 1], 3: [0, 0.01, 0.6, 1]}
+EDGES = {1: [0, 1], 3: [0, 0.01, 0.6, 1]}
 
 
 def cases():

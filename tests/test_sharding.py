@@ -2,18 +2,13 @@ import os
 import subprocess
 import sys
 
-import pytest
 import sharded_worker
 import torch
 
 
-@pytest.fixture(scope="module")
-def alone():
-    return sharded_worker.fit_all(0, 1)
-
-
-@pytest.mark.parametrize("size", [2, 3])
-def test_uneven_shards_in_real_processes_give_the_answer_of_one(size, alone, tmp_path):
+def test_uneven_shards_in_real_processes_give_the_answer_of_one(tmp_path):
+    """Three, of which one has a hundredth of the rows. The command line's tests have two."""
+    size, alone = 3, sharded_worker.fit_all(0, 1)
     command = [sys.executable, sharded_worker.__file__, tmp_path]
     loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     loopback["PYTHONPATH"] = os.pathsep.join(sys.path)

@@ -103,9 +103,9 @@ def test_a_layer_starts_at_the_model_learns_and_refits(case):
     close(copy.refit(responses, views)(responses, views), trained, atol=1e-4)
 
 
-@pytest.mark.parametrize("case", ["categorical-bayes-logit", "counts-bayes-identity"])
-def test_the_further_scorers_of_bayes_export_with_a_dynamic_batch(case):
-    _, _, (responses, views), model = fitted(case)
+def test_bayes_for_counts_exports_with_a_dynamic_batch():
+    """layer/test_export.py has the categorical family."""
+    _, _, (responses, views), model = fitted("counts-bayes-identity")
     data, batch = (responses.nan_to_num(1), torch.cat([*views.values()], 1).nan_to_num()), torch.export.Dim("batch")
     program = torch.export.export(model, tuple(x[:6] for x in data), dynamic_shapes=({0: batch}, {0: batch})).module()
     close(program(*data), model(*data))

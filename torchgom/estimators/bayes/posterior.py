@@ -30,7 +30,7 @@ from torchgom.families.likelihood import State
 from torchgom.linalg.devices import batch_cells, cells_at_once
 from torchgom.linalg.matrix import log_determinant, outer, precise_dtype
 from torchgom.linalg.simplex import on_plane
-from torchgom.linalg.sparse import joined, product, take_rows, without_empty_columns
+from torchgom.linalg.sparse import Compressed, joined, product, take_rows, without_empty_columns
 from torchgom.linalg.tiles import row_sums
 
 
@@ -192,6 +192,8 @@ class Posteriors:
         columns: Tensor | slice = slice(None)
         if natural is None and self.sparse and self._may_wait(values, *by_subject):
             values, columns = without_empty_columns(values)
+            if len(values.values()) > tuning.SPARSE_ANSWERS * values.shape[0] * values.shape[1]:
+                values = Compressed.from_torch(values).dense(self.dtype)  # whose products are then the quicker
         step = max(16, batch_cells(values.device) // values.shape[1])
         for own, *rest in self._split(statistics(self.likelihood, values), *by_subject):
             tables = (natural_table(self.likelihood, places, columns) for places in self.places.split(step))
