@@ -156,7 +156,8 @@ def encoder(n_subjects: int, device: str) -> list[Tensor]:
     """A step on the marginal likelihood under prior logits, then predictions and a posterior."""
     responses, views = draw("categorical", n_subjects, 16)
     model = torchgom.GoM(3, method="bayes", link="logit", device="cpu").fit(responses)
-    own, logits = torchgom.MembershipLayer(model).to(device), views["first"][:, :3].nan_to_num().to(device).requires_grad_()
+    own = torchgom.MembershipLayer(model).to(device)
+    logits = views["first"][:, :3].nan_to_num().to(device).requires_grad_()
     own.log_prob(responses.to(device), prior_logits=logits).mean().neg().backward()
     torch.optim.SGD(own.parameters(), lr=1.0).step()
     posterior = own.posterior(responses, prior_logits=logits)
