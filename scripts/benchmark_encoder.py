@@ -7,7 +7,7 @@ import argparse
 import logging
 import statistics
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import designs
@@ -24,12 +24,16 @@ BATCH = 256
 
 
 def mlp(n_inputs: int, n_outputs: int) -> nn.Module:
-    return nn.Sequential(nn.Linear(n_inputs, 256), nn.ReLU(), nn.Dropout(0.3), nn.Linear(256, n_outputs))
+    hidden = [nn.Sequential(nn.Linear(n, 256), nn.ReLU(), nn.Dropout(0.3)) for n in (n_inputs, 256)]
+    return nn.Sequential(nn.Dropout(0.05), *hidden, nn.Linear(256, n_outputs))
 
 
-def stepper(parameters: Iterable[Tensor], loss: Callable[..., Tensor], n_steps: int = 0) -> Callable[..., None]:
-    """With `n_steps`, the rate falls to 0 over that many, along a cosine."""
-    optimizer = torch.optim.AdamW(parameters, lr=0.01, weight_decay=0.05)
+def stepper(
+    encoder: nn.Module, decoder: nn.Module, loss: Callable[..., Tensor], n_steps: int = 0
+) -> Callable[..., None]:
+    """With `n_steps`, the rates fall to 0 over that many, along a cosine."""
+    groups = [{"params": encoder.parameters()}, {"params": decoder.parameters(), "lr": 0.03}]
+    optimizer = torch.optim.AdamW(groups, lr=0.003, weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps) if n_steps else None
 
     def step(*batch: Tensor) -> None:
@@ -82,7 +86,7 @@ def digits_once(seed: int, steps: int, sizes: list[int]) -> Iterator[Row]:
     for k in sizes:
         layer = torchgom.MembershipLayer(torchgom.GoM(k, method="bayes", link="logit", device="cpu").fit(responses))
         encoder = mlp(inputs.shape[1], k)
-        train(stepper([*encoder.parameters(), *layer.parameters()], partial(minus_log_prob, layer, encoder), steps))
+        train(stepper(encoder, layer, partial(minus_log_prob, layer, encoder), steps))
         logits = encoder.eval()(new_inputs).detach()
         least = {"least share": float(layer(None, prior_logits=logits).detach().mean(0).min())}
         yield scored(f"K = {k}, prior_logits", partial(layer.predict_proba, prior_logits=logits), **least)
@@ -96,7 +100,7 @@ def digits_once(seed: int, steps: int, sizes: list[int]) -> Iterator[Row]:
         given = hide(responses, torch.rand(len(responses), 1) - 0.3)  # three in ten keep no answer
         return nn.functional.binary_cross_entropy_with_logits(masked(inputs, given), responses, given.isnan().float())
 
-    train(stepper(network.parameters(), masked_loss, steps))
+    train(stepper(network, nn.Identity(), masked_loss, steps))
     network.eval()
     yield scored("A masked MLP", lambda given: masked(new_inputs, given).sigmoid())
 
@@ -137,10 +141,8 @@ def step(options: argparse.Namespace) -> Iterator[Row]:
         n_logits = responses.shape[1] * (1 if is_counts else int(responses.nan_to_num().max()) + 1)
         for kind, encoder in {"MLP": mlp(32, k), "linear": nn.Linear(32, k)}.items():
             decoder = nn.Linear(k, n_logits)
-            ours = stepper([*encoder.parameters(), *layer.parameters()], partial(minus_log_prob, layer, encoder))
-            peer = stepper(
-                [*encoder.parameters(), *decoder.parameters()], partial(decoder_loss, encoder, decoder, is_counts)
-            )
+            ours = stepper(encoder, layer, partial(minus_log_prob, layer, encoder))
+            peer = stepper(encoder, decoder, partial(decoder_loss, encoder, decoder, is_counts))
             n_rounds = 1 if options.quick or is_counts else 10
             rounds = [
                 [statistics.median(timed(x, *batch)[1] for _ in range(20)) for x in (ours, peer)]
