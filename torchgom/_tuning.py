@@ -269,6 +269,8 @@ COARSEST_LIKELIHOOD, COARSENESS_SAMPLE = 0.25, 256
 """As `COARSEST`, for `log_prob` to take the points for every subject, and the subjects that this is measured on. The
 mean of its estimate is then low by at most about 0.1 nat. On wide posteriors, EP's can be high by 0.6.
 """
+LEAST_LOGIT = -1000
+"""Of a subject's prior logits, beside its largest. Lower, and hardly a point but the vertices keeps any mass."""
 RESOLVED, WEAK_RESPONSES = 30.0, 1.5
 """`log_prob` of a fit by EP takes the points where this many fall within a posterior, or where the responses shrink
 the prior's volume by under this many nats.

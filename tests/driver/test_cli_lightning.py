@@ -171,6 +171,7 @@ def test_a_saved_config_takes_another_seed_and_a_seed_without_effect_is_a_warnin
         ("--trainer.callbacks Timer --trainer.callbacks.interval week", "cannot make lightning"),
         ("--trainer.callbacks absent.Mine", "PYTHONPATH"),
         ("--trainer.logger CSVLoger", "Lightning has no logger CSVLoger"),
+        ("--trainer.logger CSVLogger,TensorBoardLogger", "as a list in brackets"),
         ("--config '{trainer: {logger: CSVLoger}}'", "Lightning has no logger CSVLoger"),
         ("--trainer.logger torch.nn.Linear", "no logger of lightning.pytorch"),
         ("--trainer.logger CSVLogger --trainer.logger.folder logs", "'folder'"),

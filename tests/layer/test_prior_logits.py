@@ -81,6 +81,19 @@ def test_logits_multiply_the_prior_density(case):
     close(model(None, unknown, logits), by_monte_carlo(model, nothing, logits)[1], atol=0.02)
 
 
+@each_case
+@pytest.mark.parametrize("mask", [-1e4, -1e9, torch.finfo(torch.float32).min])
+def test_logits_meant_as_a_mask_are_cut_off_with_a_warning_and_keep_their_digits(case, mask):
+    model, responses, covariates, logits = fit(case)
+    given = responses.float(), covariates.float()
+    masked, cut_off = logits.float(), logits.clone()
+    masked[:, 2], cut_off[:, 2] = mask, logits[:, :2].amax(1) - 1000
+    for call in (model, model.log_prob):
+        with pytest.warns(torchgom.GoMWarning, match="differ by more than 1000.*no mask"):
+            found = call(*given, prior_logits=masked)
+        close(found.double(), call(responses, covariates, prior_logits=cut_off), atol=2e-3, rtol=1e-4)
+
+
 def test_no_responses_are_all_gaps_where_there_are_no_covariates_either():
     data, logits = genotypes(120, 400), fit("many markers")[3]
     model = GoM(3, family="dosage", method="bayes").fit(data.responses)
@@ -267,7 +280,8 @@ def test_mistakes_are_named():
     for module in (model, MembershipLayer(model)):
         for call in (module, module.log_prob, module.posterior, module.predict_proba):
             for wrong in (logits[:, :2], logits[:5], logits[None], logits[0, 0]):
-                with pytest.raises(InputError, match=r"prior_logits must have the shape \(8, 3\)"):
+                remedy = "the same subjects" if wrong.shape[-1:] == (3,) else "3 outputs"
+                with pytest.raises(InputError, match=rf"prior_logits must have the shape \(8, 3\).*{remedy}"):
                     call(responses, covariates, prior_logits=wrong)
             for value in (torch.nan, -torch.inf):
                 with pytest.raises(InputError, match="NaN or infinite"):
@@ -278,6 +292,8 @@ def test_mistakes_are_named():
             module.predict_proba(None)
         with pytest.raises(InputError, match="so it needs them. Mark gaps"):
             module.log_prob(None, covariates)
+    with pytest.raises(InputError, match="pass them by name, as prior_logits"):
+        GoM(3, method="bayes").fit(awkward(200)[0]).log_prob(awkward(8)[0], logits)
     for module in (fitted("spectral"), MembershipLayer(fitted("jml"))):
         for call in (module, module.log_prob, module.posterior, module.predict_proba):
             with pytest.raises(InputError, match='method="bayes"'):

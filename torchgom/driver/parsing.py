@@ -87,6 +87,8 @@ def _explain_class(flag: str, text: str) -> str:
             return f"{path} needs {name}. Add {flag}.{name} after it, or put {name} under its init_args."
         return f"{flag} cannot make {path}: {problem}. See {flag}.help {path}."
     if match := re.search(r"dot import path string: (\S+)", text):
+        if "," in match[1]:
+            return f"{flag} takes several classes as a list in brackets: '[{match[1]}]'."
         return f"Lightning has no {kind} {match[1]}. Give {flag} a name such as {example}, or your own as module.Class."
     if "subclass of" in text:
         return f"{flag} names a class that is no {kind} of lightning.pytorch. Subclass its {kind.title()}."

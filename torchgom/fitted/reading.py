@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
 from torchgom._runtime import unmapped
 from torchgom.encoding.batches import unbatched
@@ -29,7 +30,7 @@ class Encoded(NamedTuple):
     responses: Tensor
     covariates: Tensor | None = None
     logits: Tensor | None = None
-    """(..., K): the subject's prior density is multiplied by exp(logits·π)."""
+    """(..., K): the subject's prior density is multiplied by exp(logits·π). Each subject's largest is 0."""
     is_unanswered: bool = False
     """Whether the host knows that all the responses are missing."""
 
@@ -187,7 +188,11 @@ class Reader:
                 "covariates that are all NaN."
             )
         if covariates is not None and self.covariates is None:
-            raise InputError("The model was fitted without covariates. Leave them out, or fit it again with them.")
+            may_be_logits = isinstance(covariates, Tensor) and covariates.shape[-1:] == (self.fit.n_profiles,)
+            raise InputError(
+                "The model was fitted without covariates. Leave them out, or fit it again with them."
+                + (" If these are an encoder's logits, pass them by name, as prior_logits." if may_be_logits else "")
+            )
         return [responses, covariates] if covariates is not None and self.has_covariates else [responses]
 
     def _joined(self, given: list[Any], unseen: Unseen) -> list[Any]:
@@ -226,9 +231,11 @@ class Reader:
             return None
         logits, shape = _as_logits(logits), (*lead, self.fit.n_profiles)
         if logits.ndim not in (1, len(shape)) or tuple(logits.shape) != shape[-logits.ndim :]:
+            has_k = logits.shape[-1:] == shape[-1:]
+            remedy = "Give the encoder the same subjects" if has_k else f"Give the encoder {shape[-1]} outputs"
             raise InputError(
-                f"prior_logits must have the shape {shape}, with a number for each subject and profile; got "
-                f"{tuple(logits.shape)}. Give the encoder {shape[-1]} outputs."
+                f"prior_logits must have the shape {shape}, with a number for each subject and profile, or be one "
+                f"vector for all; got {tuple(logits.shape)}. {remedy}."
             )
         return logits.to(self.device, dtype).expand(shape)
 
@@ -261,16 +268,18 @@ class Reader:
         if self.covariates and self.has_covariates and not rest:
             shape = (*responses.shape[:-1], self.covariates.n_cols)
             rest = [torch.full(shape, torch.nan, dtype=dtype, device=self.device)]
+        if logits is not None:  # only differences matter, and large numbers would take float32's digits
+            lowered = logits - logits.detach().amax(-1, keepdim=True)
+            alarms += [(0 * logits.detach()).sum().isnan(), (lowered < tuning.LEAST_LOGIT).any()]
+            logits = lowered.clamp(min=tuning.LEAST_LOGIT)
         subjects = Encoded(responses, rest[0] if rest else None, logits)
         if torch.compiler.is_compiling():
             return subjects, 0
-        counts = [subjects.blank().sum(), *alarms, *([] if logits is None else [(0 * logits.detach()).sum().isnan()])]
+        counts = [subjects.blank().sum(), *alarms]
         n_blank, *suspect = unmapped(torch.stack(counts)).reshape(-1, len(counts)).sum(0).tolist()
-        if logits is not None and suspect.pop():
-            raise InputError(
-                "prior_logits holds NaN or infinite values. Look for gaps in the encoder's input, or lower its "
-                "learning rate. To rule a profile out, use a large negative number."
-            )
+        if logits is not None:
+            *suspect, not_finite, far_apart = suspect
+            _report_logits(not_finite, far_apart)
         for encoder, value in pairs if any(suspect) else ():
             encoder(value if is_sparse(value) else unmapped(value), dtype, unseen=unseen)
         return subjects, n_blank
@@ -297,6 +306,20 @@ def _as_logits(value: Any) -> Tensor:
         raise InputError(
             f"prior_logits must be a tensor of numbers; got {type(value).__name__}. Pass the encoder's output tensor."
         ) from error
+
+
+def _report_logits(not_finite: bool, far_apart: bool) -> None:
+    if not_finite:
+        raise InputError(
+            "prior_logits holds NaN or infinite values. Look for gaps in the encoder's input, or lower its learning "
+            "rate. To make a profile unlikely, give it about -30."
+        )
+    if far_apart:
+        warn(
+            f"A subject's prior_logits differ by more than {-tuning.LEAST_LOGIT}, and were cut off there. Such a prior "
+            "cannot be integrated well, and is no mask: it favours pure subjects. To make a profile unlikely, give it "
+            "about -30. If an encoder gave these, lower its learning rate."
+        )
 
 
 def tensors_in(*given: Any) -> list[Tensor]:

@@ -151,8 +151,7 @@ class Posteriors:
     ) -> tuple[Tensor, SubjectPriors]:
         like, model = self.places.new_empty(responses.shape[0], 0), self.model.covariates
         evidence = model.evidence(read_scores(self.parameters.state, covariates, like)) if len(model.axes) else None
-        centred = like if logits is None else logits - logits.mean(1, keepdim=True)  # to spare float32's digits
-        return self.likelihood.values(responses), SubjectPriors(model, evidence, centred)
+        return self.likelihood.values(responses), SubjectPriors(model, evidence, like if logits is None else logits)
 
     def _may_wait(self, *inputs: Tensor | None) -> bool:
         """Work on chosen rows or columns makes the host wait, which a graph cannot, and a training step should not."""
@@ -280,8 +279,8 @@ class Posteriors:
 
 def prior_moments(state: State, logits: Tensor) -> tuple[Tensor, Tensor]:
     """`Posteriors.moments` of subjects of whom only the `logits` (B, K) are known. That takes no likelihood."""
-    places, centred = state["points"], logits - logits.mean(1, keepdim=True)
-    masses = below_top(torch.addmm(state["log_masses"], centred, places.T))[0].softmax(1)
+    places = state["points"]
+    masses = below_top(torch.addmm(state["log_masses"], logits, places.T))[0].softmax(1)
     return _from_second_moments((masses @ outer(places)).unflatten(1, 2 * places.shape[1:]))
 
 
