@@ -153,3 +153,65 @@ def genotypes(
     copies = rng.binomial(2, (memberships @ item_probs.T).clip(0, 1)).astype(float)
     copies[rng.random(copies.shape) < missing] = np.nan
     return Sample(copies, covariates, memberships, item_probs)
+
+
+@dataclass
+class Batches(Sample):
+    batch: np.ndarray
+
+
+def _feature_shares(rng: np.random.Generator, width: int, k: int) -> np.ndarray:
+    rates = rng.lognormal(0, 1.2, (width, 1)) * rng.lognormal(0, 0.7, (width, k))
+    return rates / rates.sum(0)
+
+
+def batches(n: int = 1500, width: int = 1000, effect: float = 0.7, log_depth: float = 6.5, seed: int = 0) -> Batches:
+    """Counts of K = 4 profiles in three batches, which multiply each feature by lognormal(0, `effect`).
+
+    The second has more of the first profile, and the third less of the second. Only the counts depend on `effect`.
+    """
+    rng, batch = np.random.default_rng(seed), np.arange(n) * 3 // n
+    concentrations = np.array([[0.3, 0.3, 0.3, 0.3], [0.6, 0.3, 0.3, 0.3], [0.3, 0.1, 0.3, 0.3]])
+    memberships = np.concatenate([rng.dirichlet(own, (batch == at).sum()) for at, own in enumerate(concentrations)])
+    item_probs, depths = _feature_shares(rng, width, 4), rng.lognormal(log_depth, 0.5, n).round().astype(int)
+    covariates = memberships @ rng.normal(size=(4, 4)) + 0.2 * rng.normal(size=(n, 4))
+    rates = memberships @ item_probs.T * np.exp(effect * rng.normal(size=(3, width)))[batch]
+    drawn = rng.multinomial(depths, rates / rates.sum(1, keepdims=True))
+    return Batches(drawn.astype(np.float32), covariates.astype(np.float32), memberships, item_probs, batch)
+
+
+def mixed_spots(n: int = 300, width: int = 1000, depth: int = 300, effect: float = 0.0, seed: int = 0) -> Sample:
+    """Counts of K = 4 profiles, with nobody near a vertex. A platform multiplies them by lognormal(0, `effect`)."""
+    rng = np.random.default_rng(seed)
+    item_probs, (memberships, covariates) = _feature_shares(rng, width, 4), _subjects(rng, n, 4, 3.0)
+    rates = memberships @ item_probs.T * np.exp(effect * rng.normal(size=width))
+    drawn = rng.multinomial(depth, rates / rates.sum(1, keepdims=True))
+    return Sample(drawn.astype(np.float32), covariates.astype(np.float32), memberships, item_probs)
+
+
+def floor_of_spots(spots: Sample, draws: int = 50_000) -> float:
+    """The error of the posterior means under the true Θ and prior, by weighting draws from the prior."""
+    points = torch.from_numpy(np.random.default_rng(0).dirichlet([3.0] * 4, draws)).float()
+    logs = torch.from_numpy(spots.responses) @ (points @ torch.from_numpy(spots.item_probs).float().T).log().T
+    return float(np.abs((logs.softmax(1) @ points).numpy() - spots.memberships).mean())
+
+
+def spots_of_cells(
+    cells: np.ndarray, types: np.ndarray, n: int = 500, effect: float = 0.7, seed: int = 0
+) -> tuple[Sample, list[str]]:
+    """Spots that each pool 2 to 8 real `cells` (N, D), and the names of their `types` (N,).
+
+    The reference, `item_probs`, comes from one half of the cells, and the spots from the other. Each feature is then
+    multiplied by lognormal(0, `effect`) and by 0.2, in a Poisson draw. The truth is each type's share of the counts.
+    """
+    rng, names = np.random.default_rng(seed), sorted(set(types))
+    is_of_type = (types[:, None] == np.array(names)).astype(float)
+    first, second = np.array_split(rng.permutation(len(cells)), 2)
+    reference = cells[first].T @ is_of_type[first]
+    members = np.zeros((n, len(cells)))
+    for row in members:
+        row[rng.choice(second, rng.integers(2, 9), replace=False)] = 1
+    amounts = members * cells.sum(1) @ is_of_type
+    drawn = rng.poisson(0.2 * members @ cells * np.exp(effect * rng.normal(size=cells.shape[1])))
+    truth = amounts / amounts.sum(1, keepdims=True)
+    return Sample(drawn.astype(np.float32), truth[:, :0], truth, reference / reference.sum(0)), names

@@ -3,8 +3,9 @@
 import difflib
 import inspect
 import os
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
@@ -68,6 +69,18 @@ def in_words(values: Iterable[object]) -> str:
     """As in "1, 2 and 3"."""
     *first, last = map(str, values)
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def in_a_sentence(title: str) -> str:
+    """A profile's title, as in "the memberships in profile 2"."""
+    return title.lower() if re.fullmatch(r"Profile \d+", title) else title
+
+
+def profiles_in_words(titles: Sequence[str]) -> str:
+    """As in "Profiles 1 and 3", or by their names if any has one."""
+    if len(titles) > 1 and all(in_a_sentence(title) != title for title in titles):
+        return f"Profiles {in_words(title.split()[1] for title in titles)}"
+    return in_words(titles)
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

@@ -72,6 +72,29 @@ RARE_FEATURE = 0.25
 MOST_DEPTH_WEIGHT = 2.0
 """A row's weight grows with its depth, as its precision does, but levels off at this many times the mean depth."""
 
+# Given profiles, labels and batches
+
+FACTOR_VARIANCES = (1e-6, 25.0)
+"""The range of τ², for the logs of the features' factors: from none to speak of, to over a hundredfold as a rule."""
+FACTOR_STEPS, MIX_STEPS = 3, 25
+"""Of the factors for each step of the batches' mixes, and of those. By then they move by under a thousandth."""
+FACTOR_ROUNDS = 2
+"""The spectral fit and the factors are renewed in turn. A third round changes the memberships' error by under 1%."""
+BATCH_CONCENTRATION_SD = 1.5
+"""Of a batch's log odds of a, about those of all: a batch may nearly lack a profile that is common in the others."""
+MOST_CONCENTRATION = 50.0
+"""Of a under Newton steps by row, where given or labelled profiles hold the simplex's size."""
+PROJECTION_STEPS = 30
+"""Of ADMM, for a projection onto the simplex in another metric. What is left is a small part of a subject's error."""
+WRONG_LABEL_ODDS = 100
+"""A label is doubted if another vertex is this many times as likely, for each labelled subject."""
+SHARED_VARIATION = 0.1
+"""The least RV coefficient of two batches' covariances at which they share profiles. One shared direction of three
+gives about a third.
+"""
+FEW_IN_A_BATCH = 20
+"""With fewer subjects, a new batch's factors take up much of what is peculiar to them."""
+
 # Probabilistic PCA
 
 FILLING_ITERATIONS = 500

@@ -3,6 +3,7 @@
 `fit` takes it from end to end. The Lightning driver takes the same calls, with each fold of α's search as a batch.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +16,13 @@ from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
 from torchgom.estimators import estimator_for, models_of
 from torchgom.estimators.estimator import Estimate, Estimator
+from torchgom.estimators.factors import with_factors_of
+from torchgom.estimators.knowledge import Knowledge
 from torchgom.estimators.memory import Shape, check_memory, size_work
 from torchgom.estimators.settings import Settings
-from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_start, sample_size
+from torchgom.estimators.spectral.start import Pilot, Start, Weighting, fit_start, in_order, sample_size, start_from
 from torchgom.families import warn_of_another_family
+from torchgom.linalg.simplex import match_columns
 from torchgom.linalg.subjects import together
 from torchgom.selection.alpha import AlphaSearch, Curve, begin_search, warn_if_covariates_hurt
 from torchgom.selection.candidates import Candidate, Record, compare
@@ -30,6 +34,7 @@ from torchgom.selection.diagnostics import (
     warn_of_outlying_vertices,
 )
 from torchgom.selection.held_out import held_out_errors
+from torchgom.selection.known_checks import warn_of_unlinked_batches, warn_of_wrong_labels
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
 from torchgom.selection.observed import Observed, observe, purest
 
@@ -88,7 +93,14 @@ def fit(encoded: Encoded, settings: Settings) -> Result:
 
 
 def encode(
-    responses: Any, covariates: Any, settings: Settings, device: torch.device, *, sharded: bool = False, **options: Any
+    responses: Any,
+    covariates: Any,
+    settings: Settings,
+    device: torch.device,
+    *,
+    knowledge: Knowledge | None = None,
+    sharded: bool = False,
+    **options: Any,
 ) -> Encoded:
     """From `GoM.fit`'s arguments to tensors and a codebook. All bad input is refused here."""
     if sharded and not (torch.distributed.is_available() and torch.distributed.is_initialized()):
@@ -98,19 +110,24 @@ def encode(
         together(lambda: [as_table(x, role) for role, x in given.items()], sharded),
         settings.response_family,
     )
+    all_names = tables[0].names or []
+    knowledge, tables[0] = (knowledge or Knowledge()).before_encoding(tables[0], settings, sharded)
+    if isinstance(codes := options.get("missing_values"), Mapping) and len(all_names) > tables[0].width:
+        left_out = set(all_names) - set(tables[0].names or [])
+        options["missing_values"] = {name: own for name, own in codes.items() if name not in left_out}
     size_work(device, sharded)
     largest = models_of(settings)[-1]
     least_k = largest.n_profiles if isinstance(largest.n_profiles, int) else 2
     together(lambda: check_memory(Shape.of_tables(tables), least_k, largest, device), sharded)
     warn_of_another_family(family, tables[0])
     options |= {"noun": family.display.noun, "read_responses": family.read, "standardize": settings.standardize}
-    return encode_tables(tables, device, sharded=sharded, **options)
+    return knowledge.entered(encode_tables(tables, device, sharded=sharded, **options), tables[0], settings)
 
 
 def lay_out(encoded: Encoded, arguments: Settings) -> Options:
-    """K by its rule, if it has one."""
+    """K by its rule, if it has one and no earlier fit has chosen."""
     data, is_blank = answering(encoded.data)
-    choice = choose_k(data, arguments)
+    choice = choose_k(data, arguments) if encoded.initial is None else ChoiceOfK(encoded.initial.shape[1])
     models = models_of(replace(arguments, n_profiles=choice.n_profiles), data.responses.groups)
     for model in models:
         _check_size(data, estimator_for(model))
@@ -132,6 +149,8 @@ def begin(options: Options, record: Record | None = None) -> Plan:
     if settings.alpha not in ("auto", 0) and (encoded.covariates is None or estimator.alpha() is None):
         why = "none were given" if encoded.covariates is None else f'method="{settings.method}" uses none'
         warn(f"alpha is the weight of the covariates, and {why}, so it has no effect.")
+    if encoded.initial is not None and not estimator.keeps_start:  # α would shape only a start that is not needed
+        return Plan(options, estimator, candidates, Weighting.uniform(0.0, data, settings), None, None)
     return Plan(options, estimator, candidates, *begin_search(data, k, estimator))
 
 
@@ -141,12 +160,12 @@ def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     weighting, curve = plan.search.choice() if plan.search else (plan.weighting, None)
 
     # The spectral estimate, and the estimator's own.
-    start = fit_start(data, settings.k, settings, weighting, plan.pilot, search_again=estimator.keeps_start)
+    start = _start(plan, weighting)
     estimate = estimator.refine(data, start)
     _score_uncounted(data, estimator, estimate)
     _refuse_non_finite(data, estimator, estimate)
 
-    pure_subjects = start.pure_subjects if estimator.keeps_start else purest(estimate.memberships, data.subjects)
+    pure_subjects = (estimator.keeps_start and start.pure_subjects) or purest(estimate.memberships, data.subjects)
     observed = observe(data.responses, estimate.memberships)
     diagnostics = _assess(plan, weighting, curve, start, estimate, pure_subjects, observed, always_hold_out)
     if options.is_blank is not None:
@@ -164,6 +183,22 @@ def finish(plan: Plan, *, always_hold_out: bool = False) -> Result:
     )
 
 
+def _start(plan: Plan, weighting: Weighting) -> Start:
+    """The spectral estimate, in the order of any earlier fit. An estimator that refines it starts from that instead."""
+    encoded, data, estimator = plan.options.encoded, plan.options.data, plan.estimator
+    settings, initial = estimator.settings, encoded.initial
+    if initial is not None and not estimator.keeps_start:
+        start = start_from(data, initial, settings)
+        concentration = encoded.initial_concentration
+        return replace(start, concentration=initial.new_tensor(concentration) if concentration else None)
+    start = fit_start(data, settings.k, settings, weighting, plan.pilot, search_again=estimator.keeps_start)
+    if initial is None:
+        return start
+    order = torch.arange(settings.k, device=initial.device)
+    free = order[[at for at in range(settings.k) if at not in data.responses.known.anchored]]
+    return in_order(start, order.index_copy(0, free, free[match_columns(start.item_probs[:, free], initial[:, free])])) if len(free) else start
+
+
 def _assess(
     plan: Plan,
     weighting: Weighting,
@@ -176,17 +211,24 @@ def _assess(
 ) -> Diagnostics:
     encoded, data, choice = plan.options.encoded, plan.options.data, plan.options.choice_of_k
     estimator, k, alpha = plan.estimator, plan.estimator.settings.k, weighting.alpha
-    identification = examine(data.subjects, start, estimate, alpha, estimator)
-    if alpha:
+    known, titles = data.responses.known, encoded.origins.titles(k)
+    identification = examine(data.subjects, start, estimate, alpha, estimator, known)
+    if alpha and not known.anchored:
         warn_of_outlying_vertices(encoded, pure_subjects, identification.shares)
-    if correlations := start.spectrum.without_pure_subjects:  # only where the estimate's vertices are single subjects
+    if correlations := start.spectrum and start.spectrum.without_pure_subjects:  # the vertices are single subjects
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
-        warn_of_lone_vertices(data.subjects, pure_subjects, correlations, estimator)
+        warn_of_lone_vertices(data.subjects, pure_subjects, correlations, estimator, titles)
+    if known.labelled:
+        adjusted = with_factors_of(start.parameters.state, data.responses).adjusted()
+        warn_of_wrong_labels(adjusted, start, estimator.family, titles, encoded.ids)
+    if known.n_batches > 1 and known.n_given < k:
+        adjusted = replace(with_factors_of(estimate.parameters.state, data.responses).adjusted(), known=known)
+        warn_of_unlinked_batches(adjusted, estimate, estimator.family, encoded.origins.batches)
 
     held_out, n_responses = None, min(data.subjects.n_total, sample_size(data)) * data.responses.matrix.n_cols
     if always_hold_out or estimator.measures_held_out_error(n_responses, cross_validated=curve is not None):
         held_out = held_out_errors(data, k, weighting, estimator, encoded.items, requested=always_hold_out)
-        if alpha and estimator.settings.alpha != "auto" and estimator.keeps_start:
+        if alpha and estimator.settings.alpha != "auto" and estimator.keeps_start and not known.n_given:
             warn_if_covariates_hurt(data, k, estimator, weighting, plan.pilot)
 
     return Diagnostics(
@@ -213,7 +255,7 @@ def _check_size(data: Observations, estimator: Estimator) -> None:
     subjects, settings, k = data.subjects, estimator.settings, estimator.settings.k
     width = sum(part.matrix.n_cols for part in data.parts[: 1 if estimator.alpha() is None else 2])
     n = subjects.n_total if subjects.weights is None else int(subjects.all_sum((subjects.weights > 0).sum()))
-    if k > min(n, width + estimator.family.n_added_columns):
+    if k > min(k if data.responses.known.n_given == k else n, width + estimator.family.n_added_columns):
         raise InputError(
             f"n_profiles={k} is impossible: it cannot exceed the {n:,} subjects who responded, or the {width:,} "
             "columns of responses and covariates in use. Choose a smaller n_profiles."
@@ -226,10 +268,12 @@ def _score_uncounted(data: Observations, estimator: Estimator, estimate: Estimat
     if data.subjects.weights is None:
         return
     parameters, uncounted = estimate.parameters.to(estimate.memberships.dtype), data.subjects.weights == 0
+    known = data.responses.known
     for rows, responses, covariates in data.batches(
         estimator.family.keeps_sparse, len(estimate.memberships), uncounted
     ):
-        estimate.memberships[:, rows] = estimator.memberships(parameters, responses, covariates).T
+        scored = parameters.by_batch(known.batch_of(rows), estimator.memberships, responses, covariates)
+        estimate.memberships[:, rows] = known.with_labelled(scored, rows).T
 
 
 def _refuse_non_finite(data: Observations, estimator: Estimator, estimate: Estimate) -> None:

@@ -79,30 +79,30 @@ class MembershipLayer(nn.Module):
             if self.is_fitted:
                 self._allocate()
 
-    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None) -> Tensor:
+    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None, *, batch: Any = None) -> Tensor:
         """As `GoM.forward`. A subject with no value at all gets the method's best guess, where `GoM` gives NaN."""
-        memberships = self._memberships(self._encode(responses, covariates, prior_logits))
+        memberships = self._memberships(self._encode(responses, covariates, prior_logits, batch))
         return self._scorer.as_output(memberships.index_select(-1, self._order))
 
-    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
         """As `GoM.log_prob`, under the trained profiles. Minus its mean is a loss for them and for an encoder.
 
         The linear term reads the responses, so it has no part in their probability.
         """
-        subjects = self._encode(answered(responses), covariates, prior_logits)
+        subjects = self._encode(answered(responses), covariates, prior_logits, batch)
         return self._scorer.log_prob(subjects, self._shift()) + _unused(self.weight, self.bias)
 
-    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
+    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Distribution:
         """As `GoM.posterior`. Its mean is the layer's output."""
         warn_of_short_posteriors(self._scorer.fit)
-        subjects, order = self._encode(responses, covariates, prior_logits), self._order
+        subjects, order = self._encode(responses, covariates, prior_logits, batch), self._order
         own = self._scorer.posterior(subjects, self._moments)
         return MembershipPosterior(own.mean[..., order], own.covariance_matrix[..., order[:, None], order])
 
-    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
         """As `GoM.predict_proba`, with the trained profiles and the linear term, and in one batch."""
-        mean, covariance = self._moments(self._encode(responses, covariates, prior_logits))
-        return self._scorer.as_output(self._scorer.expected_responses(mean, covariance, self._shift()))
+        subjects = self._encode(responses, covariates, prior_logits, batch)
+        return self._scorer.as_output(self._scorer.expected_responses(subjects, *self._moments(subjects), self._shift()))
 
     @property
     def item_probs(self) -> Tensor:
@@ -110,7 +110,7 @@ class MembershipLayer(nn.Module):
         return self._scorer.items.in_own_units(self._profiles(torch.promote_types(self._scorer.dtype, torch.float32)))
 
     @full_precision
-    def reconstruction_loss(self, responses: Any, memberships: Tensor) -> Tensor:
+    def reconstruction_loss(self, responses: Any, memberships: Tensor, *, batch: Any = None) -> Tensor:
         """The mean negative log likelihood of the answers in `responses`, given `memberships` and `item_probs`.
 
         `memberships` (..., K) is the layer's output for the same subjects, and is taken for certain. Gaps add nothing,
@@ -120,15 +120,21 @@ class MembershipLayer(nn.Module):
         scorer, k = self._scorer, self.bias.shape[0]
         answers = scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], k))
-        likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()
-        means = likelihood.blend(self._profiles(answers.dtype), memberships.to(answers))
+        parameters, answers, own = scorer.parameters(answers.dtype), answers.to_dense(), scorer.batches(responses, batch)
+        likelihood, profiles = scorer.estimator.likelihood(parameters), self._profiles(answers.dtype)
+        if own is None:
+            means = likelihood.blend(profiles, memberships.to(answers))
+        else:
+            means = own.extended(parameters).by_batch(
+                own.codes, lambda x, rows: scorer.estimator.likelihood(x).blend(profiles, rows), memberships.to(answers).reshape(-1, k)
+            ).view_as(answers)
         return -likelihood.log_predictive(answers, means).sum() / likelihood.n_responses(answers).clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:
         """Fit again to these data, as `GoM.fit` takes them, keeping each output's meaning.
 
         The new profiles are matched to the old ones. K, the columns in use and the parameters stay as they are, so
-        optimizers go on working. If this fails, the layer is left as it was.
+        optimizers go on working, and given profiles stay given. If this fails, the layer is left as it was.
         """
         responses, covariates = unbatched(responses, covariates)
         device = choose_device(self._base.device, responses, covariates)
@@ -138,6 +144,11 @@ class MembershipLayer(nn.Module):
                 self._base.load_state_dict(model.fit(responses, covariates).fitted.anonymous().tensors())
                 self._allocate()
                 return self
+            if model.fitted.origins.labelled or model.fitted.origins.batches:
+                raise InputError(
+                    "This layer's model was fitted with labels or batch, which refit does not take. Fit a GoM with "
+                    "them and with init, and make a new layer of it."
+                )
             before, dtype = _signature(model, responses, covariates)[:, self._order.to(device)], self._scorer.dtype
             with recording([]) as notes:
                 settings = replace(
@@ -177,8 +188,8 @@ class MembershipLayer(nn.Module):
     def _in_fit_order(self, by_output: Tensor) -> Tensor:
         return by_output.index_select(-1, self._order.argsort())
 
-    def _encode(self, responses: Any, covariates: Any, logits: Any) -> Encoded:
-        subjects = self._scorer.encode(responses, covariates, logits)
+    def _encode(self, responses: Any, covariates: Any, logits: Any, batch: Any) -> Encoded:
+        subjects = self._scorer.encode(responses, covariates, logits, batch)
         return subjects if subjects.logits is None else subjects._replace(logits=self._in_fit_order(subjects.logits))
 
     def _shift(self) -> Tensor:

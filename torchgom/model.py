@@ -13,8 +13,11 @@ from torchgom import fitting
 from torchgom._messages import InputError, check_level, recording
 from torchgom._runtime import choose_device, exact_arithmetic, parse_device
 from torchgom.encoding.batches import unbatched
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import answering
+from torchgom.encoding.reference import Reference
 from torchgom.estimators import estimator_for, models_of
+from torchgom.estimators.knowledge import Knowledge
 from torchgom.estimators.settings import SEEDS, Settings, whole
 from torchgom.fitted import storage, summaries
 from torchgom.fitted.fit import Fit
@@ -69,7 +72,8 @@ class GoM(FitHolder):
     Attributes
     ----------
     memberships_ : (N, K)
-        Π. Profiles come in descending order of their mean membership in the spectral fit.
+        Π. Given and labelled profiles come first, and the rest in descending order of their mean membership in the
+        spectral fit.
     item_probs_ : (J, K)
         Θ, with a row per level for an item with more than two levels.
     covariate_means_ : (W, K)
@@ -115,6 +119,10 @@ class GoM(FitHolder):
         self,
         responses: Any,
         covariates: Any = None,
+        profiles: Any = None,
+        labels: Any = None,
+        init: "GoM | None" = None,
+        batch: Any = None,
         *,
         sample_weight: Any = None,
         missing_values: Any = None,
@@ -129,6 +137,16 @@ class GoM(FitHolder):
             Tensors, arrays, sparse matrices or DataFrames. NaN is missing. In place of both, a torch `Dataset` or
             `DataLoader` of (responses, covariates) or of responses alone, which is read once, in order.
             The covariates may be a dictionary of such matrices, the views, each of which gets its own weight.
+        profiles : (rows of item_probs_, up to K)
+            Profiles that are held fixed, and come first. A DataFrame is matched by its index to the responses' column
+            names, on those in common, and its columns name the profiles. For counts, each feature gets a learned
+            factor, in case the profiles are from another platform.
+        labels : (N,)
+            The profile in which a subject is known to be pure, or None, NaN or -1. The labels name the profiles.
+        init
+            An earlier model to start from. Its profiles keep their order and their names.
+        batch : (N,)
+            For counts, a label whose effect on each feature's rate is adjusted away. Scoring calls then need it too.
         sample_weight : (N,)
             Sampling weights.
         missing_values
@@ -142,6 +160,7 @@ class GoM(FitHolder):
         options = {"sample_weight": sample_weight, "missing_values": missing_values, "nominal": nominal}
         responses, covariates = unbatched(responses, covariates, sharded)
         device, settings = choose_device(self.device, responses, covariates), Settings.of(self)
+        options["knowledge"] = Knowledge(profiles, labels, earlier_profiles(init, settings), batch)
         with exact_arithmetic(), recording([]) as notes:
             encoded = fitting.encode(responses, covariates, settings, device, sharded=sharded, **options)
             return self.adopt(Fit.of(fitting.fit(encoded, settings), notes))
@@ -151,8 +170,8 @@ class GoM(FitHolder):
         fit = self.fitted
         return dict(fit.diagnostics.view_weights or ({"covariates": fit.alpha} if fit.covariates else {}))
 
-    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None) -> Tensor:
-        """Memberships (..., K) of new subjects, differentiable in all three arguments.
+    def forward(self, responses: Any, covariates: Any = None, prior_logits: Any = None, *, batch: Any = None) -> Tensor:
+        """Memberships (..., K) of new subjects, differentiable in the first three arguments.
 
         Parameters
         ----------
@@ -160,46 +179,53 @@ class GoM(FitHolder):
         covariates : (..., W)
         prior_logits : (..., K)
             For method="bayes". A subject's prior density is multiplied by exp(prior_logits·π).
+        batch : (...,), or one label for all
+            For a model that was fitted with it. A new batch's factors are estimated from its subjects in this call.
         """
-        return self.scorer(responses, covariates, prior_logits)
+        return self.scorer(responses, covariates, prior_logits, batch)
 
-    def transform(self, responses: Any, covariates: Any = None) -> Tensor:
+    def transform(self, responses: Any, covariates: Any = None, *, batch: Any = None) -> Tensor:
         """Memberships of new subjects, in batches and without gradients."""
-        return self.scorer.transform(responses, covariates)
+        return self.scorer.transform(responses, covariates, batch)
 
-    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
         """New subjects' expected responses, with a column for each row of `item_probs_`. The arguments are `forward`'s.
 
         They allow for the noise in a subject's memberships, except under method="jml". They are differentiable where
         gradients are on and an input asks for them, and are otherwise computed in batches.
         """
-        return self.scorer.predict_proba(responses, covariates, prior_logits)
+        return self.scorer.predict_proba(responses, covariates, prior_logits, batch)
 
-    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Tensor:
+    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
         """log p(responses | covariates), (...,), with the memberships integrated out. For method="bayes".
 
         A gap adds nothing. It is differentiable in its arguments, which are `forward`'s.
         """
-        return self.scorer.log_prob(self.scorer.encode(answered(responses), covariates, prior_logits))
+        return self.scorer.log_prob(self.scorer.encode(answered(responses), covariates, prior_logits, batch))
 
-    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None) -> Distribution:
+    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Distribution:
         """Any subjects' posteriors on the simplex, for method="bayes". The arguments are `forward`'s.
 
         The `mean` is the memberships. `variance`, `rsample`, `log_prob` and `interval(level)` allow for the uncertainty
         of the profiles too. All but the last are differentiable. A subject of whom nothing is known gets the prior.
         """
         summaries.warn_of_short_posteriors(self.fitted)
-        return self.scorer.posterior(self.scorer.encode(responses, covariates, prior_logits))
+        return self.scorer.posterior(self.scorer.encode(responses, covariates, prior_logits, batch))
 
-    def score(self, responses: Any, covariates: Any = None, *, sample_weight: Any = None) -> float:
+    def score(self, responses: Any, covariates: Any = None, *, sample_weight: Any = None, batch: Any = None) -> float:
         """The mean log probability of these subjects' responses, each predicted with its fold hidden. Higher is better.
 
         The model is not refitted, so pass subjects that it has not seen. Models with the same `seed` and `n_folds` hide
         the same responses, whatever their method.
         """
+        responses, covariates = unbatched(responses, covariates)
         with exact_arithmetic():
             data = self.scorer.observations(responses, covariates, sample_weight, False, to_refit=False)
-            return log_score(data, self.scorer.estimator, self.fitted.parameters, self.fitted.items)
+            parameters = self.fitted.parameters
+            if own := self.scorer.batches(responses, batch):
+                data = replace(data, responses=replace(data.responses, known=Known(batch=own.codes)))
+                parameters = own.extended(parameters)
+            return log_score(data, self.scorer.estimator, parameters, self.fitted.items)
 
     def membership_intervals(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper ends, each (N, K), of credible intervals for the memberships. For method="bayes"."""
@@ -227,7 +253,7 @@ class GoM(FitHolder):
         return profile_summary(self.fitted, whole("n", n, 1, 10**9))
 
     def diagnostics(
-        self, responses: Any = None, covariates: Any = None, *, sample_weight: Any = None
+        self, responses: Any = None, covariates: Any = None, *, sample_weight: Any = None, batch: Any = None
     ) -> dict[str, Any]:
         """Whether the fit can be trusted, as a dictionary whose "warnings" say in words what is wrong.
 
@@ -236,7 +262,9 @@ class GoM(FitHolder):
         fit = self.fitted
         if responses is not None:
             with exact_arithmetic():
-                data, _ = answering(self.scorer.observations(responses, covariates, sample_weight, False))
+                responses, covariates = unbatched(responses, covariates)
+                data = self.scorer.observations(responses, covariates, sample_weight, False)
+                data, _ = answering(self.scorer.to_refit(data, responses, batch))
                 estimator = estimator_for(fit.settings)
                 errors = held_out_errors(data, fit.n_profiles, fit.weighting, estimator, fit.items, requested=True)
             fit = replace(fit, diagnostics=replace(fit.diagnostics, held_out=errors))
@@ -250,6 +278,7 @@ class GoM(FitHolder):
         n_splits: int = 3,
         sample_weight: Any = None,
         clusters: Any = None,
+        batch: Any = None,
     ) -> "pd.DataFrame":
         """Whether each profile would come back in another sample. Below a `correlation` of 0.8, it warns.
 
@@ -265,8 +294,8 @@ class GoM(FitHolder):
 
         n_splits = whole("n_splits", n_splits, 1, 10**4)
         with exact_arithmetic():
-            sample = Sample(self.scorer, responses, covariates, sample_weight, False)
-            return stability_table(sample.stability(n_splits, None, clusters, bounded=False))
+            sample = Sample(self.scorer, responses, covariates, sample_weight, False, batch)
+            return stability_table(sample.stability(n_splits, None, clusters, bounded=False), self.fitted.names)
 
     def bootstrap(
         self,
@@ -278,6 +307,7 @@ class GoM(FitHolder):
         sample_weight: Any = None,
         strata: Any = None,
         clusters: Any = None,
+        batch: Any = None,
         sharded: bool = False,
     ) -> "pd.DataFrame":
         """Standard errors and intervals for Θ and M, by resampling the subjects of the data that were fitted.
@@ -290,7 +320,7 @@ class GoM(FitHolder):
         check_level(level)
         n_replicates = whole("n_replicates", n_replicates, 2, 10**6)
         with exact_arithmetic():
-            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded)
+            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded, batch)
             data, design = sample.as_fitted(), sample.design(strata, clusters)
             return bootstrap_table(data, self.fitted, design, n_replicates, level)
 
@@ -304,6 +334,7 @@ class GoM(FitHolder):
         sample_weight: Any = None,
         strata: Any = None,
         clusters: Any = None,
+        batch: Any = None,
         sharded: bool = False,
     ) -> "pd.DataFrame":
         """How much each true membership changes with each predictor, the others held fixed. Best with method="bayes".
@@ -328,7 +359,7 @@ class GoM(FitHolder):
 
         check_level(level)
         with exact_arithmetic():
-            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded)
+            sample = Sample(self.scorer, responses, covariates, sample_weight, sharded, batch)
             data, design = sample.as_fitted(may_add_weights=True), sample.design(strata, clusters)
             return effects_table(data, self.fitted, sample.predictors(predictors), design, level)
 
@@ -351,6 +382,14 @@ class GoM(FitHolder):
         from torchgom.fitted.description import summary_html
 
         return summary_html(self.fitted, repr(self)) if self.is_fitted else None
+
+
+def earlier_profiles(init: Any, settings: Settings) -> Reference | None:
+    """What a fit takes from its argument `init`."""
+    if init is not None and not (isinstance(init, GoM) and init.is_fitted):
+        got = "one that is not fitted" if isinstance(init, GoM) else type(init).__name__
+        raise InputError(f"init must be a fitted GoM; got {got}. Open a saved one with torchgom.load.")
+    return None if init is None else init.fitted.as_init(settings)
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "auto") -> GoM:

@@ -1,7 +1,7 @@
 """Encoded data, as the estimators see them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom._messages import warn
+from torchgom.encoding.known import Known
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.sparse import SparseMatrix, take_rows
 from torchgom.linalg.subjects import Subjects, gather, sample
@@ -93,11 +94,29 @@ class Part:
     """(N,), if the counts were thinned: the `totals` that were expected. All folds share them, and so weigh alike."""
     views: tuple[slice, ...] = ()
     """Of covariates: each view's range of columns, in order. Covariates that came as one matrix are one view."""
+    known: Known = field(default_factory=Known)
+    """Of responses."""
+    inflation: Tensor | None = None
+    """(D,), of `adjusted` counts: how many times as much each feature varies as plain counts of that mean would."""
 
     def take(self, rows: Tensor, subjects: Subjects) -> "Part":
         """These `rows`, in ascending order, which are the `subjects`."""
         totals, depths = (None if sums is None else sums[rows] for sums in (self.totals, self.depths))
-        return replace(self, matrix=self.matrix.take(rows, subjects), totals=totals, depths=depths)
+        matrix, known = self.matrix.take(rows, subjects), self.known.take(rows)
+        return replace(self, matrix=matrix, totals=totals, depths=depths, known=known)
+
+    def adjusted(self) -> "Part":
+        """Counts over their batches' factors b, if those are known. A row over its total then has the mean πΘᵀ."""
+        known, subjects = self.known, self.matrix.subjects
+        if known.log_factors is None:
+            return self
+        inverse, batch = (-known.log_factors).exp(), known.batch
+        table = inverse.to(self.matrix.dtype)
+        matrix = self.matrix.scaled(lambda row, column: table[0 if batch is None else batch[row], column]).resident()
+        totals = matrix.times(subjects.ones(1, matrix.n_cols))[0]
+        sizes = known.sums_by_batch(subjects, totals[None])[:, 0]
+        known = replace(known, batch=None, n_batches=1, log_factors=None)
+        return replace(self, matrix=matrix, totals=totals, known=known, inflation=sizes @ inverse / sizes.sum())
 
     def stored_a_row(self) -> float:
         """How many entries the mean row holds in memory."""

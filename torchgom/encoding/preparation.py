@@ -1,7 +1,7 @@
 """From what `fit` is given to observations and a codebook."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from numbers import Integral
 from typing import Any
@@ -15,6 +15,7 @@ from torchgom._messages import InputError, nearest, warn
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns, View
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Origins
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.linkage import warn_if_unlinked
 from torchgom.encoding.observations import Observations, Part
@@ -33,6 +34,10 @@ class Encoded:
     """(2, W): the mean and variance of each covariate column, in the units of the fit."""
     ids: Any
     """The pandas index of the rows, if they came with one."""
+    origins: Origins = field(default_factory=Origins)
+    initial: Tensor | None = None
+    initial_concentration: list[float] | None = None
+    """Θ (D, K) of an earlier fit to start from, and the concentration of its prior if it had one."""
 
     def by_view(self, weights: Sequence[float]) -> dict[str, float]:
         """Name the weights of `Part.views`. A view whose columns were all set aside has none, and gets 0."""

@@ -1,8 +1,9 @@
 """What the package asks of an estimator, and what one returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,10 @@ from torchgom.estimators.settings import Settings
 from torchgom.families import Family
 from torchgom.families.likelihood import Likelihood, State
 from torchgom.linalg.lbfgs import LBFGS
+from torchgom.linalg.sparse import take_rows
+
+T = TypeVar("T")
+BATCH = "batch_"
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,33 @@ class Parameters:
     def likelihood(self, family: Family) -> Likelihood:
         likelihood = family.likelihood(self.items, self.item_probs, self.state)
         return likelihood if self.shift is None else likelihood.shifted(self.shift.to(self.item_probs.dtype))
+
+    def in_batch(self, batch: int) -> "Parameters":
+        """Each tensor "batch_x" of the state has a row for every batch. This one's takes the place of "x"."""
+        own = {name.removeprefix(BATCH): rows[batch] for name, rows in self.state.items() if name.startswith(BATCH)}
+        return replace(self, state=self.state | own)
+
+    def by_batch(self, batch: Tensor | None, work: Callable[..., T], *rows: Tensor | None) -> T:
+        """`work(parameters, *rows)`, for subjects (B,) of several batches. It gives a tensor of rows, or a tuple.
+
+        With a `batch`, the host waits.
+        """
+        if batch is None:
+            return work(self, *rows)
+        if len(present := batch.unique().tolist()) < 2:
+            return work(self.in_batch(present[0] if present else 0), *rows)
+        order, sizes = batch.argsort(stable=True), batch.bincount()[present].tolist()
+        results: list[Any] = [
+            work(self.in_batch(own), *(None if x is None else take_rows(x, chosen) for x in rows))
+            for own, chosen in zip(present, order.split(sizes), strict=True)
+        ]
+
+        def together(parts: Sequence[Any]) -> Any:
+            if isinstance(parts[0], tuple):
+                return tuple(map(together, zip(*parts, strict=True)))
+            return None if parts[0] is None else torch.cat(list(parts)).index_select(0, order.argsort())
+
+        return together(results)
 
     def to(self, dtype: torch.dtype) -> "Parameters":
         if all(value.dtype == dtype for value in (self.item_probs, *self.state.values())):

@@ -15,7 +15,8 @@ from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral import Spectral
 from torchgom.families import Family
 from torchgom.families.likelihood import Likelihood
-from torchgom.linalg.matrix import observed, outer, precise_dtype
+from torchgom.linalg.matrix import outer, precise_dtype
+from torchgom.linalg.ridge import regress_columns
 
 _LEAST = 1e-6
 """No probability or membership goes below this, since EM cannot bring one back from 0."""
@@ -54,7 +55,9 @@ class JointLikelihood(Estimator):
         problem = _Problem(data, self.family, max(self.settings.eps, _LEAST))
         point, convergence = problem.maximise(earlier, self.settings.max_iter or tuning.JML_ITERATIONS)
         parameters = replace(earlier.parameters, item_probs=point.item_probs, state={})
-        means = _regress(data, point.memberships)
+        means = earlier.covariate_means
+        if data.covariates is not None:
+            means = regress_columns(data.covariates.matrix, point.memberships)
         return Estimate(point.memberships.T.contiguous(), parameters, means, convergence=convergence)
 
     def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
@@ -87,12 +90,12 @@ class _Point(NamedTuple):
 class _Problem:
     def __init__(self, data: Observations, family: Family, eps: float) -> None:
         self.responses, self.items, self.subjects = data.responses.matrix, data.responses.groups, data.subjects
-        self.family, self.eps = family, eps
+        self.family, self.eps, self.known = family, eps, data.responses.known
 
     def maximise(self, start: Estimate, max_iterations: int) -> tuple[_Point, Convergence]:
         """Each step goes further than EM's by a factor that grows while the likelihood rises."""
         memberships = start.memberships.T.nan_to_num() + 0.02
-        point = _Point(memberships / memberships.sum(1, keepdim=True), self._valid(start.item_probs))
+        point = self._valid(memberships / memberships.sum(1, keepdim=True), start.item_probs)
         log_likelihood, n_observations, by_em = self._em_step(point)
         history, relaxation, stalled = [log_likelihood], 1.0, False
         for _ in progress(range(max_iterations), "Maximising the likelihood"):
@@ -111,8 +114,10 @@ class _Problem:
         warn_not_converged("jml", max_iterations)
         return point, Convergence(False, len(history) - 1, history)
 
-    def _valid(self, item_probs: Tensor) -> Tensor:
-        return self.family.into_range(item_probs.T, self.items, self.eps).T
+    def _valid(self, memberships: Tensor, item_probs: Tensor) -> _Point:
+        """With Θ within its range, and what is known held."""
+        item_probs = self.family.into_range(item_probs.T, self.items, self.eps).T
+        return _Point(self.known.with_labelled(memberships), self.known.with_given(item_probs))
 
     def _likelihood(self, point: _Point) -> Likelihood:
         return self.family.likelihood(self.items, point.item_probs, {}).by_level().to(point.memberships.dtype)
@@ -136,13 +141,13 @@ class _Problem:
         answers = likelihood.item_totals(expected)[:n_columns]
         item_probs = torch.where(answers > 0, expected[:n_columns] / answers, point.item_probs)
         log_likelihood, n_observations = subjects.all_sum(totals).tolist()
-        return log_likelihood, n_observations, _Point(memberships, self._valid(item_probs))
+        return log_likelihood, n_observations, self._valid(memberships, item_probs)
 
     def _beyond(self, old: _Point, new: _Point, relaxation: float) -> _Point:
         """Go `relaxation` times as far as EM did, on the log scale."""
         memberships = torch.lerp(old.memberships.log(), new.memberships.log(), relaxation).softmax(1).clamp(min=_LEAST)
         item_probs = torch.lerp(old.item_probs.logit(), new.item_probs.logit(), relaxation).sigmoid()
-        return _Point(memberships / memberships.sum(1, keepdim=True), self._valid(item_probs))
+        return self._valid(memberships / memberships.sum(1, keepdim=True), item_probs)
 
     def _with_best_memberships(self, point: _Point) -> _Point:
         """Under this Θ. EM is slow to raise a membership that is nearly 0."""
@@ -153,22 +158,7 @@ class _Problem:
             new, values = most_likely_memberships(likelihood, block), likelihood.values(block)
             gain = likelihood.log_density(values, new @ probs.T) - likelihood.log_density(values, old @ probs.T)
             memberships[rows] = torch.where(gain.sum(1, keepdim=True) > 0, new, old)
-        return _Point(memberships, point.item_probs)
-
-
-def _regress(data: Observations, memberships: Tensor) -> Tensor:
-    """M (W, K) by weighted least squares of each covariate's observed values on the memberships (N, K)."""
-    subjects, k = data.subjects, memberships.shape[1]
-    if data.covariates is None:
-        return subjects.zeros(0, k)
-    design, products = (subjects.zeros(data.covariates.matrix.n_cols, size) for size in (k * k, k))
-    for rows in subjects.chunks(sum(part.matrix.n_cols for part in data.parts) + k * k):
-        block, current = data.covariates.matrix.block(rows).double(), memberships[rows].double()
-        seen = subjects.weigh(observed(block).T, rows)
-        design += seen @ outer(current)
-        products += (seen * block.T.nan_to_num()) @ current
-    inverse = torch.linalg.pinv(subjects.all_sum(design).unflatten(1, (k, k)), hermitian=True)
-    return (inverse * subjects.all_sum(products)[:, None]).sum(2)
+        return _Point(self.known.with_labelled(memberships), point.item_probs)
 
 
 def most_likely_memberships(likelihood: Likelihood, responses: Tensor) -> Tensor:

@@ -51,6 +51,10 @@ class Levels:
             return columns
         return torch.cat([columns, 1 - (columns if self.items.all_single else columns[..., self.binary])], dim=-1)
 
+    def of_profiles(self, item_probs: Tensor | None) -> Tensor | None:
+        """(D, F) to (L, F), as `complete`."""
+        return None if item_probs is None else self.complete(item_probs.T).T
+
     def padded(self, rows: Tensor) -> Tensor:
         """(D, K) to (L, K), with zeros for the complements."""
         return pad(rows, (0, 0, 0, self.count - self.n_columns))
@@ -177,9 +181,10 @@ class ItemCounts:
         self.frequencies = (self.counts + 0.5) / ((self.counts + 0.5) * self.is_real).sum(1, keepdim=True)
         self.identity = torch.eye(k, device=totals.device, dtype=totals.dtype)
 
-    def smoothed(self, probs: Tensor) -> Tensor:
+    def smoothed(self, probs: Tensor, is_warm: bool) -> Tensor:
         """Level probabilities (L, K) as (J, C, K), moved off the bounds that the spectral estimate is clipped to."""
-        return torch.lerp(by_item(probs, self.members), self.frequencies[..., None], tuning.INITIAL_SMOOTHING)
+        share = 1e-9 if is_warm else tuning.INITIAL_SMOOTHING
+        return torch.lerp(by_item(probs, self.members), self.frequencies[..., None], share)
 
 
 class LevelProbabilities(Parameterisation):
@@ -188,19 +193,23 @@ class LevelProbabilities(Parameterisation):
     The vector holds the logs (J, C, K) of each level's room above the floor, up to a constant for each item.
     """
 
-    def __init__(self, items: ItemCounts, eps: float, build: Callable[[Tensor], Likelihood]) -> None:
-        """`build` makes the likelihood from the probabilities (L, K)."""
+    def __init__(
+        self, items: ItemCounts, eps: float, build: Callable[[Tensor], Likelihood], given: Tensor | None = None
+    ) -> None:
+        """`build` makes the likelihood from the probabilities (L, K). The first F are held at any `given` (L, F)."""
+        self.given = None if given is None else by_item(given, items.members)
         self.items, self.build, self.size = items, build, items.is_real.numel() * items.k
         sizes = items.is_real.sum(1).double()[:, None, None]
         self.floor = torch.where(sizes == 2, 0.499, 0.5 / sizes).clamp(max=max(eps, 1e-6))
         self.span, self.n_levels = 1 - sizes * self.floor, int(items.is_real.sum())
 
-    def initial(self, likelihood: Likelihood) -> Tensor:
-        return self.items.smoothed(likelihood.by_level().coefficients).log().flatten()
+    def initial(self, likelihood: Likelihood, is_warm: bool = False) -> Tensor:
+        return self.items.smoothed(likelihood.by_level().coefficients, is_warm).log().flatten()
 
     def probabilities(self, vector: Tensor) -> Tensor:
         """(J, C, K)"""
-        return self.floor + self._room(vector)
+        probs = self.floor + self._room(vector)
+        return probs if self.given is None else torch.cat([self.given, probs[..., self.given.shape[2] :]], dim=2)
 
     def likelihood(self, vector: Tensor, transform: Tensor) -> Likelihood:
         return self.build(by_level(self.probabilities(vector), self.items.members, self.n_levels))
@@ -212,7 +221,9 @@ class LevelProbabilities(Parameterisation):
         """
         items, is_real = self.items, self.items.is_real[..., None, None]
         room = torch.where(is_real[..., 0], self._room(vector), 1).clamp(min=LEAST_PROBABILITY)
-        from_data = (items.n_answers[:, None] / items.frequencies)[..., None, None] * terms.moments
+        n_given = 0 if self.given is None else self.given.shape[2]
+        moments = pad(terms.moments[n_given:, n_given:], (n_given, 0, n_given, 0)) if n_given else terms.moments
+        from_data = (items.n_answers[:, None] / items.frequencies)[..., None, None] * moments
         information = torch.where(is_real, from_data + tuning.BARRIER * room.pow(-2).diag_embed(), items.identity)
         pooled = (torch.linalg.inv_ex(information).inverse * is_real).sum(1)
         value = (information.slogdet().logabsdet.sum() + pooled.slogdet().logabsdet.sum()) / 2
@@ -221,7 +232,7 @@ class LevelProbabilities(Parameterisation):
             # Fisher's information is E[ππᵀ / η]. Weighted by π_k π_m, the mean of π is (a + e_k + e_m) / (Σa + 2).
             probs, a = room + self.floor, terms.concentration
             half = (probs + (probs @ a / 2)[..., None]) / (a.sum() + 2)
-            fisher = items.n_answers[:, None, None, None] * terms.moments / (half[..., None] + half[:, :, None])
+            fisher = items.n_answers[:, None, None, None] * moments / (half[..., None] + half[:, :, None])
             # As in a primal-dual method, a level that is being pushed feels the barrier before it gets there.
             pushed = ((tuning.BARRIER + gradient.view(room.shape).abs()) / room**2).diag_embed()
             inverse = torch.linalg.inv_ex(fisher + pushed).inverse * is_real
@@ -233,7 +244,10 @@ class LevelProbabilities(Parameterisation):
 
     def _room(self, vector: Tensor) -> Tensor:
         is_real = self.items.is_real[..., None]
-        return self.span * torch.where(is_real, vector.view(*is_real.shape[:2], -1), -FAR).softmax(1)
+        logs = vector.view(*is_real.shape[:2], -1)
+        if self.given is not None:
+            logs = torch.cat([logs[..., : self.given.shape[2]].detach(), logs[..., self.given.shape[2] :]], dim=2)
+        return self.span * torch.where(is_real, logs, -FAR).softmax(1)
 
 
 class Categorical(Family):
@@ -297,10 +311,13 @@ class Categorical(Family):
         trials = (1 + products / squares.clamp(min=1e-30)).clamp(1, tuning.MOST_TRIALS)
         return replace(likelihood, trials=trials[likelihood.levels.item])
 
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
         assert isinstance(likelihood, CategoricalLikelihood)
         items = ItemCounts(likelihood.levels.members(), totals, likelihood.coefficients.shape[1])
-        return LevelProbabilities(items, eps, lambda probs: replace(likelihood, coefficients=probs))
+        held = likelihood.levels.of_profiles(given)
+        return LevelProbabilities(items, eps, lambda probs: replace(likelihood, coefficients=probs), held)
 
     def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
         """Clip to [eps, 1 - eps], and make the levels of each item with more than two sum to 1.

@@ -1,8 +1,9 @@
 """Counts of features: a row is multinomial given its total, with the probabilities Θπ."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchgom._messages import InputError, listing
 from torchgom.encoding import count_matrices
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table
 from torchgom.families.categorical import ItemCounts, LevelProbabilities, TrialCounts
@@ -34,7 +36,6 @@ from torchgom.families.likelihood import (
 )
 from torchgom.linalg import hashing
 from torchgom.linalg.kmeans import vertices_among_centres
-from torchgom.linalg.matrix import DataMatrix
 from torchgom.linalg.sparse import Compressed, SparseMatrix, in_lanes, product
 from torchgom.linalg.subjects import Subjects, together
 from torchgom.linalg.tiles import Piece, pieces, row_sums
@@ -92,6 +93,39 @@ class Multinomial(TrialCounts):
         return self.coefficients[1:].numel()
 
 
+@dataclass(frozen=True)
+class BatchMultinomial(Multinomial):
+    """In a batch with the `rate_factors` b, the coefficients are Θ ∘ b. Their columns' sums c are then not 1."""
+
+    rate_factors: Tensor
+    """(D, 1)"""
+
+    def _of(self, plain: Multinomial) -> "BatchMultinomial":
+        return BatchMultinomial(plain.coefficients * self.rate_factors, self.rate_factors)
+
+    def as_state(self) -> dict[str, Tensor]:
+        return Multinomial(self.profiles()).as_state()
+
+    def to(self, dtype: torch.dtype) -> "BatchMultinomial":
+        return BatchMultinomial(self.coefficients.to(dtype), self.rate_factors.to(dtype))
+
+    def with_profiles(self, item_probs: Tensor) -> "BatchMultinomial":
+        return self._of(super().with_profiles(item_probs))
+
+    def shifted(self, shift: Tensor) -> "BatchMultinomial":
+        return self._of(Multinomial(self.profiles()).shifted(shift))
+
+    def normalisers(self) -> Tensor:
+        return self.coefficients.sum(0, keepdim=True)
+
+    def profiles(self) -> Tensor:
+        """Without the factors."""
+        return self.coefficients / self.rate_factors
+
+    def blend(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
+        return self.with_profiles(item_probs).eta(memberships)
+
+
 class GammaPrior(RowPrior):
     """A gamma distribution for each entry of Θ."""
 
@@ -111,47 +145,66 @@ class GammaPrior(RowPrior):
     def along_constraint(self, item_probs: Tensor, gradient: Tensor) -> Tensor:
         return gradient - (item_probs * gradient).sum(0)
 
+    def divided(self, divisors: Tensor) -> "GammaPrior":
+        shares = self.centre[:, 0] / divisors
+        return GammaPrior(shares / shares.sum())
+
     def is_sharp(self, sd: float, k: int) -> bool:
         return sd * k**0.5 < tuning.DEEP_SD
 
-    def dispersion(self, values: DataMatrix, memberships: Tensor, item_probs: Tensor) -> float:
+    def dispersion(self, responses: Part, memberships: Tensor, item_probs: Tensor) -> float:
         """Pearson's χ² over its degrees of freedom. A row's is Σ y² / (nη) - n, to which zeros add nothing."""
-        subjects, probs, shares = values.subjects, in_lanes(item_probs.to(memberships)), in_lanes(memberships)
+        subjects, eta = responses.matrix.subjects, probabilities(responses.known, memberships, item_probs)
 
         def sums(piece: Piece) -> Tensor:
-            counts = piece.values.to(probs.dtype)
-            return piece.totals(torch.stack([counts, counts * counts / piece.dots(shares, probs)])).T.double()
+            counts = piece.values.to(memberships.dtype)
+            return piece.totals(torch.stack([counts, counts * counts / eta(piece)])).T.double()
 
-        totals, squares = row_sums(values, sums).T
+        totals, squares = row_sums(responses.matrix, sums).T
         n_features = (self.centre * subjects.mean(totals) * subjects.total > 1).sum()
         chi_square = subjects.mean(squares / totals.clamp(min=1) - totals)
         return float(chi_square / (n_features - item_probs.shape[1]).clamp(min=1))
+
+
+def probabilities(known: Known, memberships: Tensor, item_probs: Tensor) -> Callable[[Piece], Tensor]:
+    """η at the entries of a piece of rows, for `memberships` (N, K): Θπ ∘ b over its sum, with any factors b."""
+    probs = in_lanes(item_probs.to(memberships))
+    if known.log_factors is None:
+        return partial(Piece.dots, own=in_lanes(memberships), other=probs)
+    factors = known.log_factors.exp().to(memberships)
+    normalisers = factors @ item_probs.to(memberships)
+    normalisers = normalisers if known.batch is None else normalisers[known.batch]
+    shares = in_lanes(memberships / (memberships * normalisers).sum(1, keepdim=True))
+    return lambda piece: piece.dots(shares, probs) * piece.looked_up(factors, known.batch)
 
 
 class CountSignal(Signal):
     """Each row's shares, over the root of each column's overall share. Both scalings keep sparse counts sparse.
 
     They leave the noise about equal across columns. It varies by row, with the depth, which is what HeteroPCA removes.
+    The counts are first divided by their batches' factors.
     """
 
     is_learned, vertices_are_subjects = True, False
 
     def __init__(self, family: Family, responses: Part) -> None:
+        depths = responses.totals if responses.depths is None else responses.depths
+        responses = responses.adjusted()
         totals, subjects = responses.totals, responses.matrix.subjects
         assert totals is not None
-        depths = totals if responses.depths is None else responses.depths
+        assert depths is not None
         weights = depths / (subjects.mean(depths).clamp(min=1e-30) + depths / tuning.MOST_DEPTH_WEIGHT)
         by_depth = subjects.times(weights / subjects.mean(weights))
         assert by_depth.own_weights is not None
-        self.shares = family.moments(responses)[0]
-        self.scale = (self.shares + tuning.RARE_FEATURE / len(self.shares)).rsqrt()
-        self.noise = by_depth.mean(by_depth.own_weights / depths.clamp(min=1))
+        self.shares, variance = family.moments(responses)
+        self.scale = (variance + tuning.RARE_FEATURE / len(self.shares)).rsqrt()
+        self.noise = by_depth.mean(by_depth.own_weights / depths.clamp(min=1)) * (variance / self.shares)
         """The variance of a row's share of a feature, over that share, as it enters a weighted regression."""
         scaled = responses.matrix.rescaled(1 / totals.clamp(min=1), self.scale.to(totals.dtype)).resident()
-        super().__init__(family, Part(scaled.under(by_depth), responses.groups, False, True))
+        super().__init__(family, Part(scaled.under(by_depth), responses.groups, False, True, known=responses.known))
 
-    def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        return vertices_among_centres(vectors, self.subjects)
+    def find_vertices(self, vectors: Tensor, found: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return vertices_among_centres(vectors, self.subjects, found)
 
     def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
         """Each feature's departure from its overall share is shrunk as far as it is noise, and kept positive.
@@ -220,7 +273,7 @@ class ThinnedFold(Fold):
             matrix = matrix.mapped(lambda counts, row, column: counts - self._held(counts, row, column), kind)
         else:
             matrix = count_matrices.packed(matrix.map(self._thinned), kind)
-        return count_matrices.with_totals(matrix, self.part.groups)
+        return replace(count_matrices.with_totals(matrix, self.part.groups), known=self.part.known)
 
     def zero_filled(self) -> Part:
         assert self.part.totals is not None
@@ -264,6 +317,7 @@ class Counts(Family):
     """Every feature is a column, the empty ones too, and each profile is a distribution over the features."""
 
     name, keeps_sparse, has_absolute_error = "counts", True, False
+    given_range, takes_batch = (0.0, math.inf), True
     display = CountDisplay(
         noun="feature",
         unit="count",
@@ -331,15 +385,22 @@ class Counts(Family):
         )
 
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
-        return Multinomial(state["log_probs"].exp() if "log_probs" in state else item_probs)
+        probs = state["log_probs"].exp() if "log_probs" in state else item_probs
+        if "log_factors" not in state:
+            return Multinomial(probs)
+        factors = state["log_factors"].exp()[:, None]
+        return BatchMultinomial(probs * factors, factors)
 
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
         """The features are the levels of one item."""
         features = torch.arange(len(totals), device=totals.device)[None]
         return LevelProbabilities(ItemCounts(features, totals, likelihood.coefficients.shape[1]), 0.0, Multinomial)
 
-    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
-        return n_columns > tuning.MOST_LBFGS_ROWS
+    def steps_by_row(self, n_subjects: float, n_columns: int, known: Known) -> bool:
+        """Only that update learns the features' factors."""
+        return n_columns > tuning.MOST_LBFGS_ROWS or known.n_given > 0 or known.batch is not None
 
     def row_prior(self, responses: Part, eps: float) -> RowPrior:
         return GammaPrior(self.moments(responses)[0])
@@ -348,13 +409,21 @@ class Counts(Family):
         means = means.clamp(min=LEAST_PROBABILITY)
         return means / means.sum(-1, keepdim=True)
 
+    def as_given(self, profiles: Tensor, items: Groups, eps: float) -> Tensor:
+        """Each is scaled to sum to 1. A zero is raised to `eps` times the feature's mean share, or the rarest's."""
+        shares = profiles / profiles.sum(0)
+        usual = shares.mean(1, keepdim=True)
+        floor = torch.where(usual > 0, max(eps, 1e-9) * usual, usual[usual > 0].min())
+        return self.into_range(torch.where(shares > 0, shares, floor).T, items, eps).T
+
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
         return mean
 
     def moments(self, responses: Part) -> tuple[Tensor, Tensor]:
         """Each feature's share of all the counts, with half a count added so that none is zero."""
         sums = responses.matrix.column_means() * responses.matrix.subjects.total + 0.5
-        return sums / sums.sum(), sums / sums.sum()
+        shares = sums / sums.sum()
+        return shares, shares if responses.inflation is None else shares * responses.inflation
 
     def totals(self, responses: Tensor) -> Tensor:
         ones = torch.ones(responses.shape[1], 1, dtype=responses.dtype, device=responses.device)
@@ -369,6 +438,15 @@ class Counts(Family):
 
     def signal(self, responses: Part) -> Signal:
         return CountSignal(self, responses)
+
+    def adjusted(self, responses: Tensor, state: State) -> Tensor:
+        if "log_factors" not in state:
+            return responses
+        inverse = (-state["log_factors"]).exp()
+        if responses.layout == torch.strided:
+            return responses * inverse
+        rows = Compressed.from_torch(responses)
+        return rows.holding(rows.values * inverse[rows.indices]).as_torch(responses.dtype)
 
     def signal_rows(self, responses: Tensor, state: Mapping[str, Tensor]) -> Tensor:
         """A row without counts comes out as all gaps."""

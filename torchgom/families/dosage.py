@@ -12,6 +12,7 @@ from torchgom._messages import InputError
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.count_matrices import numbers_only
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.table import Table
 from torchgom.families.categorical import Categorical, CategoricalLikelihood, ItemCounts, LevelProbabilities, Levels
@@ -195,13 +196,16 @@ class Dosage(Categorical):
     def initial_likelihood(self, responses: Part, item_probs: Tensor, memberships: Tensor) -> Likelihood:
         return Binomial(responses.groups, item_probs, responses.gaps)
 
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
         assert isinstance(likelihood, Binomial)
         markers, k = likelihood.markers, likelihood.coefficients.shape[1]
-        items = ItemCounts(Levels(markers).members(), totals, k)
-        return LevelProbabilities(items, eps, lambda probs: Binomial(markers, probs[: markers.count]))
+        levels = Levels(markers)
+        items, held = ItemCounts(levels.members(), totals, k), levels.of_profiles(given)
+        return LevelProbabilities(items, eps, lambda probs: Binomial(markers, probs[: markers.count]), held)
 
-    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
+    def steps_by_row(self, n_subjects: float, n_columns: int, known: Known) -> bool:
         return n_columns > tuning.MOST_LBFGS_ROWS
 
     def row_prior(self, responses: Part, eps: float) -> RowPrior:

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part, plain_part
 from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table
@@ -36,6 +37,7 @@ class Signal:
 
     def __init__(self, family: "Family", responses: Part) -> None:
         self.family, self.responses, self.subjects = family, responses, responses.matrix.subjects
+        self.items = responses.groups
 
     def beside(self, covariates: Part) -> Part:
         """Covariates of the same subjects, under the weights that the signal gives them."""
@@ -43,9 +45,13 @@ class Signal:
             return covariates
         return replace(covariates, matrix=covariates.matrix.under(self.subjects))
 
-    def find_vertices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K)."""
-        return find_vertices(vectors, self.subjects, vectors.shape[1])
+    def find_vertices(self, vectors: Tensor, found: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """For eigenvectors (B, K, N): each vertex's subject, (B, K) global positions, and its coordinates (B, K, K).
+
+        If some vertices (B, L, K) are `found` already, these are the other K - L.
+        """
+        count = vectors.shape[1] - (0 if found is None else found.shape[1])
+        return find_vertices(vectors, self.subjects, count, found=found)
 
     def item_probs(self, means: Tensor, overlap: Tensor, eps: float) -> Tensor:
         """Θᵀ (..., K, D) from the profiles' means of the signal's columns. `overlap` is ΠᵀΠ."""
@@ -90,7 +96,7 @@ def centred(responses: Part, centre: float, size: float) -> Part:
     result = matrix.map(lambda block, _: with_constant_column(block - centre, size), width + 1)
     if isinstance(matrix, TiledMatrix):
         result = TiledMatrix(matrix.subjects, width + 1, matrix.dtype, tile)
-    return plain_part(result.resident(), responses.gaps)
+    return replace(plain_part(result.resident(), responses.gaps), known=responses.known)
 
 
 def with_constant_column(rows: Tensor, size: float) -> Tensor:
@@ -108,6 +114,10 @@ class Family(ABC):
     display: ClassVar[Display]
     valid_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
     """Of an entry of Θ."""
+    given_range: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    """Of an entry of a profile that a user gives."""
+    takes_batch: ClassVar[bool] = False
+    """Whether a batch's effect on it can be adjusted away."""
     keeps_sparse: ClassVar[bool] = False
     """Whether zeros add nothing to the likelihood, so that sparse rows are scored in torch's CSR layout."""
     has_absolute_error: ClassVar[bool] = True
@@ -164,11 +174,16 @@ class Family(ABC):
         return self.likelihood(responses.groups, item_probs, {})
 
     @abstractmethod
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
-        """For L-BFGS, of likelihoods like this one. `totals` are the sums of its statistics, end to end."""
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
+        """For L-BFGS, of likelihoods like this one. `totals` are the sums of its statistics, end to end.
 
-    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
-        """Whether data of this shape take Newton steps by row of Θ, and not L-BFGS."""
+        It holds the first profiles at any that are `given`, (D, F).
+        """
+
+    def steps_by_row(self, n_subjects: float, n_columns: int, known: Known) -> bool:
+        """Whether data of this shape, of which this is `known`, take Newton steps by row of Θ, and not L-BFGS."""
         return False
 
     def row_prior(self, responses: Part, eps: float) -> RowPrior:
@@ -184,6 +199,10 @@ class Family(ABC):
     @abstractmethod
     def into_range(self, means: Tensor, items: Groups, eps: float) -> Tensor:
         """Make estimates of Θᵀ, (..., K, D), valid."""
+
+    def as_given(self, profiles: Tensor, items: Groups, eps: float) -> Tensor:
+        """Make profiles (D, F) that a user gave valid. They lie within `given_range`."""
+        return self.into_range(profiles.T, items, eps).T
 
     @abstractmethod
     def variance(self, mean: Tensor, items: Groups) -> Tensor:
@@ -210,6 +229,10 @@ class Family(ABC):
 
     def signal(self, responses: Part) -> Signal:
         return Signal(self, responses)
+
+    def adjusted(self, responses: Tensor, state: State) -> Tensor:
+        """New subjects' responses (B, D), as `Part.adjusted` makes them under the factors of `state`."""
+        return responses
 
     def signal_rows(self, responses: Tensor, state: Mapping[str, Tensor]) -> Tensor:
         """New subjects' responses (B, D), as the spectral estimator's `state` takes them."""

@@ -13,6 +13,7 @@ from torchgom._messages import InputError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.count_matrices import numbers_only
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part
 from torchgom.encoding.preparation import read_measurements
 from torchgom.encoding.table import Table
@@ -122,7 +123,7 @@ class MeansAndVariances(Parameterisation):
         self.sizes = [len(counts), self.slopes.size, len(counts)]
         self.size = sum(self.sizes)
 
-    def initial(self, likelihood: Likelihood) -> Tensor:
+    def initial(self, likelihood: Likelihood, is_warm: bool = False) -> Tensor:
         assert isinstance(likelihood, Normal)
         means = likelihood.coefficients
         slopes = self.slopes.initial(means, means.var(1).mean(0, keepdim=True).sqrt())
@@ -165,6 +166,7 @@ class NormalPrior(RowPrior):
 
 class Gaussian(Family):
     name, valid_range, n_added_columns = "gaussian", (-math.inf, math.inf), 1
+    given_range = valid_range
     display = InStandardDeviations(
         noun="variable",
         unit="value",
@@ -206,12 +208,17 @@ class Gaussian(Family):
         fitted = Normal(item_probs, 0 * item_probs[:, 0]).with_nuisance_fitted(responses.matrix, memberships, certain)
         return replace(fitted, log_variance=fitted.log_variance.clamp(min=math.log(tuning.LEAST_RESIDUAL)))
 
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
         return MeansAndVariances(totals.view(3, -1)[2], likelihood.coefficients.shape[1])
 
-    def steps_by_row(self, n_subjects: float, n_columns: int) -> bool:
-        """With few subjects for a column, each has more leverage on Θ than L-BFGS corrects for."""
-        return n_columns > max(tuning.MOST_LBFGS_ROWS, n_subjects / 2)
+    def steps_by_row(self, n_subjects: float, n_columns: int, known: Known) -> bool:
+        """With few subjects for a column, each has more leverage on Θ than L-BFGS corrects for.
+
+        `MeansAndVariances` has no entry for a profile's mean, and so cannot hold one at a given value.
+        """
+        return n_columns > max(tuning.MOST_LBFGS_ROWS, n_subjects / 2) or known.n_given > 0
 
     def row_prior(self, responses: Part, eps: float) -> RowPrior:
         return NormalPrior()

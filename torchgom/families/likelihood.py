@@ -5,7 +5,8 @@ its linear predictor η_l = coefficients_l·π, and its log density is that of a
 
     log p(y_l | π) = Σ_m statistics_m(y_l) · natural_parameters_m(η_l) + log_base(y_l)
 
-A gap adds nothing. The functions of y and η work entry by entry, on the columns `at`.
+A gap adds nothing. The functions of y and η work entry by entry, on the columns `at`. Only for counts in a batch is η
+divided by a normaliser c·π.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom.encoding.observations import Part
 from torchgom.linalg.matrix import DataMatrix
 
 State = Mapping[str, Tensor]
@@ -74,6 +76,16 @@ class Likelihood(ABC):
     def shifted(self, shift: Tensor) -> "Likelihood":
         """With Θ moved by any real `shift` (D, K), on a scale on which it stays valid."""
 
+    def normalisers(self) -> Tensor | None:
+        """(1, K): c, unless c·π is always 1."""
+        return None
+
+    def eta(self, memberships: Tensor, at: slice = EVERY_COLUMN) -> Tensor:
+        """(..., K) to (..., L)."""
+        if (normalisers := self.normalisers()) is not None:
+            memberships = memberships / (memberships @ normalisers.T)
+        return memberships @ self.coefficients[at].T
+
     def values(self, responses: Tensor) -> Tensor:
         """From the columns of the fit (B, D) to y (B, L)."""
         return responses
@@ -111,7 +123,7 @@ class Likelihood(ABC):
 
     def factors(self, values: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """A (B, n), X (n, S) and perhaps C (B, K), where AX + C·πᵀ sums each row's `log_density` at the `points` π."""
-        natural = self.natural_parameters(points @ self.coefficients.T)
+        natural = self.natural_parameters(self.eta(points))
         return torch.cat(self.statistics(values), dim=1), torch.cat(natural, dim=1).T, None
 
     # The gradient and the curvature
@@ -137,7 +149,7 @@ class Likelihood(ABC):
 
     def mean(self, memberships: Tensor, covariance: Tensor | None = None) -> Tensor:
         """(B, D): the expected responses, averaged over memberships with this mean (B, K) and covariance (B, K, K)."""
-        return memberships @ self.coefficients.T
+        return self.eta(memberships)
 
     def profiles(self) -> Tensor:
         """(D, K): Θ, the expected responses of pure subjects."""
@@ -195,8 +207,8 @@ class Parameterisation(ABC):
     """Whether the likelihood can grow so far from quadratic that EP's gradient is a poor guide."""
 
     @abstractmethod
-    def initial(self, likelihood: Likelihood) -> Tensor:
-        """A vector near the one of `Family.initial_likelihood`."""
+    def initial(self, likelihood: Likelihood, is_warm: bool = False) -> Tensor:
+        """A vector near the one of `Family.initial_likelihood`. If that `is_warm`, it is a finished fit's."""
 
     @abstractmethod
     def likelihood(self, vector: Tensor, transform: Tensor) -> Likelihood:
@@ -233,11 +245,15 @@ class RowPrior(ABC):
         """`gradient` (D, K) without the part that would break a constraint between the rows."""
         return gradient
 
+    def divided(self, divisors: Tensor) -> "RowPrior":
+        """For a family whose features have factors: the prior of rows that are divided by the `divisors` (D,)."""
+        raise NotImplementedError
+
     def is_sharp(self, sd: float, k: int) -> bool:
         """Whether, at this mean sd of the `k` memberships, the prior on π should move the vertices directly."""
         return sd < tuning.SHARP_SD
 
-    def dispersion(self, values: DataMatrix, memberships: Tensor, item_probs: Tensor) -> float:
+    def dispersion(self, responses: Part, memberships: Tensor, item_probs: Tensor) -> float:
         """How many times as much the data vary as the likelihood says, given the `memberships` (N, K)."""
         return 1.0
 

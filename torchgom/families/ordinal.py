@@ -185,18 +185,22 @@ class OrdinalLikelihood(CategoricalLikelihood):
 class CumulativeLogits(Parameterisation):
     """The vector holds the log probabilities (J, C) of the ordered items' levels at the simplex's centre, their
     `NormalSlopes`, and the nominal items' `LevelProbabilities`.
+
+    Given profiles fix the thresholds, and the slopes between them. The others' slopes are measured from their centre.
     """
 
     is_reparametrised = misleads_ep = True
 
-    def __init__(self, like: CategoricalLikelihood, totals: Tensor, eps: float) -> None:
+    def __init__(self, like: CategoricalLikelihood, totals: Tensor, eps: float, given: Tensor | None) -> None:
+        """`given` (L, F) are the levels' probabilities in the profiles that are held."""
         levels, k = like.levels, like.coefficients.shape[1]
         is_ordered, members = levels.items.ordered, levels.members()
         assert is_ordered is not None
         self.like, self.items = like, ItemCounts(members[is_ordered], totals, k)
         self.nominal = None
         if not levels.items.all_ordered:
-            self.nominal = LevelProbabilities(ItemCounts(members[~is_ordered], totals, k), eps, like.with_profiles)
+            counts = ItemCounts(members[~is_ordered], totals, k)
+            self.nominal = LevelProbabilities(counts, eps, like.with_profiles, given)
         self.on_scale = by_item(levels.steps() >= 0, self.items.members)
         self.slopes = NormalSlopes(len(self.on_scale), k, totals.device)
         self.sizes = [self.on_scale.numel(), self.slopes.size, self.nominal.size if self.nominal else 0]
@@ -205,24 +209,39 @@ class CumulativeLogits(Parameterisation):
         shares = self.items.frequencies * self.on_scale
         self.information = self.items.n_answers * (1 - ((shares / shares.sum(1, keepdim=True)) ** 3).sum(1)) / 3
         """(J,): an ordered logit's information on a shift."""
+        self.given: tuple[Tensor, Tensor, Tensor] | None = None
+        """The given profiles' mean probabilities (J, C), their slopes (J, F) and the thresholds (J, C)."""
+        if given is not None:
+            probs = by_item(given, self.items.members)
+            self.given = probs.mean(2), *_proportional_odds(probs * self.on_scale[..., None])
 
     def _tables(self) -> list[ItemCounts]:
         return [self.items, self.nominal.items] if self.nominal else [self.items]
 
-    def initial(self, likelihood: Likelihood) -> Tensor:
+    def _parts(self, vector: Tensor) -> tuple[Tensor, ...]:
+        """The vector's three, with what the given profiles fix in its place."""
+        logs, slopes, nominal = vector.split(self.sizes)
+        if self.given is not None:
+            logs, slopes = logs.detach(), self.slopes.holding(slopes, self.given[1])
+        return logs, slopes, nominal
+
+    def initial(self, likelihood: Likelihood, is_warm: bool = False) -> Tensor:
         items = self.items
-        probs = items.smoothed(likelihood.coefficients) * items.is_real[..., None]
+        probs = items.smoothed(likelihood.coefficients, is_warm) * items.is_real[..., None]
         slopes = _proportional_odds(probs * self.on_scale[..., None])[0]
         logs = torch.where(items.is_real, probs.mean(2), 1).log()
         parts = [logs, self.slopes.initial(slopes, slopes.new_full((1,), tuning.USUAL_SLOPE))]
-        parts += [self.nominal.initial(likelihood)] if self.nominal else []
+        parts += [self.nominal.initial(likelihood, is_warm)] if self.nominal else []
         return torch.cat([part.flatten() for part in parts])
 
     def likelihood(self, vector: Tensor, transform: Tensor) -> Likelihood:
-        logs, slopes, nominal = vector.split(self.sizes)
+        logs, slopes, nominal = self._parts(vector)
         probs = torch.where(self.items.is_real, logs.view(self.on_scale.shape), -FAR).softmax(1)
         thresholds = _cumulative_log_odds(probs * self.on_scale)
         slopes = self.slopes.slopes(slopes, transform)
+        if self.given is not None:
+            probs, held, thresholds = self.given
+            slopes = slopes - slopes[:, : held.shape[1]].mean(1, keepdim=True)
         tables = [_item_response_functions(probs, self.on_scale, thresholds, slopes)]
         tables += [_nominal_functions(self.nominal.probabilities(nominal))] if self.nominal else []
         by_field = zip(*tables, strict=True)
@@ -230,7 +249,7 @@ class CumulativeLogits(Parameterisation):
         return OrdinalLikelihood(self.like.levels, coefficients, self.like.trials, *rest)
 
     def penalty(self, vector: Tensor, terms: PenaltyTerms) -> tuple[Tensor, Preconditioner]:
-        (logs, slopes, nominal), items = vector.split(self.sizes), self.items
+        (logs, slopes, nominal), items = self._parts(vector), self.items
         of_slopes, precondition_slopes = self.slopes.penalty(slopes, terms, self.information)
         log_probs = torch.where(items.is_real, logs.view(items.is_real.shape), -FAR).log_softmax(1)
         excess = (self.slopes.slopes(slopes, terms.transform).var(1).mean().sqrt() / tuning.STEEPEST).clamp(min=1).log()
@@ -284,11 +303,13 @@ class Ordinal(Categorical):
         names = ("coefficients", "trials", "scale", "upper", "lower", "is_nominal")
         return OrdinalLikelihood(Levels(items), *(state[f"level_{name}"] for name in names))
 
-    def parameterisation(self, likelihood: Likelihood, totals: Tensor, eps: float) -> Parameterisation:
+    def parameterisation(
+        self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None
+    ) -> Parameterisation:
         assert isinstance(likelihood, CategoricalLikelihood)
         if not likelihood.levels.items.n_ordered:
-            return super().parameterisation(likelihood, totals, eps)
-        return CumulativeLogits(likelihood, totals, eps)
+            return super().parameterisation(likelihood, totals, eps, given)
+        return CumulativeLogits(likelihood, totals, eps, likelihood.levels.of_profiles(given))
 
     def starting_columns(self, responses: Part, k: int) -> Part | None:
         """The answers' places about the middles of their scales, unless there are too few scales for K profiles.

@@ -37,6 +37,12 @@ class NormalSlopes:
         """(J, K)"""
         return vector[: self.sizes[0]].view(self.n_items, -1) @ (self.plane.T @ transform)
 
+    def holding(self, vector: Tensor, given: Tensor) -> Tensor:
+        """The vector whose first F slopes differ as the `given` (J, F) do. The others keep their way from those."""
+        slopes, n_given = vector[: self.sizes[0]].view(self.n_items, -1) @ self.plane.T, given.shape[1]
+        free = slopes[:, n_given:] - slopes[:, :n_given].mean(1, keepdim=True)
+        return torch.cat([(torch.cat([given, free], dim=1) @ self.plane).flatten(), vector[self.sizes[0] :]])
+
     def penalty(self, vector: Tensor, terms: PenaltyTerms, on_shift: Tensor) -> tuple[Tensor, Preconditioner]:
         """As `Parameterisation.penalty`. `on_shift` (J,) is each item's information on its intercept."""
         slopes, mean, root, usual = vector.split(self.sizes)

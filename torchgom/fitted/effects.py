@@ -9,13 +9,13 @@ from torchgom import _tuning as tuning
 from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.factors import with_factors_of
 from torchgom.estimators.linear_scores import linear_scores, working_model
 from torchgom.families import Family
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import Predictors
 from torchgom.fitted.resampling import replicates
 from torchgom.fitted.survey_design import Design, Sandwich, critical_value
-from torchgom.fitted.tables import profile_names
 from torchgom.linalg.ppca import FactorModel
 from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.subjects import Subjects
@@ -24,7 +24,7 @@ from torchgom.linalg.subjects import Subjects
 def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: Design, level: float) -> pd.DataFrame:
     """A row for each term and profile. `data` carries the weights of the fit, and `predictors` those of the slopes."""
     subjects, k, family, bias = data.subjects, fit.n_profiles, fit.family, fit.estimator.words.bias
-    if bias:
+    if bias and fit.origins.n_given < k:
         warn(
             f'method="{fit.settings.method}" {bias}, which biases the effects, mostly toward zero, so their intervals '
             'cover too seldom. Fit with method="bayes" to report them.'
@@ -32,11 +32,12 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     profiles, plane = _linear_profiles(family, fit.estimate().parameters), contrasts(k, subjects.device)
     precision = working_model(family, data.responses.groups, profiles, subjects.zeros(k) + 1 / k).precision
 
-    def regression(theta: Tensor) -> _Regression:
+    def regression(parameters: Parameters, order: Tensor | slice) -> _Regression:
+        theta, responses = _linear_profiles(family, parameters)[:, order], with_factors_of(parameters.state, data.responses)
         model = FactorModel(theta.mean(1), theta @ plane, precision)
-        return _Regression(*linear_scores(model, data.responses), predictors, subjects)
+        return _Regression(*linear_scores(model, responses.adjusted()), predictors, subjects)
 
-    fitted = regression(profiles)
+    fitted = regression(fit.estimate().parameters, slice(None))
     known, by_term = fitted.sandwich(design)
     if lone := [name for name, degrees in zip(predictors.names, by_term.tolist(), strict=True) if np.isnan(degrees)]:
         unit = "subject" if design.cluster is None else "subject or cluster"
@@ -47,14 +48,14 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     influence, given_profiles, moved = fitted.influence(), [], []
     for replicate in replicates(data, fit, design, tuning.EFFECT_REPLICATES):
         given_profiles.append(subjects.all_sum(replicate.factors.double() @ influence))
-        moved.append(regression(_linear_profiles(family, replicate.estimate.parameters)[:, replicate.order]).slopes)
+        moved.append(regression(replicate.estimate.parameters, replicate.order).slopes)
     variance, degrees = _combined(known, by_term.repeat_interleave(k), given_profiles, moved)
     estimate, se = fitted.slopes.cpu().numpy(), torch.where(degrees.isnan(), torch.nan, variance.sqrt()).cpu().numpy()
     margin = critical_value(level, degrees.cpu().numpy()) * se
     table = pd.DataFrame(
         {
             "predictor": np.repeat(predictors.names, k),
-            "profile": profile_names(k) * len(predictors.names),
+            "profile": fit.names * len(predictors.names),
             **{"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin},
         }
     )

@@ -1,7 +1,7 @@
 """A fitted model as one frozen value, and that value as the named tensors of a `state_dict`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,6 +11,8 @@ from torch.nn.functional import pad
 from torchgom._messages import InputError, NotFittedError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known, Origins
+from torchgom.encoding.reference import Reference
 from torchgom.estimators.estimator import Estimate, Estimator, Parameters
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Weighting
@@ -24,7 +26,7 @@ from torchgom.selection.diagnostics import Diagnostics
 if TYPE_CHECKING:
     import pandas as pd
 
-_STATE, _PER_SUBJECT = "_scorer.state.", "_per_subject."
+_STATE, _PER_SUBJECT, _CODES = "_scorer.state.", "_per_subject.", "_codes."
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Training:
     """The estimator's further (N, ...) tensors."""
     leaders: Tensor | None = None
     """(2, D, K): the `means` and `shares` of `Observed`. Files before format 5 have none."""
+    codes: dict[str, Tensor] = field(default_factory=dict)
+    """(N,) each: the "labels" and the "batch" of `Known`, if there were any."""
 
     @property
     def ids(self) -> "pd.Index | None":
@@ -49,7 +53,7 @@ class Training:
         tensors = {"memberships_": self.memberships, "pure_subjects_": self.pure_subjects}
         tensors |= {} if self.packed_ids is None else {"_ids": self.packed_ids}
         tensors |= {} if self.leaders is None else {"_leaders": self.leaders}
-        return tensors | under(_PER_SUBJECT, self.per_subject)
+        return tensors | under(_PER_SUBJECT, self.per_subject) | under(_CODES, self.codes)
 
     @staticmethod
     def from_tensors(tensors: Mapping[str, Tensor]) -> "Training | None":
@@ -57,7 +61,7 @@ class Training:
             return None
         further = old_formats.migrated_per_subject(below(tensors, _PER_SUBJECT))
         ids, leaders = tensors.get("_ids"), tensors.get("_leaders")
-        return Training(tensors["memberships_"], tensors["pure_subjects_"], ids, further, leaders)
+        return Training(tensors["memberships_"], tensors["pure_subjects_"], ids, further, leaders, below(tensors, _CODES))
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,17 @@ class Fit:
     curve: dict[str, Tensor]
     """The tensors of `GoM.cv_`; empty unless α was cross-validated. They stay in float64 on the host."""
     training: Training | None
+    origins: Origins
+
+    @property
+    def names(self) -> list[str]:
+        """The profiles', for tables and files."""
+        return self.origins.profile_names(self.n_profiles)
+
+    @property
+    def titles(self) -> list[str]:
+        """The profiles', for sentences and figures."""
+        return self.origins.titles(self.n_profiles)
 
     @property
     def estimator(self) -> Estimator:
@@ -127,6 +142,20 @@ class Fit:
         )
         means = self.covariates.in_fit_units(means) if self.covariates else means
         return Estimate(memberships, self.parameters.to(torch.float64), means, convergence=self.diagnostics.convergence)
+
+    def known(self) -> Known:
+        """What the fit knew of no one subject: the profiles that it was given."""
+        n_given = self.origins.n_given
+        return Known(self.items.in_fit_units(self.item_probs[:, :n_given].double()) if n_given else None)
+
+    def as_init(self, settings: Settings) -> Reference:
+        """For a fit under these `settings` to start from."""
+        if settings.family != self.settings.family:
+            raise InputError(f"init was fitted with family={self.settings.family!r}, and this model has {settings.family!r}. Make them agree.")
+        names = self.origins.names + [None] * (self.n_profiles - len(self.origins.names))
+        concentration = self.state.get("concentration") if settings.link == self.settings.link else None
+        item_probs, rows = self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels()
+        return Reference(item_probs, rows, names, None if concentration is None else concentration.tolist())
 
     def with_item_probs(self, value: Tensor) -> "Fit":
         """Under another Θ. Each profile takes over the prior and the covariates of the old one nearest to it."""
@@ -176,6 +205,8 @@ class Fit:
         per_subject = {name: own(value) for name, value in estimate.per_subject.items()}
         leaders = own(torch.stack([result.observed.means, result.observed.shares]))
         pure_subjects = torch.tensor(result.pure_subjects, device=device)
+        known = encoded.data.responses.known
+        codes = {name: x.int() for name, x in (("labels", known.labels), ("batch", known.batch)) if x is not None}
         return Fit(
             result.settings,
             result.arguments,
@@ -189,7 +220,8 @@ class Fit:
             {name: own(value) for name, value in estimate.parameters.state.items()},
             estimate.parameters.choices,
             _on_host(asdict(curve) if curve else {}),
-            Training(own(estimate.memberships.T), pure_subjects, ids, per_subject, leaders),
+            Training(own(estimate.memberships.T), pure_subjects, ids, per_subject, leaders, codes),
+            encoded.origins,
         )
 
     def tensors(self) -> dict[str, Tensor]:
@@ -212,6 +244,7 @@ class Fit:
             "covariates": self.covariates.columns.as_json() if self.covariates else None,
             "diagnostics": asdict(self.diagnostics),
             "choices": self.choices,
+            "origins": asdict(self.origins),
             "curve": {name: value.tolist() for name, value in self.curve.items()},
             "tensors": sorted(tensors),
             "shapes": {name: list(self.state[name].shape) for name in largest},
@@ -246,13 +279,14 @@ class Fit:
             header["choices"],
             _on_host(header["curve"]),
             Training.from_tensors(tensors),
+            Origins(**header.get("origins", {})),
         )
 
 
 def unknown_names(tensors: Mapping[str, Tensor]) -> list[str]:
     """Those of a `state_dict` that are no part of the fit that its header describes."""
     known = {"_header", "memberships_", "pure_subjects_", "_ids", "_leaders", *unpack(tensors["_header"])["tensors"]}
-    return [name for name in tensors if name not in known and not name.startswith((_PER_SUBJECT, "cv_."))]
+    return [name for name in tensors if name not in known and not name.startswith((_PER_SUBJECT, _CODES, "cv_."))]
 
 
 def _on_host(curve: Mapping[str, Any]) -> dict[str, Tensor]:

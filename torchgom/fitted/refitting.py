@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Origins
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Encoded
 from torchgom.fitted.scoring import Scorer
@@ -16,13 +17,14 @@ _COLLAPSED = 1e-4
 
 def encode_like(scorer: Scorer, responses: Any, covariates: Any) -> Encoded:
     """Data read through the old codebook, in which only the covariates' centres and scales are renewed."""
-    data, encoder = scorer.observations(responses, covariates, None, False), scorer.covariates
+    data, encoder = scorer.to_refit(scorer.observations(responses, covariates, None, False), responses, None), scorer.covariates
+    origins = Origins(scorer.fit.origins.names[: scorer.fit.origins.n_given], scorer.fit.origins.n_given)
     if data.covariates is None or encoder is None:
-        return Encoded(data, scorer.items, encoder, None, None)
+        return Encoded(data, scorer.items, encoder, None, None, origins)
     part, columns = data.covariates, encoder.columns
     _, mean, variance = part.matrix.moments(part.gaps)
     if not encoder.scaled:
-        return Encoded(data, scorer.items, encoder, torch.stack([mean, variance]), None)
+        return Encoded(data, scorer.items, encoder, torch.stack([mean, variance]), None, origins)
 
     sd = encoder.groups.sum(variance)[encoder.group].sqrt()
     sd = torch.where(sd > _COLLAPSED, sd, 1)
@@ -30,4 +32,4 @@ def encode_like(scorer: Scorer, responses: Any, covariates: Any) -> Encoded:
     encoder = Encoder(replace(columns, centres=centres.tolist(), scales=scales.tolist()), scorer.device)
     matrix = part.matrix.map(lambda block, _: ((block - mean) / sd).to(block.dtype)).resident()
     data = Observations(data.responses, replace(part, matrix=matrix))
-    return Encoded(data, scorer.items, encoder, torch.stack([0 * mean, variance / sd.square()]), None)
+    return Encoded(data, scorer.items, encoder, torch.stack([0 * mean, variance / sd.square()]), None, origins)

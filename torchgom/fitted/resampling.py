@@ -23,7 +23,7 @@ from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import Predictors, read_predictors
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.survey_design import Design, critical_value, design_of
-from torchgom.fitted.tables import labels, profile_names
+from torchgom.fitted.tables import labels
 from torchgom.linalg.simplex import match_columns
 from torchgom.linalg.subjects import Subjects
 from torchgom.selection.observed import observe
@@ -33,9 +33,11 @@ from torchgom.selection.stability import SplitHalves, Stability
 class Sample:
     """Data that are handed in again, to be refitted."""
 
-    def __init__(self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, sharded: bool) -> None:
+    def __init__(self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, sharded: bool, batch: Any = None) -> None:
         self.fit, (responses, self._covariates) = scorer.fit, unbatched(responses, covariates, sharded)
         self._data = scorer.observations(responses, self._covariates, weights, sharded)
+        self._data = scorer.to_refit(self._data, responses, batch)
+        self._has_fitted_codes = bool(self.fit.origins.labelled or (self.fit.origins.batches and batch is None))
         self._table = as_table(responses, "responses")
 
     def design(self, strata: Any, clusters: Any) -> Design:
@@ -65,6 +67,8 @@ class Sample:
         The strata serve only to tell apart clusters that have the same label.
         """
         fit, estimator = self.fit, estimator_for(self.fit.settings)
+        if self._has_fitted_codes:
+            self.as_fitted(may_add_weights=True)
         with recording([], quiet=True):  # the design's warnings are about standard errors
             numbers = None if clusters is None else self.design(strata, clusters).cluster
         halves = SplitHalves(_answering(self._data), fit.settings.seed, numbers, bounded=bounded)
@@ -74,7 +78,7 @@ class Sample:
             for number in progress(range(n_splits), "Stability")
         ]
         result = Stability.of(splits, halves.data.subjects.n_total)
-        if message := result.warning(estimator.words):
+        if message := result.warning(estimator.words, fit.titles):
             warn(message)
         return result
 
@@ -221,10 +225,10 @@ def _refit(data: Observations, fit: Fit, earlier: Estimate | None) -> Estimate:
         refitted = earlier and estimator.refit(data, earlier)
         if refitted is None:
             start = fit_start(data, fit.n_profiles, fit.settings, fit.weighting)
-            sizes = start.spectrum.vertex_singular_values
+            sizes = start.spectrum.vertex_singular_values if start.spectrum else [1.0]
             if not sizes[0] < tuning.WORST_CONDITION * sizes[-1]:
                 raise _BreakdownError("its vertices were ill conditioned")
-            if not start.spectrum.eigensolver_converged:
+            if start.spectrum and not start.spectrum.eigensolver_converged:
                 raise _BreakdownError("its eigensolver did not converge")
             refitted = (
                 estimator.refit(data, replace(start, parameters=replace(start.parameters, choices=fit.choices)))
@@ -257,7 +261,7 @@ def bootstrap_table(data: Observations, fit: Fit, design: Design, n_replicates: 
         {
             "parameter": np.repeat(["item_probs", "covariate_means"], [k * len(items), k * len(covariates)]),
             "name": np.repeat([*items, *covariates], k),
-            "profile": profile_names(k) * len(estimates),
+            "profile": fit.names * len(estimates),
             **{name: values.flatten().cpu().numpy() for name, values in numbers.items()},
             "n_replicates": kept,
             "n_failed": n_replicates - kept,

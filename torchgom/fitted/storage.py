@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgom._atomic import replacing
 from torchgom._messages import InputError
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:

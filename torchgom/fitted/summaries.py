@@ -16,16 +16,17 @@ def summary(fit: Fit) -> dict[str, Any]:
     """The dictionary that `GoM.diagnostics` returns; docs/diagnostics.md explains each entry."""
     spectrum, plain = fit.diagnostics.spectrum, asdict(fit.diagnostics)
     refinement = {name: value for name, value in plain["convergence"].items() if value is not None}
+    eigenvalues, is_solved = (list(spectrum.eigenvalues), spectrum.eigensolver_converged) if spectrum else ([], True)
     return {
         **{name: value for name, value in plain["identification"].items() if name != "shares"},
-        "eigenvalues": list(spectrum.eigenvalues),
-        "eigen_gaps": [above - under for above, under in pairwise(spectrum.eigenvalues)],
-        "incoherence": spectrum.incoherence,
-        "converged": refinement.pop("converged") and spectrum.eigensolver_converged,
+        "eigenvalues": eigenvalues,
+        "eigen_gaps": [above - under for above, under in pairwise(eigenvalues)],
+        "incoherence": spectrum and spectrum.incoherence,
+        "converged": refinement.pop("converged") and is_solved,
         "convergence": {
-            "eigensolver": spectrum.eigensolver_converged,
-            "heteropca_steps": list(spectrum.heteropca_steps),
-            "heteropca_settled": all(change < _SETTLED for change in spectrum.heteropca_change),
+            "eigensolver": is_solved,
+            "heteropca_steps": list(spectrum.heteropca_steps) if spectrum else [],
+            "heteropca_settled": not spectrum or all(change < _SETTLED for change in spectrum.heteropca_change),
             **refinement,
         },
         "held_out": fit.diagnostics.held_out and fit.diagnostics.held_out.scores(),

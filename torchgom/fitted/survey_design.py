@@ -12,7 +12,8 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from torchgom._messages import InputError, listing, warn
-from torchgom.encoding.table import Table, check_same_rows, is_pandas
+from torchgom.encoding.row_labels import as_column, refuse_gaps
+from torchgom.encoding.table import Table
 from torchgom.linalg import hashing
 from torchgom.linalg.subjects import Subjects, gather, together
 
@@ -161,17 +162,8 @@ def design_of(subjects: Subjects, responses: Table, strata: Any, clusters: Any, 
 
 
 def _labels(given: Any, responses: Table, role: str) -> np.ndarray:
-    given = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
-    values = given.to_numpy() if is_pandas(given) else np.asarray(given, None if hasattr(given, "dtype") else object)
-    if values.shape not in ((responses.n,), (responses.n, 1)):
-        got = f"shape {values.shape}" if values.ndim else repr(given)
-        raise InputError(f"{role} must have a label for each of the {responses.n:,} subjects, as a column; got {got}.")
-    values = values.reshape(-1)
-    check_same_rows(responses, Table(values[:, None], None, given.index if is_pandas(given) else None), role)
-    if len(gaps := np.flatnonzero(pd.isna(values))):
-        raise InputError(
-            f"{role} is missing for {len(gaps):,} subjects, first in row {gaps[0]} (counting from 0). Label them."
-        )
+    values = as_column(given, responses, role)
+    refuse_gaps(pd.isna(values), role)
     return values
 
 

@@ -62,7 +62,7 @@ def _lloyd(
     return mean, mass, second.unflatten(2, (k, k)) - mean[..., None] * mean[:, :, None] if with_scatter else second
 
 
-def vertices_among_centres(points: Tensor, subjects: Subjects) -> tuple[Tensor, Tensor]:
+def vertices_among_centres(points: Tensor, subjects: Subjects, found: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """As `find_vertices`, for noisy points (B, K, N): the vertices are centres, each named by its nearest subject."""
     k, n = points.shape[1], round(subjects.total)  # a sum of weights, whose last digits depend on the sharding
     count = min(tuning.CENTRES_A_VERTEX * k, max(2 * k, n // tuning.SUBJECTS_A_CENTRE))
@@ -70,8 +70,9 @@ def vertices_among_centres(points: Tensor, subjects: Subjects) -> tuple[Tensor, 
     is_heavy = mass >= min(tuning.LEAST_CLUSTER, n / count / 2)
     # At the origin, a centre cannot become a vertex.
     candidates = centres * (is_heavy | (is_heavy.sum(1, keepdim=True) < k))[..., None]
-    corners = find_vertices(candidates.mT, Subjects(count, points.device), k)[1]
+    wanted = k - (0 if found is None else found.shape[1])
+    corners = find_vertices(candidates.mT, Subjects(count, points.device), wanted, found=found)[1]
     distances = (points - corner[..., None] for corner in corners.to(points.dtype).unbind(1))
-    found = [subjects.only_counted(distance.square_().sum(1), torch.inf).min(1) for distance in distances]
-    least, nearest = (torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
+    closest = [subjects.only_counted(distance.square_().sum(1), torch.inf).min(1) for distance in distances]
+    least, nearest = (torch.stack(parts, dim=1) for parts in zip(*closest, strict=True))
     return subjects.position_of_largest(-least, nearest), corners

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom.linalg.eigen import Components
-from torchgom.linalg.matrix import DataMatrix
+from torchgom.linalg.matrix import DataMatrix, observed, outer
 
 
 class Ridge(NamedTuple):
@@ -90,3 +90,16 @@ class LeaveOneOut:
         first, second = (self._within.T @ rows.T).chunk(2)
         outward = leverage - weights * (first * second).sum(0)
         return (outward / (1 - leverage.clamp(max=0.99)))[:, None] * residuals
+
+
+def regress_columns(matrix: DataMatrix, design: Tensor) -> Tensor:
+    """(W, K): weighted least squares, with no penalty, of each column's observed values on the `design` (N, K)."""
+    subjects, k = matrix.subjects, design.shape[1]
+    squares, products = (subjects.zeros(matrix.n_cols, size) for size in (k * k, k))
+    for rows in subjects.chunks(2 * matrix.n_cols + k * k):
+        block, own = matrix.block(rows).double(), design[rows].double()
+        seen = subjects.weigh(observed(block).T, rows)
+        squares += seen @ outer(own)
+        products += (seen * block.T.nan_to_num()) @ own
+    inverse = torch.linalg.pinv(subjects.all_sum(squares).unflatten(1, (k, k)), hermitian=True)
+    return (inverse * subjects.all_sum(products)[:, None]).sum(2)

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgom import _tuning as tuning
 from torchgom._messages import InputError
 from torchgom._runtime import full_precision
-from torchgom.linalg.matrix import as_floating
+from torchgom.linalg.matrix import as_floating, inverse, matrix_vector
 from torchgom.linalg.subjects import Subjects
 
 _NETWORK_LIMIT = 10
@@ -32,11 +33,12 @@ def squared_lengths(points: Tensor) -> Tensor:
 
 
 def find_vertices(
-    points: Tensor, subjects: Subjects, count: int, left_out: Tensor | None = None
+    points: Tensor, subjects: Subjects, count: int, left_out: Tensor | None = None, found: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Successive projection on (B, K, N) points: global positions (B, count) and coordinates (B, count, K).
 
-    The subjects at the global positions `left_out` are passed over.
+    The subjects at the global positions `left_out` are passed over. Vertices (B, L, K) that are `found` already are
+    projected out first.
     """
     batch, dims, _ = points.shape
     lengths = subjects.only_counted(squared_lengths(points), -torch.inf)
@@ -44,6 +46,10 @@ def find_vertices(
         lengths.masked_fill_(torch.isin(subjects.positions(), left_out), -torch.inf)
     problems = torch.arange(batch, device=points.device)
     vertices, directions = subjects.zeros(batch, count, dims + 2), subjects.zeros(batch, count, dims)
+    if found is not None:
+        earlier = torch.linalg.qr(found.mT).Q.mT
+        lengths -= squared_lengths(earlier.to(points.dtype) @ points)
+        directions = torch.cat([directions, earlier], dim=1)
     for step in range(count):
         best = _argmax(lengths)
         local = [lengths[problems, best, None], best[:, None] + subjects.offset, points[problems, :, best]]
@@ -109,6 +115,21 @@ def onto_simplex(points: Tensor, dim: int) -> Tensor:
         total = total + coordinate
         threshold = threshold.maximum(total * (1 / count))
     return (points - threshold.unsqueeze(dim)).relu()
+
+
+def project_in_metric(points: Tensor, covariance: Tensor) -> Tensor:
+    """The points of the simplex nearest to `points` (B, K) by the Mahalanobis distance of `covariance` (B, K, K).
+
+    ADMM alternates between that distance and the plain projection. It is differentiable, and the host does not wait.
+    """
+    identity = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
+    scaled = covariance * (points.shape[1] / (covariance * identity).sum((1, 2), keepdim=True).clamp(min=1e-30))
+    gain, projected, dual = scaled @ inverse(identity + scaled), project_to_simplex(points), torch.zeros_like(points)
+    for _ in range(tuning.PROJECTION_STEPS):
+        free = points + matrix_vector(gain, projected - dual - points) + dual
+        projected = project_to_simplex(free)
+        dual = free - projected
+    return projected
 
 
 def match_columns(estimate: Tensor, truth: Tensor) -> Tensor:

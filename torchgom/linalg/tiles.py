@@ -123,6 +123,13 @@ class Piece(NamedTuple):
             return self.entries.holding(values).times(other)
         return (other[self.places].T @ values).T if self.upright else values @ other[self.places]
 
+    def looked_up(self, table: Tensor, group: Tensor | None) -> Tensor:
+        """For each of `values` of a piece of rows, `table[group[row], column]`. With no groups, there is one."""
+        if not isinstance(self.entries, Compressed):
+            return table[:, self.places] if group is None else table[:, self.places][group[self.lines]]
+        own = 0 if group is None else group[self.lines][self.entries.line_numbers()]
+        return table[own, self.entries.indices]
+
     def totals(self, values: Tensor) -> Tensor:
         """(..., lines): the sum along each line of numbers that have the shape of `values` at their end."""
         if isinstance(self.entries, Compressed):

@@ -144,8 +144,9 @@ def _errors(family: Family, fold: Fold, means: Tensor | None, memberships: Tenso
     """
     subjects, size, pieces = fold.subjects, len(memberships), fold.hidden(len(memberships))
     if means is None:
+        known = fold.training.known
         losses = summed_losses(
-            pieces, lambda x: blends(x, memberships, item_probs), [per_answer(family.loss)], subjects
+            pieces, lambda x: blends(x, memberships, item_probs, known), [per_answer(family.loss)], subjects
         )
         return Errors(losses.means(subjects)[0], losses.means(subjects)[0], losses.by_subject[0])
 

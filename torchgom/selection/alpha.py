@@ -168,6 +168,8 @@ def begin_search(
 ) -> tuple[Weighting, Pilot | None, AlphaSearch | None]:
     """The weighting, unless there is a search for it. The pilot gives the range to search, and what views distil on."""
     settings, alpha = estimator.settings, None if data.covariates is None else estimator.alpha()
+    if data.responses.known.n_given == k:  # α would weigh the covariates in a search for vertices, and there is none
+        return Weighting.uniform(alpha if isinstance(alpha, float) else 0.0, data, settings), None, None
     if alpha is None or isinstance(alpha, float):
         pilot = fit_pilot(data, k, settings) if alpha and settings.distill is True else None
         return Weighting.uniform(alpha or 0.0, data, settings), pilot, None
@@ -188,6 +190,7 @@ class _Sample:
     """The subjects that stand in for tall data. The distillation stays that of all the subjects."""
 
     def __init__(self, data: Observations, pilot: Pilot | None, size: int, seed: int) -> None:
+        data = replace(data, responses=replace(data.responses, known=pilot.known)) if pilot else data
         (rows, self.data), self.responses = data.sample(size, seed), pilot.solution.responses if pilot else None
         distilled = pilot.distilled if pilot else []
         self.distilled = distilled if rows is None else [replace(x, columns=x.columns[rows]) for x in distilled]

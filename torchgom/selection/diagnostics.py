@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import listing, warn
+from torchgom._messages import in_a_sentence, listing, warn
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.preparation import Encoded
 from torchgom.estimators.estimator import Convergence, Estimate, Estimator, Information
 from torchgom.estimators.spectral.algorithm_2 import Spectrum
 from torchgom.estimators.spectral.start import Start
+from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.subjects import Subjects
 from torchgom.selection.bicross import ErrorAtK
 from torchgom.selection.candidates import Candidate
@@ -44,7 +46,8 @@ class Diagnostics:
 
     n_subjects: int
     weighted: bool
-    spectrum: Spectrum
+    spectrum: Spectrum | None
+    """None if the profiles were all given, or refined from an earlier fit."""
     convergence: Convergence
     identification: Identification
     alpha_at_edge: bool = False
@@ -111,26 +114,41 @@ def reliabilities(subjects: Subjects, estimate: Estimate) -> tuple[float, list[f
     return float(known.trace() / total.trace()), by_direction.tolist()
 
 
-def examine(subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator) -> Identification:
+def examine(subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator, known: Known) -> Identification:
     """From the spectral estimate `start` and the final one, with a warning for each finding that spells trouble.
 
-    The spectrum can count the profiles only where the responses are linear in the memberships.
+    The spectrum can count the profiles only where the responses are linear in the memberships. A profile that is
+    given or labelled needs no support from it, and may be absent from these subjects.
     """
     spectrum, memberships, is_linear = start.spectrum, estimate.memberships, estimator.family.is_linear
     k, eps = len(memberships), torch.finfo(memberships.dtype).eps
     rank, affine_rank = ranks(start.item_probs, start.covariate_means, alpha, eps**0.5)
-    supported = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
+    supported, n_anchored = k, len(known.anchored)
+    if spectrum is not None:
+        supported = supported_profiles(spectrum.eigenvalues, spectrum.noise_edge, spectrum.constant_added, eps)
+        supported = min(k, supported + max(n_anchored - 1, 0))
     if "covariance" in estimate.per_subject:
         in_all, by_direction = reliabilities(subjects, estimate)
-        if in_all < tuning.LEAST_MEASURED or by_direction[0] < tuning.UNMEASURED:
+        if (n_anchored < k and in_all < tuning.LEAST_MEASURED) or (not n_anchored and by_direction[0] < tuning.UNMEASURED):
             _warn_of_unmeasured(subjects, k)
-        supported = supported if is_linear else 1 + sum(share > tuning.LEAST_RELIABILITY for share in by_direction)
+        measured = 1 + sum(share > tuning.LEAST_RELIABILITY for share in by_direction)
+        supported = supported if is_linear else max(measured, n_anchored)
     is_of_start = is_linear and not estimator.keeps_start and supported < affine_rank
-    supported, sizes = min(supported, affine_rank), spectrum.vertex_singular_values
+    if spectrum is None or known.n_given:  # the vertices in use are not those of the eigenspace
+        sizes = torch.linalg.svdvals(start.item_probs @ contrasts(k, subjects.device)).tolist()
+        sizes = [sizes[0], *sizes]
+    else:
+        sizes = spectrum.vertex_singular_values
+    supported = min(supported, affine_rank)
     condition = sizes[0] / sizes[-1] if sizes[-1] > 0 else math.inf
     if is_ill := condition > tuning.WORST_CONDITION:
         supported = min(supported, sum(size * tuning.WORST_CONDITION >= sizes[0] for size in sizes))
-    if supported < k:
+    if supported < k == known.n_given:
+        warn(
+            f"The {k} given profiles are not identifiable: some are equal, or blends of the others, so that only "
+            f"{max(supported, 1)} can be told apart. Merge those that are alike, or leave some out."
+        )
+    elif supported < k:
         warn(_too_many_profiles(k, supported, is_ill, is_of_start and not is_ill))
 
     shares = subjects.mean(memberships).tolist()
@@ -189,7 +207,7 @@ def warn_of_misfit(
 
 
 def warn_of_lone_vertices(
-    subjects: Subjects, pure_subjects: list[int], correlations: list[float], estimator: Estimator
+    subjects: Subjects, pure_subjects: list[int], correlations: list[float], estimator: Estimator, titles: list[str]
 ) -> None:
     """Even with no noise, the next subjects lie about N^(-1/(K - 1)) from the vertices. That is allowed for."""
     k, weakest = len(correlations), min(correlations)
@@ -198,7 +216,7 @@ def warn_of_lone_vertices(
         warn(
             f"The profiles rest on a few odd subjects: without the {k} at the vertices (rows "
             f"{listing(pure_subjects)}, counting from 0), the vertex search finds others, and the memberships in "
-            f"profile {profile + 1} correlate only {weakest:.2f} with these. {estimator.words.turn_remedy}"
+            f"{in_a_sentence(titles[profile])} correlate only {weakest:.2f} with these. {estimator.words.turn_remedy}"
         )
 
 
@@ -218,7 +236,7 @@ def warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares
     ):
         if distance > tuning.OUTLYING_SDS * (1 if shares[profile] < 0.6 / len(shares) else 1.5):
             warn(
-                f"Profile {profile + 1} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
+                f"{encoded.origins.titles(len(shares))[profile]} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
                 f"counting from 0) has an extreme value of {encoder.columns.name(column)!r}, {distance:.0f} standard "
                 "deviations from the mean. Correct it, declare it in missing_values, "
                 "or clip or log-transform the column."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -12,13 +12,17 @@ from torchgom import _tuning as tuning
 from torchgom._messages import InputError, recording
 from torchgom._progress import progress
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, answering
 from torchgom.estimators.estimator import Estimator, Parameters
+from torchgom.estimators.factors import batch_totals, with_factors_of
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Weighting, fit_start
+from torchgom.families.counts import probabilities
 from torchgom.families.folds import Hidden
 from torchgom.families.likelihood import Likelihood
 from torchgom.linalg.subjects import Subjects
+from torchgom.linalg.tiles import Piece
 
 Loss = Callable[[Hidden, Tensor], Tensor]
 """From a piece and A predictions of its entries, each entry's loss. It is 0 for one that is not held out."""
@@ -75,9 +79,14 @@ def per_answer(loss: Callable[[Tensor, Tensor], Tensor], scales: Tensor | None =
     return lambda hidden, predicted: loss(hidden.piece.values * scales, predicted * scales).mul_(hidden.weights)
 
 
-def blends(hidden: Hidden, memberships: Tensor, item_probs: Tensor) -> Tensor:
-    """ΠΘᵀ at a piece's entries, for A fits with the memberships (A, K, N) and the profiles (A, K, D)."""
+def blends(hidden: Hidden, memberships: Tensor, item_probs: Tensor, known: Known) -> Tensor:
+    """ΠΘᵀ at a piece's entries, for A fits with the memberships (A, K, N) and the profiles (A, K, D).
+
+    Counts have any factors that are `known`.
+    """
     piece = hidden.piece
+    if known.log_factors is not None:
+        return torch.stack([probabilities(known, x.T, own.T)(piece) for x, own in zip(memberships, item_probs, strict=True)])
     if isinstance(piece.entries, Tensor):
         return memberships[..., piece.lines].mT @ item_probs
     return piece.entries.dots(memberships[..., piece.lines].mT, item_probs.mT)
@@ -116,6 +125,10 @@ class HiddenFold:
         with recording([], quiet=True):  # a subject whose few responses are all hidden is no news
             self.training, _ = answering(replace(data, responses=self.fold.training))
         self.means = family.moments(self.training.responses)[0].to(data.responses.matrix.dtype)
+        self.known = data.responses.known
+        if self.known.batch is not None:  # the model should get no credit for knowing each batch's own means
+            by_batch = batch_totals(self.training.responses) + self.means * len(self.means) / 2
+            self.known = replace(self.known, log_factors=(by_batch / self.means).log())
         self.scales = codebook.scales(self.means)
 
     def losses(
@@ -131,7 +144,8 @@ class HiddenFold:
         predictions = [_Prediction(estimator, parameters, Observations(rest, covariates)) for covariates in given]
 
         def predict(hidden: Hidden) -> Tensor:
-            baseline = blends(hidden, means.new_ones(1, 1, 1).expand(1, 1, self.subjects.n), means[None, None])[0]
+            everybody = means.new_ones(1, 1, 1).expand(1, 1, self.subjects.n)
+            baseline = blends(hidden, everybody, means[None, None], self.known)[0]
             return torch.stack([baseline, *(prediction(hidden) for prediction in predictions)])
 
         kinds = [per_answer(family.absolute_error, self.scales), per_answer(family.loss, self.scales)]
@@ -210,7 +224,8 @@ class _Prediction:
     def __init__(self, estimator: Estimator, parameters: Parameters, data: Observations) -> None:
         parameters, is_sparse = parameters.to(data.responses.matrix.dtype), estimator.family.keeps_sparse
         batches = data.batches(is_sparse, parameters.item_probs.shape[1])
-        posteriors = (estimator.posterior(parameters, *batch[1:]) for batch in batches)
+        self.known = known = with_factors_of(parameters.state, data.responses).known
+        posteriors = (parameters.by_batch(known.batch_of(rows), estimator.posterior, *own) for rows, *own in batches)
         # Predictions of sparse entries are blends, which take no covariance.
         means, covariances = zip(*((mean, None if is_sparse else rest) for mean, rest in posteriors), strict=True)
         self.likelihood: Likelihood = estimator.likelihood(parameters)
@@ -223,7 +238,13 @@ class _Prediction:
     def __call__(self, hidden: Hidden) -> Tensor:
         if isinstance(hidden.piece.entries, Tensor):
             return self.expected(self.mean[hidden.piece.lines], self.covariance_of(hidden))
+        if self.known.log_factors is not None:
+            return self.with_factors(hidden.piece)
         return hidden.piece.dots(self.mean, self.likelihood.coefficients)
+
+    @cached_property
+    def with_factors(self) -> Callable[[Piece], Tensor]:
+        return probabilities(self.known, self.mean, self.likelihood.profiles())
 
 
 def _sample_size(data: Observations, keeps_sparse: bool, requested: bool) -> int:

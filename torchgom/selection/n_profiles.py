@@ -14,6 +14,7 @@ from torchgom import _tuning as tuning
 from torchgom._messages import warn
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.settings import K_RULES, Settings
+from torchgom.estimators.spectral.given import with_batch_factors
 from torchgom.selection import bicross
 from torchgom.selection.bicross import ErrorAtK
 from torchgom.selection.correlations import CountedComponents, Standardised
@@ -44,7 +45,9 @@ def choose_k(observations: Observations, settings: Settings) -> ChoiceOfK:
     """K as given, or by the rule that `settings` name. A list is left for the fitted models to decide."""
     if not isinstance(rule := settings.n_profiles, str):
         return ChoiceOfK(rule)
-    signal = settings.response_family.signal(observations.responses)
+    # Until K is known, each batch is taken to have the same mix of profiles.
+    responses = observations.responses
+    signal = settings.response_family.signal(with_batch_factors(responses, 1, settings))
     covariates = observations.covariates and signal.beside(observations.covariates)
     data = Standardised(Observations(signal.responses, covariates), settings.seed)
     errors = bicross.error_by_k(data)
@@ -53,6 +56,7 @@ def choose_k(observations: Observations, settings: Settings) -> ChoiceOfK:
     screened = _screenot(data, predictive) if rule == "screenot" else None
     k = scree.n_profiles if (scree := horn or screened) else bicross.smallest_that_gains(errors)
     name = K_RULES[rule][0].upper() + K_RULES[rule][1:]
+    k = max(k, 1 + max(responses.known.anchored, default=0))
     if k == 1:
         warn(f"{name} found no structure beyond noise. K = 2 is used, but its profiles may mean nothing.")
     if k > tuning.MOST_COUNTED:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, in_words
+from torchgom._messages import InputError, profiles_in_words
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.estimator import Estimator, Parameters, Words
 from torchgom.estimators.spectral.start import Weighting
@@ -62,7 +62,7 @@ class Stability:
         """One more than the number of dimensions that replicate."""
         return 1 + sum(value >= tuning.STABLE for value in self.canonical)
 
-    def warning(self, words: Words) -> str | None:
+    def warning(self, words: Words, titles: list[str]) -> str | None:
         """Which profiles do not replicate, the cause and the remedy."""
         if self.is_stable:
             return None
@@ -70,8 +70,8 @@ class Stability:
         values, between = self.correlation, "fresh fits to two halves of the subjects"
         if min(values) >= tuning.STABLE:
             values, between = self.with_fit, "this fit and fresh fits to halves of the subjects"
-        weak = [at + 1 for at, replicates in enumerate(self.replicates) if not replicates]
-        which = f"Profile {weak[0]} does" if len(weak) == 1 else f"Profiles {in_words(weak)} do"
+        weak = [title for title, replicates in zip(titles, self.replicates, strict=True) if not replicates]
+        which = f"{profiles_in_words(weak)} {'does' if len(weak) == 1 else 'do'}"
         finding = (
             f"{which} not replicate: between {between}, the memberships correlate as little as {min(values):.2f}, "
             f"where {tuning.STABLE} is wanted."
@@ -110,7 +110,8 @@ class SplitHalves:
         data, dtype, k = self.data, self.data.responses.matrix.dtype, parameters.item_probs.shape[1]
         parameters, result = parameters.to(dtype), data.subjects.empty(k, data.subjects.n, dtype=dtype)
         for rows, responses, covariates in data.batches(estimator.family.keeps_sparse, k):
-            result[:, rows] = estimator.memberships(parameters, responses, covariates).T
+            batch = data.responses.known.batch_of(rows)
+            result[:, rows] = parameters.by_batch(batch, estimator.memberships, responses, covariates).T
         return result.nan_to_num_(1 / k)
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes import intervals
@@ -27,6 +28,7 @@ MAX_PROFILES = 40
 """The fit solves for K² unknowns at once."""
 _PROFILE_AXES = {
     "concentration": (0,),
+    "batch_concentration": (1,),
     "bias_correction": (0, 1),
     "score_loadings": (1,),
     "points": (1,),
@@ -58,7 +60,7 @@ class Bayes(Estimator):
     ) -> int:
         # Each subject has Gaussians in float64 and in the data's dtype. The vertices have K² unknowns.
         total = n * k * ((8 + 4 * itemsize) * k + 64 + has_covariates * itemsize * (2 * k + 16)) + 64 * k**4
-        if self.family.steps_by_row(n, width):
+        if self.family.steps_by_row(n, width, Known()):
             return (
                 total
                 + width * k * ((8 + 4 * itemsize) * k + 160)
@@ -89,7 +91,8 @@ class Bayes(Estimator):
         )
         # The scores' regression has their loadings among its slopes. Each has a mean and a variance besides.
         count = self.likelihood(parameters).n_parameters() + k + 2 * size
-        count += parameters.choices["n_covariate_parameters"]
+        count += parameters.choices["n_covariate_parameters"] + parameters.choices.get("n_factor_parameters", 0)
+        count -= round(self.likelihood(parameters).n_parameters() * data.responses.known.n_given / k)
         n = subjects.effective_size()
         return Information(total, count, -2 * total * n / subjects.total + count * math.log(n))
 

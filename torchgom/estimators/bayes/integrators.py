@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
+from torchgom.encoding.known import Known
 from torchgom.estimators.bayes.covariates import Evidence
 from torchgom.estimators.bayes.population import Model, are_wide, first_posterior
 from torchgom.estimators.bayes.propagation import DirichletEP, EPPosterior
@@ -55,9 +56,11 @@ class Batch(NamedTuple):
 class Batches:
     """The subjects' data in the form that a likelihood takes. They are kept in memory if they are small."""
 
-    def __init__(self, responses: DataMatrix, likelihood: Likelihood, scores: CovariateScores) -> None:
+    def __init__(self, responses: DataMatrix, likelihood: Likelihood, scores: CovariateScores, known: Known) -> None:
         """Only the form of `likelihood` matters, and not its parameters."""
-        self.responses, self.likelihood, self.scores = responses, likelihood, scores
+        self.responses, self.likelihood, self.scores, self.known = responses, likelihood, scores, known
+        self.unlabelled = known.unlabelled(responses.subjects)
+        """The weights of the subjects whose memberships are integrated out."""
         self.subjects, self.dtype, self.values = responses.subjects, responses.dtype, likelihood.value_matrix(responses)
         self.n_observations, totals = self.subjects.empty(self.subjects.n, 1, dtype=self.dtype), []
         for rows, values in self.values.blocks():
@@ -65,12 +68,18 @@ class Batches:
             totals.append((self.subjects.row_weights(self.dtype, rows) @ statistics(likelihood, values)).double())
         self.totals = self.subjects.all_sum(torch.stack(totals).sum(0))
         """(M·L,): the weighted sums of the statistics."""
+        self.pure: Tensor | None = None
+        """(K, M·L): the same sums over this process's subjects of each label."""
+        if known.labels is not None:
+            indicators = self.subjects.weigh(known.indicators(likelihood.coefficients.shape[1], self.dtype).T)
+            sums = [(indicators[:, rows] @ statistics(likelihood, x)).double() for rows, x in self.values.blocks()]
+            self.pure = torch.stack(sums).sum(0)
         self._filled = float(self.n_observations.sum()) / max(1, self.subjects.n * len(self.totals))
         self._kept: dict[tuple[int, bool], list[Batch]] = {}
 
     def sample(self, size: int) -> "Batches":
         rows, subjects = sample(self.subjects, size, seed=0)
-        return Batches(self.responses.take(rows, subjects), self.likelihood, self.scores.rows(rows))
+        return Batches(self.responses.take(rows, subjects), self.likelihood, self.scores.rows(rows), self.known.take(rows))
 
     def each(self, width: int, as_statistics: bool) -> Iterable[Batch]:
         """For work that takes `width` numbers a subject."""
@@ -87,7 +96,7 @@ class Batches:
         return self._kept[key]
 
     def _batch(self, rows: slice, as_statistics: bool, sparse: bool) -> Batch:
-        entries, weights = self.values.block(rows), self.subjects.row_weights(self.dtype, rows)[:, None]
+        entries, weights = self.values.block(rows), self.unlabelled.row_weights(self.dtype, rows)[:, None]
         entries = statistics(self.likelihood, entries) if as_statistics else entries
         counts, compressed = self.n_observations[rows], None
         if sparse:
@@ -305,6 +314,20 @@ class Propagation(Integrator):
             approximate = model.approximation(passes, batch.entries, batch.influence[:, 0], given)
             self.kept[key] = ep.propagate(start, approximate, schedule)
         return self.kept[key]
+
+
+def with_labelled(integral: Integral, model: Model, data: Batches, evidence: Evidence, discount: float) -> Integral:
+    """With the labelled subjects added. They take no integral: each has its log likelihood at its vertex."""
+    if data.pure is None:
+        return integral
+    vertices = torch.ones_like(model.concentration).diag()
+    by_label = data.subjects.weigh(data.known.indicators(len(vertices), data.dtype).T)
+    with torch.enable_grad():
+        by_subject, by_vertex = prior_tables(model.covariates, evidence, vertices.to(data.dtype), 0 * vertices[0])
+        value = (data.pure.T * natural_table(model.likelihood, vertices)).sum()
+        value = value + (1 - discount) * (by_label @ by_subject * by_vertex.T).sum(dtype=torch.float64)
+    moments = integral.moments + (by_label @ data.n_observations[:, 0]).diag()
+    return Integral(integral.value + value.detach(), [*integral.gradients, (value, torch.ones_like(value))], moments)
 
 
 def subject_quadratics(model: Model, data: Batches, *, with_covariates: bool) -> Quadratic:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom.encoding.known import Known
 from torchgom.estimators.bayes.population import concentration_precision
 from torchgom.estimators.estimator import Parameters
 from torchgom.linalg.matrix import outer
@@ -19,22 +20,38 @@ LEAST_MEMBERSHIP = 1e-9
 """What a posterior mean is raised to before a Beta distribution is matched to it."""
 
 
-def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subjects, k: int, n: float) -> Tensor:
+def vertex_covariance(gradients: Iterable[tuple[slice, Tensor]], sample: Subjects, n: float, held: Tensor) -> Tensor:
     """(K, K, K, K): at [k, j, l, m], that of E[k, l] and E[j, m], where the true memberships are (I + E)π.
 
     The `gradients` (B, K + 1, K) are those of some rows of a `sample` of the `n` subjects, in E and then in log a.
     Their outer products stand for the information. However sharp the subjects' posteriors, they place the faces only to
-    about their spacing, 1 / n.
+    about their spacing, 1 / n. `held` (K,) is each vertex's further precision, from being given or labelled.
     """
+    k = len(held)
     identity = sample.ones(k).diag()
     information, centring = sample.zeros(k * k + k, k * k + k), identity - 1 / k
     for rows, own in gradients:
         flat = torch.cat([own[:, :k] - own[:, :k].mean(1, keepdim=True), own[:, k:]], dim=1).flatten(1)
         information += sample.weigh(flat.T, rows) @ flat
-    prior = torch.block_diag(tuning.VERTEX_PRECISION * sample.ones(k * k).diag(), concentration_precision(identity))
+    prior = torch.block_diag((tuning.VERTEX_PRECISION + held).repeat(k).diag(), concentration_precision(identity))
     inverse = torch.linalg.inv_ex(sample.all_sum(information) * (n / sample.total) + prior).inverse
     sampling = torch.einsum("ka,albm,jb->kjlm", centring, inverse[:-k, :-k].reshape(k, k, k, k), centring)
-    return sampling + (centring * k / (k - 1) / n**2)[..., None, None]
+    is_free = (held == 0).double()
+    return sampling + (centring * k / (k - 1) / n**2)[..., None, None] * is_free.outer(is_free)
+
+
+def vertex_precision(known: Known, subjects: Subjects, covariance: Tensor) -> Tensor:
+    """(K,): what being given or labelled adds. A labelled subject places its vertex as well as any other is placed.
+
+    `covariance` (N, K, K) is that of the subjects' posteriors.
+    """
+    k = covariance.shape[1]
+    precision = subjects.zeros(k)
+    if known.labels is not None:
+        variance = known.unlabelled(subjects).mean(covariance.diagonal(dim1=1, dim2=2).mean(1))
+        precision = subjects.mean(known.indicators(k, covariance.dtype).T) * subjects.total / variance.clamp(min=1e-9)
+    precision[: known.n_given] = 1e15
+    return precision
 
 
 def with_parameter_uncertainty(

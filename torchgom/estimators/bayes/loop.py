@@ -10,7 +10,7 @@ from torchgom._progress import progress
 from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.bayes.covariates import ScoreLikelihood, covariate_means
-from torchgom.estimators.bayes.intervals import with_parameter_uncertainty
+from torchgom.estimators.bayes.intervals import vertex_precision, with_parameter_uncertainty
 from torchgom.estimators.bayes.newton import NewtonByRow
 from torchgom.estimators.bayes.population import Model
 from torchgom.estimators.bayes.posterior import log_likelihood, points_suffice
@@ -20,9 +20,11 @@ from torchgom.estimators.bayes.starts import Blend, starts
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.bayes.weights import choose_weights, fitting_weights
 from torchgom.estimators.covariate_scores import CovariateScores, learn_scores, read_scores, views_of
-from torchgom.estimators.estimator import Convergence, Estimate, Parameters
+from torchgom.estimators.estimator import BATCH, Convergence, Estimate, Parameters
+from torchgom.estimators.factors import with_factors_of
 from torchgom.estimators.linear_scores import linear_scores, working_model
 from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral.start import Start
 
 
 def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncertainty: bool) -> Estimate:
@@ -37,9 +39,14 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     if subjects is not data.subjects:
         data, start = data.under(subjects), replace(start, views=None)
 
+    # What takes the responses' mean for linear in the memberships sees counts without their batches' factors.
+    earlier = start.parameters.state
+    data = replace(data, responses=with_factors_of(earlier, data.responses))
+    linear = replace(data, responses=data.responses.adjusted())
+
     # The shape of the problem picks the update. A refit by L-BFGS stays with it.
-    is_wide, earlier = family.steps_by_row(subjects.total, data.responses.matrix.n_cols), start.parameters.state
-    row_prior = family.row_prior(data.responses, settings.eps) if is_wide and "position" not in earlier else None
+    is_wide = family.steps_by_row(subjects.total, data.responses.matrix.n_cols, data.responses.known)
+    row_prior = family.row_prior(linear.responses, settings.eps) if is_wide and "position" not in earlier else None
 
     def run(initial: InitialValues) -> Estimate:
         update = QuasiNewton(data, initial, settings) if row_prior is None else NewtonByRow(data, initial, row_prior)
@@ -50,7 +57,7 @@ def fit(data: Observations, start: Estimate, settings: Settings, *, with_uncerta
     if ("position" if row_prior is None else "concentration") in earlier:
         estimate = run(_earlier_values(data, start, settings))
     else:
-        estimates = (run(_initial_values(data, start, blend, settings)) for blend in starts(data, start, settings))
+        estimates = (run(_initial_values(linear, start, blend, settings)) for blend in starts(linear, start, settings))
         is_single = settings.n_init in ("auto", 1)
         estimate = next(estimates) if is_single else max(estimates, key=lambda own: log_likelihood(data, own, family))
 
@@ -71,7 +78,7 @@ def _run(
     with_uncertainty: bool,
 ) -> Estimate:
     """From one start. Of `parameters`, the items, the views and the choices are kept."""
-    subjects = data.subjects
+    subjects, known = data.subjects, data.responses.known
 
     # The loop: an E-step and an update, until the update finds nothing more to gain.
     iterations, done, converged = update.iterations(), 0, False
@@ -87,14 +94,20 @@ def _run(
     points = points or Points.draw(model.concentration, tuning.MOST_POINTS)
     state |= model.as_state() | covariate_scores.as_state(initial.maps)
     state |= points.as_state(model.concentration, subjects.total)
+    if (by_batch := update.batch_concentrations()) is not None:
+        masses = torch.stack([points.log_masses(own, subjects.total) for own in by_batch])
+        state |= {BATCH + "concentration": by_batch, BATCH + "log_masses": masses}
     parameters = replace(parameters, item_probs=model.likelihood.profiles(), state=state, choices=choices)
 
     mean, covariance = update.posteriors(parameters)
     if with_uncertainty:
-        parameters = replace(parameters, state=state | {"vertex_covariance": update.vertex_covariance()})
+        held = vertex_precision(known, subjects, covariance)
+        parameters = replace(parameters, state=state | {"vertex_covariance": update.vertex_covariance(held)})
         counts = update.observation_counts().to(mean.dtype)
         for rows in subjects.chunks(4 * mean.shape[1] ** 2):
             covariance[rows] = with_parameter_uncertainty(parameters, mean[rows], covariance[rows], counts[rows])
+    if known.labels is not None:
+        mean, covariance = known.with_labelled(mean), covariance.mul_((known.labels < 0)[:, None, None])
     return Estimate(
         mean.T.contiguous(),
         parameters,
@@ -106,7 +119,7 @@ def _run(
 
 def _initial_values(data: Observations, start: Estimate, blend: Blend, settings: Settings) -> InitialValues:
     family, subjects, responses = settings.response_family, data.subjects, data.responses
-    memberships, item_probs = blend
+    memberships, item_probs = responses.known.with_labelled(blend.memberships.T).T, responses.known.with_given(blend.item_probs)
     likelihood = family.initial_likelihood(responses, item_probs, memberships.T)
 
     # The covariates are regressed on the linear scores, which owe nothing to them. One with more information is longer.
@@ -120,12 +133,14 @@ def _initial_values(data: Observations, start: Estimate, blend: Blend, settings:
     maps, scores = [own.map for own in learned], CovariateScores.beside([own.scores for own in learned], memberships.T)
     covariates = ScoreLikelihood.initial(maps, scores, subjects, memberships.T)
     n_parameters = sum(own.n_parameters for own in learned)
-    return InitialValues(likelihood, memberships.T, maps, scores, covariates, n_parameters, None)
+    concentration = start.concentration if isinstance(start, Start) and blend.item_probs is start.item_probs else None
+    return InitialValues(likelihood, memberships.T, maps, scores, covariates, n_parameters, None, concentration)
 
 
 def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -> InitialValues:
     state, memberships = earlier.parameters.state, earlier.memberships.T
-    model = Model.of(earlier.parameters, settings.response_family, torch.float64)
+    shared = replace(earlier.parameters, state={name: x for name, x in state.items() if name != "log_factors"})
+    model = Model.of(shared, settings.response_family, torch.float64)
     if data.covariates is None:
         scores = read_scores(state, None, memberships)
     else:

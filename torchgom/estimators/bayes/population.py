@@ -10,7 +10,7 @@ from torchgom import _tuning as tuning
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
 from torchgom.estimators.bayes.propagation import Approximation, DirichletEP, EPPosterior
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic
-from torchgom.estimators.estimator import Parameters
+from torchgom.estimators.estimator import BATCH, Parameters
 from torchgom.families import Family
 from torchgom.families.likelihood import Likelihood
 from torchgom.linalg.simplex import on_plane
@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
     @staticmethod
     def of(parameters: Parameters, family: Family, dtype: torch.dtype) -> "Model":
-        unused = ("view", "points", "vertex")
+        unused = ("view", "points", "vertex", BATCH)
         own = {name: value for name, value in parameters.state.items() if not name.startswith(unused)}
         parameters = replace(parameters, state=own).to(dtype)
         state, likelihood = parameters.state, parameters.likelihood(family)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -124,9 +124,7 @@ class Posteriors:
         posterior they can resolve. That is judged by how many responses it gave, and not by which.
         """
         values, priors = self._read(responses, covariates, logits)
-        base = row_sums(values, lambda piece: piece.totals(self.likelihood.log_base(piece.values, piece.columns)))
-        if self.sparse:
-            base = base + self.likelihood.log_base_of_row(observation_counts(self.likelihood, values))
+        base = self._log_base(values)
         if self.by_quadrature:
             return base + self._log_ratio(values, priors)
 
@@ -138,6 +136,17 @@ class Posteriors:
         mean = self._moments_by_ep(values, given, n_observations)[0] if mean is None else mean
         by_ep = (self._log_joint_by_ep(values, given, mean) - self._log_alone(priors, given)).to(self.dtype)
         return base + self._of_chosen(on_points, self._log_ratio, by_ep, values, priors).where(on_points, by_ep)
+
+    def at(self, responses: Tensor, memberships: Tensor) -> Tensor:
+        """(B,): log p(responses | memberships)."""
+        values, passes = self.likelihood.values(responses), Passes(self.likelihood, self.dtype, sparse=self.sparse)
+        return self._log_base(values) + passes.log_likelihood(values, memberships)
+
+    def _log_base(self, values: Tensor) -> Tensor:
+        base = row_sums(values, lambda piece: piece.totals(self.likelihood.log_base(piece.values, piece.columns)))
+        if self.sparse:
+            base = base + self.likelihood.log_base_of_row(observation_counts(self.likelihood, values))
+        return base
 
     def coarseness(self, responses: Tensor, covariates: Tensor | None) -> Tensor:
         """(B,): one over the effective number of points in each posterior."""
@@ -299,19 +308,35 @@ def points_suffice(data: Observations, estimate: Estimate, family: Family) -> bo
     if parameters.choices["quadrature"] or not are_wide(variance, parameters.state["concentration"]):
         return False
     some = data.sample(tuning.COARSENESS_SAMPLE, seed=0)[1]
-    posteriors = Posteriors(parameters, family, data.responses.matrix.dtype, on_points=True)
     coarseness = variances.new_zeros(some.subjects.n)
+
+    def of_rows(own: Parameters, *rows: Tensor) -> Tensor:
+        return Posteriors(own, family, data.responses.matrix.dtype, on_points=True).coarseness(*rows)
+
     for rows, responses, covariates in some.batches(family.keeps_sparse, variances.shape[1]):
-        coarseness[rows] = posteriors.coarseness(responses, covariates)
+        coarseness[rows] = parameters.by_batch(some.responses.known.batch_of(rows), of_rows, responses, covariates)
     return float(some.subjects.mean(coarseness)) < tuning.COARSEST_LIKELIHOOD
 
 
 def log_likelihood(data: Observations, estimate: Estimate, family: Family, codebook: Encoder | None = None) -> float:
-    """The weighted sum of the fitted subjects' `log_prob`. With a `codebook`, a density is in the data's own units."""
-    posteriors, total = for_log_prob(estimate.parameters, family, data.responses.matrix.dtype), data.subjects.zeros(1)
+    """The weighted sum of the fitted subjects' `log_prob`. With a `codebook`, a density is in the data's own units.
+
+    A labelled subject has the likelihood at its vertex.
+    """
+    known, parameters, dtype = data.responses.known, estimate.parameters, data.responses.matrix.dtype
+    shared, total = for_log_prob(parameters, family, dtype), data.subjects.zeros(1)
     weights = data.subjects.row_weights(torch.float64)
+
+    def of_rows(own: Parameters, responses: Tensor, covariates: Tensor | None, mean: Tensor, labels: Any) -> Tensor:
+        posteriors = shared if own is parameters else for_log_prob(own, family, dtype)
+        if labels is None:
+            return posteriors.log_prob(responses, covariates, mean=mean)
+        inside = mean.where(labels[:, None] < 0, 1 / mean.shape[1])
+        return posteriors.log_prob(responses, covariates, mean=inside).where(labels < 0, posteriors.at(responses, mean))
+
     for rows, responses, covariates in data.batches(family.keeps_sparse, len(estimate.memberships)):
-        logs = posteriors.log_prob(responses, covariates, mean=estimate.memberships.T[rows])
+        mean, labels = estimate.memberships.T[rows], None if known.labels is None else known.labels[rows]
+        logs = parameters.by_batch(known.batch_of(rows), of_rows, responses, covariates, mean, labels)
         logs = logs if codebook is None else codebook.density_in_own_units(logs, responses)
         total += weights[rows] @ logs.double().where(weights[rows] > 0, 0)
     return float(data.subjects.all_sum(total))

@@ -113,8 +113,12 @@ class Passes:
     (B, K) and the `covariance` of their coordinates, (B, (K - 1)²) or (B, K - 1, K - 1). Without that they are points.
     """
 
-    def __init__(self, likelihood: Likelihood, dtype: torch.dtype, *, sparse: bool = False) -> None:
+    def __init__(
+        self, likelihood: Likelihood, dtype: torch.dtype, *, sparse: bool = False, normalisers: Tensor | None = None
+    ) -> None:
+        """Subjects of several batches have their own `normalisers` c (B, K), in place of the likelihood's."""
         self.likelihood, self.dtype, self.sparse = likelihood.to(dtype), dtype, sparse
+        self.normalisers = likelihood.normalisers() if normalisers is None else normalisers
         self.coefficients, self.k = likelihood.coefficients, likelihood.coefficients.shape[1]
         self.triangle = _triangle(self.k - 1, self.coefficients.device)
         self.table, self.contrasts = self._ready(self.coefficients), self._ready(on_plane(self.coefficients))
@@ -127,24 +131,35 @@ class Passes:
         """(B, K): rough memberships from counts, as a plus the counts expected of each profile."""
         prior = self._ready(concentration[None])
         amounts = prior.expand(values.shape[0] if isinstance(values, Tensor) else values.subjects.n, -1).contiguous()
+        scale = None if self.normalisers is None else self._ready(self.normalisers.mean(1, True) / self.normalisers)
         for _ in range(steps):
-            amounts = torch.addcmul(prior, amounts, multinomial_gradient(values, amounts, self.table))
+            gradient = multinomial_gradient(values, amounts, self.table)
+            amounts = torch.addcmul(prior, amounts, gradient if scale is None else gradient * scale)
         return (amounts / amounts.sum(1, keepdim=True))[:, : self.k].to(concentration.dtype)
 
     def by_subject(self, values: DataMatrix | Tensor, mean: Tensor, covariance: Tensor | None) -> Quadratic:
-        """Each subject's log likelihood near its `mean`. Differentiable."""
+        """Each subject's log likelihood near its `mean`. Differentiable.
+
+        A normaliser adds -n log(c·π). Its curvature is a small part of the counts' own, and is left out.
+        """
         moments = self._moments(mean, covariance)
 
         def sums(piece: Piece) -> Tensor:
             gradient, curvature = self.likelihood.derivatives(*self._entries(piece, moments, by_column=False))
-            return torch.cat([piece.times(gradient, self.contrasts), piece.times(curvature, self.pairs)], dim=1)
+            terms = [piece.times(gradient, self.contrasts), piece.times(curvature, self.pairs)]
+            terms += [] if self.normalisers is None else [piece.totals(piece.values.to(self.dtype))[:, None]]
+            return torch.cat(terms, dim=1)
 
         total = row_sums(values, sums)
-        return Quadratic.at(mean, total[:, : self.k - 1], self.triangle.whole(total[:, self.contrasts.shape[1] :]))
+        gradient = total[:, : self.k - 1]
+        if (c := self.normalisers) is not None:
+            gradient = gradient - total[:, -1:] / (mean * c).sum(1, keepdim=True) * on_plane(c)
+        return Quadratic.at(mean, gradient, self.triangle.whole(total[:, self.contrasts.shape[1] :]))
 
     def log_likelihood(self, values: DataMatrix | Tensor, mean: Tensor) -> Tensor:
         """(B,): each subject's at its `mean`, but for the base measure. Differentiable."""
-        moments = self._moments(mean, None)
+        c = self.normalisers
+        moments = self._moments(mean if c is None else mean / (mean * c).sum(1, keepdim=True), None)
 
         def sums(piece: Piece) -> Tensor:
             entries, eta, _, at = self._entries(piece, moments, by_column=False)

@@ -73,7 +73,7 @@ def statistics(likelihood: Likelihood, values: Tensor) -> Tensor:
 def natural_table(likelihood: Likelihood, places: Tensor, at: Any = EVERY_COLUMN) -> Tensor:
     """(M·L, S): the natural parameters of the columns `at`, at the points (S, K) and in their dtype."""
     own = likelihood.to(places.dtype)
-    return torch.cat(own.natural_parameters(places @ own.coefficients[at].T, at), dim=1).T.contiguous()
+    return torch.cat(own.natural_parameters(own.eta(places, at), at), dim=1).T.contiguous()
 
 
 def prior_tables(covariates: ScoreLikelihood, evidence: Evidence, places: Tensor, log_masses: Tensor) -> list[Tensor]:

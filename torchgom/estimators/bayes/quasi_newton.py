@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
-from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics
+from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics, with_labelled
 from torchgom.estimators.bayes.intervals import vertex_covariance
 from torchgom.estimators.bayes.orientation import (
     dirichlet_moments,
@@ -46,11 +46,14 @@ class Objective:
         is_short = initial.likelihood.coefficients.numel() <= tuning.MOST_HOST_COEFFICIENTS
         self.device = torch.device("cpu") if is_short and not subjects.sharded else subjects.device
         self.upload = None if self.device.type == subjects.device.type else Uploader(subjects.device)
-        self.likelihood, self.covariates, self.maps, self.concentration, totals = with_tensors(
-            (initial.likelihood, initial.covariates, initial.maps, concentration, data.totals),
+        self.likelihood, self.covariates, self.maps, self.concentration, totals, given = with_tensors(
+            (initial.likelihood, initial.covariates, initial.maps, concentration, data.totals, data.known.profiles),
             lambda x: x.to(self.device),
         )
-        self.items = settings.response_family.parameterisation(self.likelihood, totals, settings.eps)
+        self.items = settings.response_family.parameterisation(self.likelihood, totals, settings.eps, given)
+        if data.known.anchored:  # the simplex is then not free to turn or to grow
+            self.items.is_reparametrised = False
+        self.is_warm = initial.concentration is not None
         self.axes, self.identity = self.covariates.axes, torch.ones_like(self.concentration).diag()
         size, self.k = len(self.axes), len(concentration)
         blocks = (self.axes.new_ones(2 * view.projection.shape[1:]) for view in self.maps)
@@ -70,7 +73,7 @@ class Objective:
         if leading is None:
             log_concentration = (self.concentration - tuning.LEAST_CONCENTRATION).log()
             no_turn = self.identity.new_zeros(self.sizes[2])
-            leading = torch.cat([self.items.initial(self.likelihood), log_concentration, no_turn])
+            leading = torch.cat([self.items.initial(self.likelihood, self.is_warm), log_concentration, no_turn])
         leading = leading.to(self.device)
         covariates, transform = self.covariates, self._transform(*leading.split(self.sizes[:3])[1:])[1]
         variances = torch.cat([covariates.variance, covariates.noise]).clamp(min=tuning.LEAST_SCORE_VARIANCE)
@@ -120,6 +123,7 @@ class Objective:
             sent = self.upload(model) if self.upload else model
             evidence, constant = sent.covariates.evidence_and_constant(self.data.scores, self.has_gaps)
         integral = integrator.log_marginal(sent, self.data, evidence, discount)
+        integral = with_labelled(integral, sent, self.data, evidence, discount)
         moments = subjects.all_sum(integral.moments).to(self.device) / self.n_observations
         with torch.enable_grad():
             terms = PenaltyTerms(moments.requires_grad_(), transform, model.concentration, n)
@@ -201,7 +205,9 @@ class QuasiNewton(Update):
         self.n_steps = 0
         self.integrator: Integrator
         if self.earlier is None:
-            concentration, leading = _moment_concentration(initial.memberships, data), None
+            concentration, leading = initial.concentration, None
+            if concentration is None:
+                concentration = _moment_concentration(initial.memberships, data)
             points = Points.draw(concentration, tuning.LEAST_POINTS)
             self.integrator = Quadrature(points, data.subjects.n_whole, is_rough=is_sampled)
             self.optimiser, self.joint = LBFGS(), True
@@ -213,7 +219,7 @@ class QuasiNewton(Update):
                 n_points = len(state["points"]) - len(concentration)
                 self.integrator = Quadrature(Points.draw(state["points_concentration"], n_points))
             self.optimiser, self.joint = self.earlier.optimiser, choices["joint"]
-        batches = Batches(data.responses.matrix, initial.likelihood, initial.scores)
+        batches = Batches(data.responses.matrix, initial.likelihood, initial.scores, data.responses.known)
         self.whole = self.rough = Objective(batches, initial, concentration, settings)
         if is_sampled:
             self.rough = Objective(batches.sample(tuning.BAYES_SAMPLE), initial, concentration, settings)
@@ -268,10 +274,10 @@ class QuasiNewton(Update):
             )
         return mean, covariance
 
-    def vertex_covariance(self) -> Tensor:
+    def vertex_covariance(self, held: Tensor) -> Tensor:
         sample = self.rough.data
         gradients = self.integrator.subject_gradients(self.model(), sample)
-        return vertex_covariance(gradients, sample.subjects, self.whole.k, self.data.subjects.total)
+        return vertex_covariance(gradients, sample.unlabelled, self.data.subjects.total * sample.unlabelled.total / sample.subjects.total, held)
 
     def observation_counts(self) -> Tensor:
         return self.whole.data.n_observations[:, 0]
@@ -304,7 +310,9 @@ class QuasiNewton(Update):
 
     def _reorient(self, objective: Objective) -> bool:
         """Turn the simplex to its `preferred_turn`, and say whether there is one."""
-        if objective.k < 3 or (skewness := objective.items.skewness()) is None:
+        if objective.k < 3 or objective.is_warm or objective.data.known.anchored:
+            return False
+        if (skewness := objective.items.skewness()) is None:
             return False
         if float(objective.concentration_of(self.position).mean()) < tuning.FLAT_CONCENTRATION:
             return False
@@ -384,8 +392,9 @@ class QuasiNewton(Update):
 
 def _moment_concentration(memberships: Tensor, data: Observations) -> Tensor:
     """(K,): of the symmetric Dirichlet distribution with the variance of these memberships (N, K)."""
-    centre = data.subjects.mean(memberships.T)
-    variance = data.subjects.mean(memberships.square().sum(1)) - centre.square().sum()
+    subjects = data.responses.known.unlabelled(data.subjects)
+    centre = subjects.mean(memberships.T)
+    variance = subjects.mean(memberships.square().sum(1)) - centre.square().sum()
     total = (1 - centre.square().sum()) / variance.clamp(min=1e-12) - 1
     return (total / len(centre)).clamp(*tuning.INITIAL_CONCENTRATIONS).expand_as(centre)
 

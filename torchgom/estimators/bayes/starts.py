@@ -38,12 +38,17 @@ def starts(data: Observations, start: Estimate, settings: Settings) -> Iterator[
 
 
 def first_start(data: Observations, start: Estimate, settings: Settings) -> Blend:
-    """The spectral fit, or that of the family's `starting_columns`, or the best that EM finds."""
+    """The spectral fit, or that of the family's `starting_columns`, or the best that EM finds.
+
+    Only the first has its profiles where they are known to be.
+    """
     family, responses, k = settings.response_family, data.responses, len(start.memberships)
+    spectral = Blend(start.memberships.nan_to_num(1 / k), start.item_probs)
+    if responses.known.anchored or (isinstance(start, Start) and start.spectrum is None):
+        return spectral
     if (columns := family.starting_columns(responses, k)) is not None:
         memberships = other_start(columns, start, settings).memberships
         return Blend(memberships, _profile_means(responses, memberships, family))
-    spectral = Blend(start.memberships.nan_to_num(1 / k), start.item_probs)
     if settings.n_init == "auto" and responses.totals is not None and _leaves_structure(start):
         return _in_order(_screened(responses, spectral, settings), start, responses)
     return spectral
@@ -59,7 +64,8 @@ def further_start(data: Observations, start: Estimate, settings: Settings, numbe
 
 def _leaves_structure(start: Estimate) -> bool:
     """Whether direction K + 1 stands clear of the noise too. Which K to take is then a choice, with local optima."""
-    return isinstance(start, Start) and start.spectrum.eigenvalues[-1] > tuning.CLEAR * start.spectrum.noise_edge
+    spectrum = start.spectrum if isinstance(start, Start) else None
+    return spectrum is not None and spectrum.eigenvalues[-1] > tuning.CLEAR * spectrum.noise_edge
 
 
 def _in_order(blend: Blend, start: Estimate, responses: Part) -> Blend:

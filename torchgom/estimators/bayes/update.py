@@ -27,6 +27,8 @@ class InitialValues:
     """How many the `maps` take, in effect."""
     earlier: Estimate | None
     """The fit to the same subjects that these values are from, unless they are the spectral start's."""
+    concentration: Tensor | None = None
+    """(K,), if it and Θ are those of a fit to other subjects, and so need no smoothing."""
 
 
 class Update(ABC):
@@ -45,7 +47,7 @@ class Update(ABC):
         """The training subjects' means (N, K) and covariances (N, K, K), given the `parameters` of `model`."""
 
     @abstractmethod
-    def vertex_covariance(self) -> Tensor:
+    def vertex_covariance(self, held: Tensor) -> Tensor:
         """That of `intervals.vertex_covariance`."""
 
     @abstractmethod
@@ -54,6 +56,10 @@ class Update(ABC):
 
     def points(self) -> Points | None:
         """Those that the integrals were taken on, unless EP took them."""
+        return None
+
+    def batch_concentrations(self) -> Tensor | None:
+        """(G, K), if the subjects come in batches."""
         return None
 
     def saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -11,10 +11,12 @@ from torchgom.encoding.observations import Observations
 from torchgom.estimators import covariate_scores
 from torchgom.estimators.covariate_scores import CovariateScores, read_scores, read_views
 from torchgom.estimators.estimator import Estimate, Estimator, Parameters, Words, reordered
+from torchgom.estimators.factors import with_factors_of
 from torchgom.estimators.spectral import prediction
+from torchgom.estimators.spectral.given import predicted_memberships, under_profiles
 from torchgom.estimators.spectral.start import with_constant
 from torchgom.linalg.ppca import FactorModel
-from torchgom.linalg.simplex import project_to_simplex
+from torchgom.linalg.simplex import project_in_metric, project_to_simplex
 
 
 class Spectral(Estimator):
@@ -30,6 +32,11 @@ class Spectral(Estimator):
 
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         """The start is the estimate. It lacks only what predictions take."""
+        data = replace(data, responses=with_factors_of(start.parameters.state, data.responses))
+        if "weights" not in start.parameters.state:  # Θ was known, and the covariates have yet to be used
+            has_covariates = data.covariates is not None
+            return under_profiles(data, start.item_probs, self.settings, with_covariates=True) if has_covariates else start
+        data = replace(data, responses=data.responses.adjusted())
         state = start.parameters.state | prediction.learn_predictor(data, start, self.family, self.settings.seed)
         return Estimate(start.memberships, replace(start.parameters, state=state), start.covariate_means)
 
@@ -37,8 +44,15 @@ class Spectral(Estimator):
         return cross_validated or n_responses <= tuning.CHEAP_REFIT
 
     def memberships(self, parameters: Parameters, responses: Tensor, covariates: Tensor | None) -> Tensor:
-        """The paper's map, after the gaps are filled. Without any response, a regression on the covariates."""
-        state, signal = parameters.state, self.family.signal_rows(responses, parameters.state)
+        """The paper's map, after the gaps are filled. Without any response, a regression on the covariates.
+
+        A fit with given profiles has no such map.
+        """
+        state, responses = parameters.state, self.family.adjusted(responses, parameters.state)
+        if "weights" not in state:
+            used = None if self.settings.alpha == 0 else covariates
+            return predicted_memberships(parameters, self.family, responses, used)
+        signal = self.family.signal_rows(responses, state)
         scores, rows = read_views(state, covariates, signal), signal
         if covariates is not None and len(state["weights"]) > signal.shape[1]:
             rows = torch.cat([signal, _as_used(parameters, covariates, scores)], dim=1)
@@ -54,7 +68,10 @@ class Spectral(Estimator):
     ) -> tuple[Tensor, Tensor | None]:
         like = parameters.item_probs.new_empty(responses.shape[0], 0)
         given = read_scores(parameters.state, covariates, like)
+        responses = self.family.adjusted(responses, parameters.state)
         mean, covariance = prediction.best_linear_prediction(parameters, self.family, responses, given)
+        if self.family.keeps_sparse and "weights" not in parameters.state:
+            return project_in_metric(mean, covariance), covariance
         return project_to_simplex(mean) if self.family.keeps_sparse else mean, covariance
 
     def expected_responses(self, parameters: Parameters, mean: Tensor, covariance: Tensor | None) -> Tensor:
@@ -69,11 +86,12 @@ class Spectral(Estimator):
 
     def with_profiles(self, parameters: Parameters, item_probs: Tensor, order: Tensor) -> Parameters:
         """The map is changed so that each new profile lands where the old one in its place did."""
-        state = reordered(parameters.state, {"weights": (1,), "bias": (0,)} | prediction.PROFILE_AXES, order)
-        new, old = (self.family.signal_rows(x.T, state) for x in (item_probs, parameters.item_probs[:, order]))
-        moved = (new - old) @ state["weights"][: new.shape[1]]
-        back = torch.linalg.pinv(torch.ones_like(moved[0]).diag() + moved - moved.mean(1, keepdim=True))
-        state |= {"weights": state["weights"] @ back, "bias": state["bias"] @ back}
+        state = reordered(parameters.state, prediction.PROFILE_AXES, order)
+        if "weights" in state:
+            new, old = (self.family.signal_rows(x.T, state) for x in (item_probs, parameters.item_probs[:, order]))
+            moved = (new - old) @ state["weights"][: new.shape[1]]
+            back = torch.linalg.pinv(torch.ones_like(moved[0]).diag() + moved - moved.mean(1, keepdim=True))
+            state |= {"weights": state["weights"] @ back, "bias": state["bias"] @ back}
         if "response_mean" in state:
             shift = (item_probs - parameters.item_probs[:, order]) @ state["prior_mean"]
             state["response_mean"] = state["response_mean"] + shift

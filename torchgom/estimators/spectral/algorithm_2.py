@@ -35,10 +35,15 @@ class Spectrum:
     without_pure_subjects: list[float] | None = None
     """How each profile's memberships correlate with those from a vertex search that leaves out the pure subjects."""
 
+    def in_order(self, order: list[int]) -> "Spectrum":
+        """For the same profiles in another order."""
+        own = self.without_pure_subjects
+        return replace(self, without_pure_subjects=own and [own[at] for at in order])
+
 
 @dataclass(frozen=True)
 class Solution:
-    """The profiles come in descending order of their mean membership."""
+    """The profiles come in descending order of their mean membership, but a labelled one keeps its place."""
 
     memberships: Tensor
     """(K, N)"""
@@ -82,7 +87,7 @@ def algorithm_2(
 
     # Lines 3 to 10: the vertices U_S by successive projection, and Π = U U_S⁻¹, projected onto the simplex.
     simplex = find_simplex(space.vectors[None], signal)
-    order = simplex.overlap[0].sum(1).argsort(descending=True, stable=True)
+    order = _order(simplex.overlap[0].sum(1), signal.responses.known.labelled)
 
     # Lines 11 and 12: the profiles' means of any columns A are (ΠᵀΠ)⁻¹ Πᵀ U UᵀA.
     covariate_sums = space.sums[:, n_items:] if described is None else described.sum_over_subjects(space.vectors)
@@ -92,7 +97,7 @@ def algorithm_2(
     item_probs = signal.item_probs(response_means, simplex.overlap[0, order][:, order], eps)
 
     spectrum = _spectrum(space, simplex, denoised, alpha)
-    if search_again and signal.vertices_are_subjects:
+    if search_again and signal.vertices_are_subjects and not signal.responses.known.anchored:
         again = _without_pure_subjects(space.vectors, simplex, signal.subjects)[order.cpu()]
         spectrum = replace(spectrum, without_pure_subjects=again.tolist())
     warn_unless_converged(spectrum.eigensolver_converged)
@@ -121,19 +126,41 @@ class Simplex:
 
 def find_simplex(vectors: Tensor, signal: Signal) -> Simplex:
     """Lines 3 to 10, for a batch of eigenspaces (B, K, N)."""
-    subjects, (batch, k, _) = signal.subjects, vectors.shape
-    pure_subjects, vertices = signal.find_vertices(vectors)
+    subjects, known, (batch, k, _) = signal.subjects, signal.responses.known, vectors.shape
+    pure_subjects, vertices = _vertices_by_label(vectors, signal) if known.labelled else signal.find_vertices(vectors)
     inverse = torch.linalg.pinv(vertices, rtol=10 * torch.finfo(vectors.dtype).eps)
     transform = inverse.mT.to(vectors.dtype)
     memberships, products = torch.empty_like(vectors), subjects.zeros(2, batch, k, k)
     for rows in subjects.chunks(2 * batch * k, least=1024):
-        memberships[..., rows] = shares = onto_simplex(transform @ vectors[..., rows], 1)
+        memberships[..., rows] = shares = known.with_labelled(onto_simplex(transform @ vectors[..., rows], 1).mT, rows).mT
         weighted = subjects.weigh(shares, rows)
         products[0] += weighted @ shares.mT
         products[1] += weighted @ vectors[..., rows].mT
     overlap, with_vectors = subjects.all_sum(products)
     readout = torch.linalg.pinv(overlap, rtol=torch.finfo(vectors.dtype).eps, hermitian=True) @ with_vectors
     return Simplex(memberships, pure_subjects, vertices, inverse, overlap, readout)
+
+
+def _vertices_by_label(vectors: Tensor, signal: Signal) -> tuple[Tensor, Tensor]:
+    """As `Signal.find_vertices`, where the centre of a profile's labelled subjects is its vertex."""
+    subjects, (batch, k, _) = signal.subjects, vectors.shape
+    indicators = signal.responses.known.indicators(k, vectors.dtype).T
+    sizes = subjects.mean(indicators) * subjects.total
+    vertices = subjects.inner(indicators.expand(batch, -1, -1), vectors) / sizes.clamp(min=1e-300)[:, None]
+    pure_subjects = subjects.position_of_largest(*subjects.only_counted(indicators).max(1)).repeat(batch, 1)
+    if len(free := (sizes == 0).nonzero()[:, 0]):
+        found = vertices[:, sizes > 0] if len(free) < k else None  # a sample may hold no labelled subject
+        pure_subjects[:, free], vertices[:, free] = signal.find_vertices(vectors, found)
+    return pure_subjects, vertices
+
+
+def _order(shares: Tensor, labelled: Sequence[int]) -> Tensor:
+    """By descending share, around the `labelled` profiles."""
+    if not labelled:
+        return shares.argsort(descending=True, stable=True)
+    order = torch.arange(len(shares), device=shares.device)
+    free = order[[at for at in range(len(shares)) if at not in labelled]]
+    return order.index_copy(0, free, free[shares[free].argsort(descending=True, stable=True)])
 
 
 def _without_pure_subjects(vectors: Tensor, simplex: Simplex, subjects: Subjects) -> Tensor:

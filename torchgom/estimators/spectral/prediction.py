@@ -25,24 +25,27 @@ from torchgom.linalg.matrix import inverse, matrix_vector
 from torchgom.linalg.ppca import FactorModel, spiked_variance
 from torchgom.linalg.subjects import Subjects
 
-PROFILE_AXES = {"prior_mean": (0,), "prior_slopes": (1,), "prior_covariance": (0, 1)}
+PROFILE_AXES = {"weights": (1,), "bias": (0,), "prior_mean": (0,), "prior_slopes": (1,), "prior_covariance": (0, 1)}
+"""Those of a spectral fit's state that run over the profiles."""
 
 
 def learn_predictor(data: Observations, start: Estimate, family: Family, seed: int) -> dict[str, Tensor]:
     """The state that `best_linear_prediction` and `from_covariates` take. Tall data are sampled."""
-    items = data.responses.groups
-    aspect = (len(items.index) - items.count + items.n_single) / data.subjects.effective_size()
+    items, n_given, k = data.responses.groups, data.responses.known.n_given, len(start.memberships)
+    aspect = (len(items.index) - items.count + items.n_single) * (1 - n_given / k) / data.subjects.effective_size()
     data = data if start.covariate_scores is None else data.without_covariates()
     width = data.covariates.matrix.n_cols if data.covariates else 0
     rows, data = data.sample(max(2 * tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * width), seed)
-    subjects, item_probs, k = data.subjects, start.item_probs, len(start.memberships)
+    subjects, item_probs = data.subjects, start.item_probs
 
-    # The mean memberships are those that give back the columns' means.
+    # The mean memberships are those that give back the columns' means. Given profiles may not do that exactly, and
+    # then each column counts by its precision.
     mean, marginal = family.moments(data.responses)
     marginal = marginal + marginal.mean().clamp(min=1e-12) / subjects.effective_size()  # no column is certain
     middle = item_probs.mean(1)
     loadings = item_probs - middle[:, None]
-    centre = 1 / k + torch.linalg.pinv(loadings.T @ loadings, rtol=1e-8, hermitian=True) @ ((mean - middle) @ loadings)
+    weighted = loadings / (marginal + family.variance(middle, items))[:, None] if n_given else loadings
+    centre = 1 / k + torch.linalg.pinv(weighted.T @ loadings, rtol=1e-8, hermitian=True) @ ((mean - middle) @ weighted)
     model = FactorModel(mean, loadings, 1 / marginal)
     scores, information = linear_scores(model, data.responses)
 

@@ -13,11 +13,15 @@ from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
 from torchgom._messages import recording
+from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, Part, plain_part
 from torchgom.estimators.covariate_scores import TrainingScores, View, learn_scores, views_of
-from torchgom.estimators.estimator import Estimate, Parameters
+from torchgom.estimators.estimator import Estimate, Parameters, reordered
+from torchgom.estimators.factors import as_state, has_factors
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.algorithm_2 import Solution, Spectrum, algorithm_2
+from torchgom.estimators.spectral.given import across_platforms, beside_given, under_profiles, with_batch_factors, with_factors_under
+from torchgom.estimators.spectral.prediction import PROFILE_AXES
 from torchgom.families.family import Signal
 from torchgom.linalg import ppca
 from torchgom.linalg.eigen import descending_eigh, whitening
@@ -69,6 +73,8 @@ class Distilled:
 class Pilot:
     """The fit without covariates, and what each view predicts of it. The search for α and distilling both need it."""
 
+    known: Known
+    """With the features' factors, if the responses have any."""
     signal: Signal
     factors: FactorModel | None
     responses: DataMatrix
@@ -84,10 +90,14 @@ class Start(Estimate):
     """The spectral estimate."""
 
     pure_subjects: list[int] = field(kw_only=True)
-    spectrum: Spectrum = field(kw_only=True)
+    spectrum: Spectrum | None = field(kw_only=True)
+    """The first is empty and this is None if all the profiles were known, so that no vertex was searched for."""
+    concentration: Tensor | None = field(default=None, kw_only=True)
+    """(K,), if Θ is that of an earlier fit with a prior."""
 
 
 def fit_pilot(data: Observations, k: int, settings: Settings) -> Pilot:
+    data = replace(data, responses=with_batch_factors(data.responses, k, settings))
     signal = settings.response_family.signal(data.responses)
     factors = factors_for_gaps(signal, data, k, settings.seed)
     (responses,), _ = complete([signal.responses], factors)
@@ -95,7 +105,7 @@ def fit_pilot(data: Observations, k: int, settings: Settings) -> Pilot:
     views = views_of(data.covariates)
     scores = [learn_scores(view, solution.memberships, required=settings.distill is True) for view in views]
     distilled = [_distil(view, own, solution.memberships) for view, own in zip(views, scores, strict=True)]
-    return Pilot(signal, factors, responses, solution, views, scores, distilled)
+    return Pilot(data.responses.known, signal, factors, responses, solution, views, scores, distilled)
 
 
 def fit_start(
@@ -108,8 +118,12 @@ def fit_start(
     search_again: bool = False,
 ) -> Start:
     """The paper's estimate, with M for the covariates as they were given. A `pilot` saves work that it has done."""
+    if (given := data.responses.known.profiles) is not None and given.shape[1] == k:
+        return start_from(data, given, settings)
     if pilot is None and weighting.distilled and weighting.alpha:
         pilot = fit_pilot(data, k, settings)
+    responses = replace(data.responses, known=pilot.known) if pilot else with_batch_factors(data.responses, k, settings)
+    data = replace(data, responses=responses)
     signal = pilot.signal if pilot else settings.response_family.signal(data.responses)
     factors = pilot.factors if pilot else factors_for_gaps(signal, data, k, settings.seed)
 
@@ -134,6 +148,14 @@ def fit_start(
         search_again=search_again,
     )
 
+    if given is not None:
+        if has_factors(responses):
+            responses, item_probs = across_platforms(responses, signal, solution.item_probs, settings)
+        else:
+            item_probs = beside_given(signal, given, solution.item_probs, settings.eps)
+        start = start_from(replace(data, responses=responses), item_probs, settings)
+        return replace(start, spectrum=solution.spectrum, views=pilot.views if pilot else None)
+
     # What scores a new subject: its covariates are used, and its gaps filled, as the training subjects' were.
     if filling is None or not any(part.gaps for part in parts):
         filling = _implied_factors(signal, matrices, solution, as_given=described is None)
@@ -146,12 +168,33 @@ def fit_start(
     views = data.covariates.views if data.covariates else ()
     return Start(
         solution.memberships,
-        Parameters(data.responses.groups, solution.item_probs, state, views=views),
+        Parameters(data.responses.groups, solution.item_probs, state | as_state(responses), views=views),
         solution.covariate_means,
         views=pilot.views if pilot else None,
         covariate_scores=pilot.scores if pilot else None,
         pure_subjects=solution.pure_subjects,
         spectrum=solution.spectrum,
+    )
+
+
+def start_from(data: Observations, item_probs: Tensor, settings: Settings) -> Start:
+    """The estimate with this Θ (D, K), from the responses alone."""
+    if data.responses.known.log_factors is None:
+        data = replace(data, responses=with_factors_under(data.responses, item_probs))
+    own = under_profiles(data, item_probs, settings, with_covariates=False)
+    return Start(own.memberships, own.parameters, own.covariate_means, pure_subjects=[], spectrum=None)
+
+
+def in_order(start: Start, order: Tensor) -> Start:
+    """With its profiles in another order."""
+    state = reordered(start.parameters.state, PROFILE_AXES, order)
+    return replace(
+        start,
+        memberships=start.memberships[order],
+        parameters=replace(start.parameters, item_probs=start.item_probs[:, order], state=state),
+        covariate_means=start.covariate_means[:, order],
+        pure_subjects=[start.pure_subjects[at] for at in order.tolist()] if start.pure_subjects else [],
+        spectrum=start.spectrum and start.spectrum.in_order(order.tolist()),
     )
 
 

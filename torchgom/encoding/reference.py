@@ -1,0 +1,154 @@
+"""Profiles from elsewhere, as `profiles` and `init` bring them, matched to the columns of a fit."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgom._messages import InputError, listing, warn
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.labels import key
+from torchgom.encoding.table import Table, is_pandas, is_sparse
+
+
+@dataclass(frozen=True)
+class Reference:
+    values: np.ndarray
+    """(R, F), in the responses' own units."""
+    rows: list[str] | None
+    """Labelled as those of `item_probs_` are: `name`, or `name=level`."""
+    names: list[str | None]
+    concentration: list[float] | None = None
+    """That of an earlier fit's prior, if it had one."""
+
+
+def read_reference(given: Any, responses: Table, valid_range: tuple[float, float]) -> Reference:
+    """`profiles`. A frame whose columns are the responses' own has a row for each profile, and is turned."""
+    if isinstance(given, torch.nn.Module):
+        raise InputError('profiles takes a table, such as model.to_frames()["item_probs"]. To start from a model, use init.')
+    rows, names = None, None
+    if is_pandas(given):
+        given = given.to_frame() if given.ndim == 1 else given
+        axes = [[str(label) for label in axis.to_flat_index()] for axis in given.axes]
+        if responses.names and _n_found(axes[1], responses.names) > max(1, _n_found(axes[0], responses.names)):
+            given, axes = given.T, axes[::-1]
+        rows, names = axes[0], None if _is_numbered(axes[1]) else axes[1]
+    values = _numbers(given)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"profiles must be a matrix with a column for each profile; got shape {values.shape}.")
+
+    for what, labels in (("rows", rows), ("columns", names)):
+        if repeated := [label for label, times in Counter(labels or ()).items() if times > 1]:
+            raise InputError(f"profiles has several {what} named {listing(repeated)}. Merge or rename them.")
+    low, high = valid_range
+    if len(bad := np.argwhere(~(np.isfinite(values) & (low <= values) & (values <= high)))):
+        row, column = bad[0].tolist()
+        wanted = "probabilities, from 0 to 1" if high == 1 else "finite numbers" + " that are not negative" * (low == 0)
+        raise InputError(
+            f"profiles must hold {wanted}, but has {values[row, column]:g} in row {rows[row] if rows else row!r} of "
+            f"column {names[column] if names else column!r}. Correct it, or leave that row out of a DataFrame."
+        )
+    return Reference(values, rows, list(names or [None] * values.shape[1]))
+
+
+def _numbers(given: Any) -> np.ndarray:
+    if isinstance(given, Tensor):
+        return given.detach().to_dense().cpu().double().numpy()
+    try:
+        if is_pandas(given):
+            return given.to_numpy(float, na_value=np.nan)
+        return np.array(given.toarray() if is_sparse(given) else given, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"profiles must be a DataFrame, an array or a tensor of numbers ({error}). In a DataFrame, make the "
+            "features' names the index."
+        ) from error
+
+
+def _is_numbered(labels: list[str]) -> bool:
+    return labels == [str(number) for number in range(len(labels))]
+
+
+def _n_found(rows: list[str], names: list[str]) -> int:
+    return len({column for column, _ in _places(rows, names).values()})
+
+
+def _places(rows: list[str], names: list[str]) -> dict[int, tuple[int, str | None]]:
+    """For each row that belongs to a column: that column, and any level. Letter case counts only where it must."""
+    exact, spelt = {name: at for at, name in enumerate(names)}, set(rows)
+    uses, row_uses = Counter(map(key, names)), Counter(map(key, rows))
+    folded = {key(name): at for at, name in enumerate(names) if uses[key(name)] == 1 and name not in spelt}
+    places: dict[int, tuple[int, str | None]] = {}
+    for at, row in enumerate(rows):
+        splits = [(row, None), *((row[:cut], row[cut + 1 :]) for cut, sign in enumerate(row) if sign == "=")]
+        for name, level in splits:
+            if name in exact or (key(name) in folded and row_uses[key(row)] == 1):
+                places[at] = exact[name] if name in exact else folded[key(name)], level
+                break
+    return places
+
+
+def in_common(responses: Table, reference: Reference, noun: str) -> Table:
+    """The columns of the responses that the reference has too, with a note if either has others."""
+    if responses.names is None or reference.rows is None:
+        return responses
+    places = _places(reference.rows, responses.names)
+    kept = sorted({column for column, _ in places.values()})
+    if not kept and (_is_numbered(responses.names) or _is_numbered(reference.rows)):
+        return responses
+    if len(kept) < min(max(2, len(reference.names) - 1), responses.width):
+        raise InputError(
+            f"profiles and the responses have {len(kept)} {noun}s in common, which is too few. The rows of profiles "
+            f"are {listing(reference.rows, 3)}, and the {noun}s are {listing(responses.names, 3)}. Name them alike."
+        )
+    n_unused, n_lacking = len(reference.rows) - len(places), responses.width - len(kept)
+    if n_unused or n_lacking:
+        lacking = listing((responses.names[at] for at in sorted(set(range(responses.width)) - set(kept))), 3)
+        left_out = [f"{n_lacking:,} of the responses' {responses.width:,} ({lacking})"] * bool(n_lacking)
+        left_out += [f"{n_unused:,} of the {len(reference.rows):,} rows of profiles"] * bool(n_unused)
+        warn(f"The fit uses the {len(kept):,} {noun}s in common, and leaves out {' and '.join(left_out)}.")
+    if not n_lacking:
+        return responses
+    values = responses.values.iloc[:, kept] if responses.is_frame else responses.values[:, kept]
+    return replace(responses, values=values, names=[responses.names[at] for at in kept])
+
+
+def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
+    """(D, F): a row for each column of the fit, by name or else by position. It is NaN where the reference has none."""
+    labels, values = columns.labels(), reference.values
+    places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
+    if not places or (_is_numbered(reference.rows or []) and len(values) != columns.width):
+        has_names = columns.names and reference.rows and not (_is_numbered(columns.names) or _is_numbered(reference.rows))
+        if has_names and role == "init":
+            raise InputError(
+                f"init has none of these {columns.kind}s: its own are {listing(reference.rows or [], 3)}. Name them alike."
+            )
+        if len(values) == columns.width and len(labels) == len(columns.used()):  # with rows for the columns set aside
+            return values[columns.used()]
+        if len(values) != len(labels):
+            turned = " It looks transposed." if values.shape[1] == len(labels) else ""
+            raise InputError(
+                f"{role} must have {len(labels):,} rows, as item_probs_ will ({listing(labels, 3)}); got "
+                f"{len(values):,}.{turned} To match by name, give both it and the responses as DataFrames."
+            )
+        return values
+
+    by_column: dict[int, dict[object, np.ndarray]] = {}
+    for row, (column, level) in places.items():
+        by_column.setdefault(column, {})[key(1 if level is None else level)] = values[row]
+    return np.array([row for at in columns.used() for row in _of_column(columns, at, by_column.get(at, {}), values[0])])
+
+
+def _of_column(columns: Columns, column: int, rows: dict[object, np.ndarray], like: np.ndarray) -> list[np.ndarray]:
+    """From the reference's `rows` for one item, by level. Levels that nobody gave here share their part out."""
+    levels, unknown = [key(level) for level in columns.levels.get(column, [0, 1])], np.full_like(like, np.nan)
+    if len(rows) == 1 and len(levels) == 2:
+        first, second = (rows.get(level) for level in levels)
+        return [second if second is not None else unknown if first is None else 1 - first]
+    shares = np.array([rows.get(level, unknown) for level in levels])
+    shares = shares / shares.sum(0).clip(min=1e-12)
+    return list(shares[1:] if len(levels) == 2 else shares)

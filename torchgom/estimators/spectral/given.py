@@ -1,0 +1,146 @@
+"""The spectral estimate where profiles are given: the other profiles, any factors of the features, and memberships.
+
+No vertex is searched for that is known. So the memberships come from `prediction`, and need no eigenspace.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgom import _tuning as tuning
+from torchgom._messages import recording
+from torchgom.encoding.observations import Observations, Part
+from torchgom.estimators import factors
+from torchgom.estimators.covariate_scores import read_scores
+from torchgom.estimators.estimator import Estimate, Parameters
+from torchgom.estimators.settings import Settings
+from torchgom.estimators.spectral import prediction
+from torchgom.estimators.spectral.algorithm_2 import algorithm_2
+from torchgom.families import Family
+from torchgom.families.family import Signal
+from torchgom.families.likelihood import toward_zero
+from torchgom.linalg.ridge import regress_columns
+from torchgom.linalg.simplex import find_vertices, project_in_metric
+from torchgom.linalg.subjects import Subjects
+
+
+def beside_given(signal: Signal, given: Tensor, found: Tensor, eps: float) -> Tensor:
+    """Θ (D, K): the `given` and the labelled profiles, and those of the ones `found` that lie furthest from them."""
+    known, k = signal.responses.known, found.shape[1]
+    item_probs, anchored = torch.cat([given, found[:, known.n_given :]], dim=1), known.anchored
+    if len(anchored) == k:
+        return item_probs
+    candidates = found[:, [at for at in range(k) if at not in known.labelled]]
+
+    # Successive projection, in few coordinates and about the first profile.
+    points = signal.means(torch.cat([item_probs[:, anchored], candidates], dim=1))
+    points = torch.linalg.qr(points[:, 1:] - points[:, :1], mode="r").R
+    others, points = points[None].tensor_split([len(anchored) - 1], dim=2)
+    among = Subjects(candidates.shape[1], found.device)
+    chosen = find_vertices(points, among, k - len(anchored), found=others.mT if len(anchored) > 1 else None)[0][0]
+    chosen = candidates[:, chosen.sort().values]
+
+    # Where nobody is pure, the vertices that were found lie too far in. The given profiles show by how much: each is
+    # regressed on the nearest that was found, about their centre.
+    centre, family = found.mean(1, keepdim=True), signal.family
+    wanted, own = (signal.means(x) - signal.means(centre) for x in (given, found))
+    nearest = own[:, (wanted.T @ own / own.norm(dim=0).clamp(min=1e-300)).argmax(1)]
+    slope = ((wanted * nearest).sum() / nearest.square().sum().clamp(min=1e-300)).clamp(min=1)
+    change = (slope - 1) * (chosen - centre)
+    moved = toward_zero(chosen, change) if family.valid_range[0] == 0 else chosen + change
+    item_probs[:, [at for at in range(k) if at not in anchored]] = family.into_range(moved.T, signal.items, eps).T
+    return item_probs
+
+
+def with_batch_factors(responses: Part, k: int, settings: Settings) -> Part:
+    """Counts that know how their batches differ, if they have any. Θ and the factors are renewed in turn.
+
+    At first each batch is taken to have the same mix of profiles.
+    """
+    if (known := responses.known).log_factors is not None or known.batch is None:
+        return responses
+    totals = factors.batch_totals(responses)
+    item_probs, shares = (totals.sum(0) + 0.5)[:, None] / totals.sum(), totals.new_ones(1)
+    for remaining in reversed(range(1 + tuning.FACTOR_ROUNDS * (k > 1))):
+        responses = factors.knowing(responses, factors.from_totals(totals, item_probs, shares, centred=True).logs)
+        if remaining:
+            size = max(tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * len(item_probs))
+            signal = settings.response_family.signal(Observations(responses, None).sample(size, settings.seed)[1].responses)
+            with recording([], quiet=True):
+                solution = algorithm_2([signal.responses.matrix], k, 0.0, settings.steps, settings.eps, signal)
+            item_probs, shares = solution.item_probs, signal.subjects.mean(solution.memberships)
+    return responses
+
+
+def with_factors_under(responses: Part, item_probs: Tensor) -> Part:
+    """Counts that know their factors, if they have any, given all of Θ (D, K)."""
+    if not factors.has_factors(responses):
+        return responses
+    even, centred = torch.ones_like(item_probs[0]), responses.known.profiles is None
+    return factors.knowing(responses, factors.from_totals(factors.batch_totals(responses), item_probs, even, centred).logs)
+
+
+def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: Settings) -> tuple[Part, Tensor]:
+    """Counts that know their factors, and Θ, from some given profiles and the K that were `found` without them.
+
+    The others' part of the totals is not known, so the totals cannot give the factors. A regression on the memberships
+    does: it has each given profile as these counts show it, and the error of that.
+    """
+    given, adjusted, subjects = responses.known.profiles, responses.adjusted(), responses.matrix.subjects
+    assert given is not None
+    assert adjusted.totals is not None
+    sums, n_given = adjusted.matrix.column_means() * subjects.total + 0.5, given.shape[1]
+    item_probs = beside_given(signal, _as_blends(given, found, sums), found, settings.eps)
+    memberships = under_profiles(Observations(adjusted, None), item_probs, settings, with_covariates=False).memberships
+
+    # A feature's coefficients t have the covariance C times its share, and t = bθ for the given profiles.
+    covariance = torch.linalg.pinv(subjects.inner(memberships * adjusted.totals, memberships), hermitian=True)
+    shown = (covariance[:n_given] @ adjusted.matrix.sum_over_subjects(memberships)).T
+    weighted = given @ torch.linalg.pinv(covariance[:n_given, :n_given], hermitian=True) * (sums.sum() / sums)[:, None]
+    observed, expected = (weighted * shown).sum(1).relu()[None], (weighted * given).sum(1).clamp(min=1e-12)[None]
+    logs = factors.from_totals(observed, expected.T / expected.sum(), expected.new_ones(1), centred=False).logs
+
+    item_probs = responses.known.with_given(signal.family.into_range(item_probs.T / logs.exp(), signal.items, 0).T)
+    between = responses.known.log_factors
+    return factors.knowing(responses, logs if between is None else logs + between), item_probs
+
+
+def _as_blends(given: Tensor, found: Tensor, sums: Tensor) -> Tensor:
+    """The `given` profiles (D, F) but for a factor of each feature, as combinations of those `found` (D, K).
+
+    The factors are errors that multiply, so this is a gamma regression, by reweighted least squares. A feature counts
+    in full once the `sums` of its counts are large.
+    """
+    fitted, least = (sums / sums.sum()).expand(given.shape[1], -1), tuning.INITIAL_SMOOTHING * found.amin(1)
+    for _ in range(tuning.FACTOR_STEPS):
+        weighted = found.T * (sums / (sums + found.shape[1] ** 2) / (fitted * (fitted + given.T)))[:, None]
+        coefficients = torch.linalg.pinv(weighted @ found, hermitian=True) @ weighted @ given.T[..., None]
+        fitted = (coefficients[..., 0] @ found.T).maximum(least)
+    return fitted.T / fitted.sum(1)
+
+
+def under_profiles(data: Observations, item_probs: Tensor, settings: Settings, *, with_covariates: bool) -> Estimate:
+    """Π and M, given Θ (D, K) and any factors that the responses know."""
+    family, subjects, dtype, k = settings.response_family, data.subjects, data.responses.matrix.dtype, len(item_probs.T)
+    state, views = factors.as_state(data.responses), data.covariates.views if data.covariates else ()
+    used = Observations(data.responses.adjusted(), data.covariates if with_covariates else None)
+    memberships = subjects.empty(k, subjects.n, dtype=dtype)
+    blank = Estimate(memberships, Parameters(data.responses.groups, item_probs, {}, views=views), item_probs[:0])
+    parameters = replace(blank.parameters, state=prediction.learn_predictor(used, blank, family, settings.seed))
+
+    own = parameters.to(dtype)
+    for rows, responses, covariates in used.batches(family.keeps_sparse, k):
+        covariates = None if settings.alpha == 0 else covariates
+        scored = predicted_memberships(own, family, responses, covariates)
+        memberships[:, rows] = data.responses.known.with_labelled(scored, rows).T
+    means = subjects.zeros(0, k) if data.covariates is None else regress_columns(data.covariates.matrix, memberships.T)
+    return Estimate(memberships, replace(parameters, state=parameters.state | state), means)
+
+
+def predicted_memberships(
+    parameters: Parameters, family: Family, responses: Tensor, covariates: Tensor | None
+) -> Tensor:
+    """(B, K): the best linear prediction, brought onto the simplex by the way that its error makes likeliest."""
+    given = read_scores(parameters.state, covariates, parameters.item_probs.new_empty(responses.shape[0], 0))
+    return project_in_metric(*prediction.best_linear_prediction(parameters, family, responses, given))
