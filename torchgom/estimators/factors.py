@@ -113,6 +113,8 @@ class FactorSteps:
         self.depths, self.totals, shared = responses.totals, batch_totals(responses), logs.mean(0, keepdim=True)
         shared = shared if self.known.n_given else 0 * shared
         self.platform, self.batches = (Factors(x, x.square().mean().clamp(min=0.01)) for x in (shared, logs - shared))
+        self.platform_share = 0 * self.platform.variance
+        """How much of a change in all the given profiles the platform's factors would take up."""
 
     @property
     def logs(self) -> Tensor:
@@ -137,10 +139,15 @@ class FactorSteps:
             expected = amounts @ item_probs.T * self.platform.logs.exp()
             self.batches = self.batches.renewed(self.totals, expected, centred=True)
 
-    def step_platform(self, gradient: Tensor, information: Tensor) -> Tensor:
-        """From the gradient and the information (D,) in each log factor. Returns what the factors were multiplied by."""
+    def step_platform(self, gradient: Tensor, information: Tensor, pace: float) -> Tensor:
+        """From the gradient and the information (D,) in each log factor, of whose step it takes the share `pace`.
+
+        Returns what the factors were multiplied by.
+        """
         before, information = self.platform.logs, information.clamp(min=1e-12)[None]
-        self.platform = self.platform.renewed((information + gradient).relu(), information / before.exp(), centred=False)
+        logs, variance = self.platform.renewed((information + gradient).relu(), information / before.exp(), centred=False)
+        self.platform = Factors(before.lerp(logs, pace), variance)
+        self.platform_share = (information**2 / (information + 1 / self.platform.variance)).sum() / information.sum()
         return (self.platform.logs - before)[0].exp()
 
     def n_parameters(self) -> float:

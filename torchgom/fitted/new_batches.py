@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import listing, warn
+from torchgom._messages import listing, recording, warn
 from torchgom.encoding.known import Known
-from torchgom.encoding.observations import Part
-from torchgom.estimators import factors
+from torchgom.encoding.observations import Observations, Part, answering
 from torchgom.estimators.estimator import BATCH, Parameters
+from torchgom.estimators.spectral.start import start_from
 from torchgom.fitted.fit import Fit
+from torchgom.linalg.subjects import Subjects
 
 
 class InBatches(NamedTuple):
@@ -31,7 +32,7 @@ def with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) ->
 
     A new batch has the prior that the fit's batches share.
     """
-    n_old, subjects, parameters = len(fit.origins.batches), counts.matrix.subjects, fit.parameters.to(torch.float64)
+    n_old, parameters = len(fit.origins.batches), fit.parameters.to(torch.float64)
     sizes, state = codes.bincount(minlength=n_old + len(names))[n_old:].tolist(), parameters.state
     if few := [name for name, size in zip(names, sizes, strict=True) if size < tuning.FEW_IN_A_BATCH]:
         warn(
@@ -39,10 +40,24 @@ def with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) ->
             "a new batch's factors from what is peculiar to them. Score the whole batch in one call. The fit's own "
             f"batches are {listing(fit.origins.batches)}."
         )
-    known = Known(batch=codes - n_old, n_batches=len(names))
-    totals = factors.batch_totals(replace(counts, known=known))
-    shares = subjects.zeros(1).new_tensor(fit.diagnostics.identification.shares)
-    new = {"log_factors": factors.from_totals(totals, parameters.item_probs, shares, centred=False).logs}
+
+    # Each is a fit of its own, to which all the profiles are given.
     own = [name.removeprefix(BATCH) for name in state if name.startswith(BATCH)]
-    new |= {name: state[name].expand(len(names), -1) for name in own if name not in new}
-    return {BATCH + name: torch.cat([state[BATCH + name], rows]) for name, rows in new.items()}
+    rows = {name: list(state[BATCH + name]) for name in own}
+    for batch in range(n_old, n_old + len(names)):
+        chosen = (codes == batch).nonzero()[:, 0]
+        part = replace(counts, known=Known(parameters.item_probs)).take(chosen, Subjects(len(chosen), codes.device))
+        for name, value in (state | {"log_factors": _log_factors(fit, part)}).items():
+            rows.get(name, []).append(value)
+    return {BATCH + name: torch.stack(values) for name, values in rows.items()}
+
+
+def _log_factors(fit: Fit, counts: Part) -> Tensor:
+    """(D,)"""
+    assert counts.known.profiles is not None
+    assert counts.totals is not None
+    if not bool(counts.totals.any()):
+        return torch.zeros_like(counts.known.profiles[:, 0])
+    with recording([], quiet=True):  # an empty row is no news
+        data, _ = answering(Observations(counts, None))
+    return fit.estimator.trial(data, start_from(data, counts.known.profiles, fit.settings)).state["log_factors"]

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torchgom import _tuning as tuning
 from torchgom.encoding.known import Known
@@ -62,6 +62,7 @@ class NewtonByRow(Update):
 
     def iterations(self) -> Iterator[None]:
         schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
+        is_decided = not self.simplex.free
         for iteration in count(1):
             before = self.mean
             # A Θ that was fitted to other subjects is better than one from these first rough memberships would be.
@@ -75,10 +76,10 @@ class NewtonByRow(Update):
             self.origin = schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
             if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
                 self.correction = None
-            # Beside two known vertices, the rows' prior would draw the others in, for want of a pull to the outside.
-            is_due = self.prior.is_sharp(sd, move.shape[1]) or (len(self.known.anchored) > 1 and tuning.MV)
-            if iteration == 1 and is_due and self.leverage < tuning.LIGHT_LEVERAGE:
-                self.simplex.moves = bool(self.simplex.free) and self._dispersion() < tuning.OVERDISPERSED
+            # Where no subjects crowd the faces, nothing but the prior on π holds a free vertex out.
+            is_due = self.prior.is_sharp(sd, move.shape[1]) if iteration == 1 else self.simplex.has_empty_faces()
+            if is_due and not is_decided and self.leverage < tuning.LIGHT_LEVERAGE:
+                self.simplex.moves, is_decided = self._dispersion() < tuning.OVERDISPERSED, True
             yield
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
@@ -137,7 +138,7 @@ class NewtonByRow(Update):
         amounts = factors.amounts(before, self.origin)
         if n_given == before.shape[1]:
             expected = (factors.exposure(amounts) * before).sum(1)
-            factors.step_platform(factors.totals.sum(0) - expected, expected)
+            factors.step_platform(factors.totals.sum(0) - expected, expected, self.pace)
         else:
             gradient, curvature = self._by_row()
             gradient = self.prior.along_constraint(before, gradient - factors.exposure(amounts))
@@ -147,7 +148,8 @@ class NewtonByRow(Update):
                 given = pad(before[:, :n_given], (0, before.shape[1] - n_given))
                 cross = symmetric_times(curvature, given.to(curvature))
                 left = (gradient * given - cross * (self.rows.item_probs - before)).sum(1)
-                self.rows.divide(factors.step_platform(self.pace * left, (cross * given).sum(1)))
+                sums = self.rows.divide(factors.step_platform(left, (cross * given).sum(1), self.pace))
+                amounts, self.origin = amounts * sums, normalize(self.origin * sums.to(self.origin), p=1)
         factors.step_batches(self.rows.item_probs, amounts)
 
     def _by_row(self) -> tuple[Tensor, Tensor]:
@@ -191,7 +193,8 @@ class NewtonByRow(Update):
 
         R is what would cancel the subjects' net gradient in T, if each observation lost πR. With far more features than
         subjects and much leverage, all of that gradient is their own influence. Otherwise about half of it is the
-        data's, and is left to move the vertices, unless T is being optimised. Nobody influences a given profile.
+        data's, and is left to move the vertices, unless T is being optimised. Subjects influence given profiles only
+        all together, through a platform's factors.
         """
         subjects, mean, sizes, size = self.subjects, self.origin, self.n_observations, self.mean.shape[1] - 1
         sizes = subjects.own(sizes)
@@ -200,9 +203,12 @@ class NewtonByRow(Update):
             gradients = quadratic.rows(rows, mean.dtype).transform_gradient(mean[rows], self.covariance[rows])
             net += (subjects.row_weights(mean.dtype, rows) @ gradients.flatten(1)).view_as(net)
         net = subjects.all_sum(net) / subjects.total
-        free = slice(self.known.n_given, None)
-        moments = subjects.inner(mean.T[free] * sizes, mean.T[free]) / subjects.total
-        correction = pad(torch.linalg.pinv(moments, hermitian=True) @ net.T[free], (0, 0, free.start, 0))
+        moments, n_given = subjects.inner(mean.T * sizes, mean.T) / subjects.total, self.known.n_given
+        free = self.simplex.identity[n_given:]
+        correction = _least_squares(moments, net.T, free)
+        if self.factors and n_given:
+            together = torch.cat([1 - free.sum(0, keepdim=True), free])
+            correction = correction.lerp(_least_squares(moments, net.T, together), self.factors.platform_share)
         if self.correction is not None and not self.simplex.moves:
             correction = self.correction.lerp(correction, tuning.CORRECTION_DAMPING)
         self.correction = correction
@@ -221,6 +227,11 @@ class NewtonByRow(Update):
         quadratic.add_(Quadratic.at(mean, -share * influence, precision))
 
 
+def _least_squares(moments: Tensor, products: Tensor, basis: Tensor) -> Tensor:
+    """The solution of the normal equations `moments` R = `products`, among combinations of the rows of `basis`."""
+    return basis.T @ torch.linalg.pinv(basis @ moments @ basis.T, hermitian=True) @ basis @ products
+
+
 class Rows:
     """Θ, under a prior whose strength is learned for each row. Most features hardly differ between profiles."""
 
@@ -235,10 +246,14 @@ class Rows:
         """As far as Θ stays valid. Given profiles stay as they are."""
         self.item_probs = self.known.with_given(self.prior.step(self.item_probs, change))
 
-    def divide(self, divisors: Tensor) -> None:
-        """Each row of the profiles that are not given, and the centre of its prior, by its one of the `divisors` (D,)."""
-        self.prior, self.item_probs = self.prior.divided(divisors), self.item_probs / divisors[:, None]
-        self.move(0 * self.item_probs)
+    def divide(self, divisors: Tensor) -> Tensor:
+        """Each row of the profiles that are not given, and the centre of its prior, by its one of the `divisors` (D,).
+
+        Returns the profiles' sums (K,), by which they were then divided in turn.
+        """
+        divided = self.known.with_given(self.item_probs / divisors[:, None])
+        self.prior, self.item_probs = self.prior.divided(divisors), divided / divided.sum(0)
+        return divided.sum(0)
 
     def step(self, gradient: Tensor, curvature: Tensor) -> None:
         """Renew Θ and the strengths in turn, from the data's gradient (D, K) and curvature (D, K, K) at Θ."""

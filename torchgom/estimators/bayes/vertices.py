@@ -47,6 +47,10 @@ class VertexTransform:
         """Without any batch's offsets."""
         return self._concentration(self.log_odds)
 
+    def has_empty_faces(self) -> bool:
+        """Whether a is above 1 on the whole, where it may be."""
+        return self.room > 1 and bool(self.concentration.log().mean() > 0)
+
     def _concentration(self, log_odds: Tensor) -> Tensor:
         return tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid()
 

@@ -33,12 +33,15 @@ class Spectral(Estimator):
     def refine(self, data: Observations, start: Estimate) -> Estimate:
         """The start is the estimate. It lacks only what predictions take."""
         data = replace(data, responses=with_factors_of(start.parameters.state, data.responses))
-        if "weights" not in start.parameters.state:  # Θ was known, and the covariates have yet to be used
-            has_covariates = data.covariates is not None
-            return under_profiles(data, start.item_probs, self.settings, with_covariates=True) if has_covariates else start
+        if data.responses.known.n_given:
+            return under_profiles(data, start.item_probs, self.settings)
         data = replace(data, responses=data.responses.adjusted())
         state = start.parameters.state | prediction.learn_predictor(data, start, self.family, self.settings.seed)
         return Estimate(start.memberships, replace(start.parameters, state=state), start.covariate_means)
+
+    def refit(self, data: Observations, earlier: Estimate) -> Estimate | None:
+        """It takes only a fresh start, which is its own Θ and M unless profiles were given."""
+        return self.refine(data, earlier) if data.responses.known.n_given else None
 
     def measures_held_out_error(self, n_responses: int, cross_validated: bool) -> bool:
         return cross_validated or n_responses <= tuning.CHEAP_REFIT

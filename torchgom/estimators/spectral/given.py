@@ -54,31 +54,48 @@ def beside_given(signal: Signal, given: Tensor, found: Tensor, eps: float) -> Te
 
 
 def with_batch_factors(responses: Part, k: int, settings: Settings) -> Part:
-    """Counts that know how their batches differ, if they have any. Θ and the factors are renewed in turn.
+    """Counts that know how their batches differ, if they have any.
 
-    At first each batch is taken to have the same mix of profiles.
+    At first each batch is taken to have the same mix of profiles, which gives a rough Θ. Under that, the totals give
+    each batch's mix, to a few hundredths. The simplex's faces then mend that error.
     """
-    if (known := responses.known).log_factors is not None or known.batch is None:
+    if responses.known.log_factors is not None or responses.known.batch is None:
         return responses
     totals = factors.batch_totals(responses)
-    item_probs, shares = (totals.sum(0) + 0.5)[:, None] / totals.sum(), totals.new_ones(1)
-    for remaining in reversed(range(1 + tuning.FACTOR_ROUNDS * (k > 1))):
-        responses = factors.knowing(responses, factors.from_totals(totals, item_probs, shares, centred=True).logs)
-        if remaining:
-            size = max(tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * len(item_probs))
-            signal = settings.response_family.signal(Observations(responses, None).sample(size, settings.seed)[1].responses)
-            with recording([], quiet=True):
-                solution = algorithm_2([signal.responses.matrix], k, 0.0, settings.steps, settings.eps, signal)
-            item_probs, shares = solution.item_probs, signal.subjects.mean(solution.memberships)
-    return responses
+    overall = (totals.sum(0) + 0.5)[:, None] / totals.sum()
+    responses = factors.knowing(responses, factors.from_totals(totals, overall, totals.new_ones(1), centred=True).logs)
+    if k == 1:
+        return responses
+    size = max(tuning.LEAST_SAMPLE, tuning.ROWS_A_COLUMN * len(overall))
+    signal = settings.response_family.signal(Observations(responses, None).sample(size, settings.seed)[1].responses)
+    with recording([], quiet=True):
+        solution = algorithm_2([signal.responses.matrix], k, 0.0, settings.steps, settings.eps, signal)
+    shares = signal.subjects.mean(solution.memberships)
+    return _by_faces(responses, totals, solution.item_probs, shares, settings, centred=True)
 
 
-def with_factors_under(responses: Part, item_probs: Tensor) -> Part:
+def with_factors_under(responses: Part, item_probs: Tensor, settings: Settings) -> Part:
     """Counts that know their factors, if they have any, given all of Θ (D, K)."""
     if not factors.has_factors(responses):
         return responses
-    even, centred = torch.ones_like(item_probs[0]), responses.known.profiles is None
-    return factors.knowing(responses, factors.from_totals(factors.batch_totals(responses), item_probs, even, centred).logs)
+    totals, even, centred = factors.batch_totals(responses), torch.ones_like(item_probs[0]), not responses.known.n_given
+    return _by_faces(responses, totals, item_probs, even, settings, centred=centred)
+
+
+def _by_faces(
+    responses: Part, totals: Tensor, item_probs: Tensor, shares: Tensor, settings: Settings, *, centred: bool
+) -> Part:
+    """The factors from the batches' `totals`, and then in turn with the memberships.
+
+    An error in a batch's mix puts some of its subjects outside the simplex, and their projection takes part of it back.
+    """
+    own = factors.from_totals(totals, item_probs, shares, centred)
+    for _ in range(tuning.FACTOR_ROUNDS):
+        data = Observations(factors.knowing(responses, own.logs), None)
+        memberships = under_profiles(data, item_probs, settings).memberships
+        amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
+        own = own.renewed(totals, amounts @ item_probs.T, centred)
+    return factors.knowing(responses, own.logs)
 
 
 def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: Settings) -> tuple[Part, Tensor]:
@@ -92,7 +109,7 @@ def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: S
     assert adjusted.totals is not None
     sums, n_given = adjusted.matrix.column_means() * subjects.total + 0.5, given.shape[1]
     item_probs = beside_given(signal, _as_blends(given, found, sums), found, settings.eps)
-    memberships = under_profiles(Observations(adjusted, None), item_probs, settings, with_covariates=False).memberships
+    memberships = under_profiles(Observations(adjusted, None), item_probs, settings).memberships
 
     # A feature's coefficients t have the covariance C times its share, and t = bθ for the given profiles.
     covariance = torch.linalg.pinv(subjects.inner(memberships * adjusted.totals, memberships), hermitian=True)
@@ -101,6 +118,8 @@ def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: S
     observed, expected = (weighted * shown).sum(1).relu()[None], (weighted * given).sum(1).clamp(min=1e-12)[None]
     logs = factors.from_totals(observed, expected.T / expected.sum(), expected.new_ones(1), centred=False).logs
 
+    shown = signal.family.into_range(given.T * logs.exp(), signal.items, 0).T
+    item_probs = beside_given(signal, shown, found, settings.eps)
     item_probs = responses.known.with_given(signal.family.into_range(item_probs.T / logs.exp(), signal.items, 0).T)
     between = responses.known.log_factors
     return factors.knowing(responses, logs if between is None else logs + between), item_probs
@@ -120,14 +139,21 @@ def _as_blends(given: Tensor, found: Tensor, sums: Tensor) -> Tensor:
     return fitted.T / fitted.sum(1)
 
 
-def under_profiles(data: Observations, item_probs: Tensor, settings: Settings, *, with_covariates: bool) -> Estimate:
-    """Π and M, given Θ (D, K) and any factors that the responses know."""
+def under_profiles(data: Observations, item_probs: Tensor, settings: Settings, *, is_start: bool = False) -> Estimate:
+    """Π and M, given Θ (D, K) and any factors that the responses know.
+
+    An estimate that `is_start` uses no covariates, and its prior is as wide as a uniform one. The learned prior can
+    leave the memberships no variance along a weak direction, from which a refinement could not set out.
+    """
     family, subjects, dtype, k = settings.response_family, data.subjects, data.responses.matrix.dtype, len(item_probs.T)
     state, views = factors.as_state(data.responses), data.covariates.views if data.covariates else ()
-    used = Observations(data.responses.adjusted(), data.covariates if with_covariates else None)
+    used = Observations(data.responses.adjusted(), None if is_start else data.covariates)
     memberships = subjects.empty(k, subjects.n, dtype=dtype)
     blank = Estimate(memberships, Parameters(data.responses.groups, item_probs, {}, views=views), item_probs[:0])
-    parameters = replace(blank.parameters, state=prediction.learn_predictor(used, blank, family, settings.seed))
+    predictor = prediction.learn_predictor(used, blank, family, settings.seed)
+    share = 1 if is_start else k / (k + subjects.effective_size())  # as if there were K more subjects, of every kind
+    predictor["prior_covariance"].lerp_(prediction.uniform_covariance(k, subjects), share)
+    parameters = replace(blank.parameters, state=predictor)
 
     own = parameters.to(dtype)
     for rows, responses, covariates in used.batches(family.keeps_sparse, k):

@@ -50,7 +50,7 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
     scores, information = linear_scores(model, data.responses)
 
     # The prior starts as a uniform distribution's, and the covariates' scores are learned under it.
-    covariance = (torch.ones_like(centre).diag() - 1 / k) / (k * (k + 1))
+    covariance = uniform_covariance(k, subjects)
     learned = start.covariate_scores
     if learned is None:
         signs = _residuals(scores, information, covariance[None])[0].T.to(start.memberships.dtype)
@@ -78,6 +78,11 @@ def learn_predictor(data: Observations, start: Estimate, family: Family, seed: i
         "response_mean": mean,
         "response_log_variance": variance.log(),  # half precision cannot hold that of a rare feature
     }
+
+
+def uniform_covariance(k: int, subjects: Subjects) -> Tensor:
+    """(K, K): that of the uniform distribution on the simplex."""
+    return (subjects.ones(k).diag() - 1 / k) / (k * (k + 1))
 
 
 def from_covariates(parameters: Parameters, given: CovariateScores) -> Tensor:

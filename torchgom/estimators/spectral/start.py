@@ -180,8 +180,8 @@ def fit_start(
 def start_from(data: Observations, item_probs: Tensor, settings: Settings) -> Start:
     """The estimate with this Θ (D, K), from the responses alone."""
     if data.responses.known.log_factors is None:
-        data = replace(data, responses=with_factors_under(data.responses, item_probs))
-    own = under_profiles(data, item_probs, settings, with_covariates=False)
+        data = replace(data, responses=with_factors_under(data.responses, item_probs, settings))
+    own = under_profiles(data, item_probs, settings, is_start=True)
     return Start(own.memberships, own.parameters, own.covariate_means, pure_subjects=[], spectrum=None)
 
 
