@@ -62,7 +62,7 @@ class NewtonByRow(Update):
 
     def iterations(self) -> Iterator[None]:
         schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
-        is_decided = not self.simplex.free
+        is_decided = self.known.n_given == move.shape[1]
         for iteration in count(1):
             before = self.mean
             # A Θ that was fitted to other subjects is better than one from these first rough memberships would be.

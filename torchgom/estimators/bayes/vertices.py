@@ -25,7 +25,7 @@ class VertexTransform:
     """T = I + E and the concentration a, with the subjects' EP posteriors under them, by chunk.
 
     a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. Two
-    vertices that are given or labelled fix its size, and lift that limit. T leaves such vertices where they are.
+    vertices that are given or labelled fix its size, and lift that limit. T leaves a given vertex where it is.
     Each batch adds its own offsets to the log odds of a, since it may have its own mix of profiles.
     """
 
@@ -33,7 +33,8 @@ class VertexTransform:
         self.subjects, self.known, self.k, self.optimiser = known.unlabelled(subjects), known, len(concentration), LBFGS()
         self.moves, self.is_new = False, True
         """Whether T is learned too, and whether the sites are still a guess."""
-        self.free = [at for at in range(self.k) if at not in known.anchored]
+        self.everybody = subjects
+        """`subjects` are those without a label, who alone tell of a."""
         self.room = (tuning.MOST_CONCENTRATION if len(known.anchored) > 1 else 1) - tuning.LEAST_CONCENTRATION
         self.identity, self.offsets = torch.ones_like(concentration).diag(), subjects.zeros(known.n_batches, self.k)
         self._move_to(((concentration - tuning.LEAST_CONCENTRATION) / self.room).logit(1e-3 / max(self.room, 1)))
@@ -101,7 +102,7 @@ class VertexTransform:
         point = self._point(quadratic, None, torch.cat([0 * self.identity[1:], self.log_odds[None]]).flatten())
         for _ in range(tuning.VERTEX_STEPS):
             point, decrease = self.optimiser.step(partial(self._point, quadratic, point.precondition), point)
-            if decrease * self.subjects.total < tuning.TOLERANCE / 5:
+            if decrease * self.everybody.total < tuning.TOLERANCE / 5:
                 break
         change, log_odds = self._unpacked(point.position)
         self._move_to(log_odds)
@@ -118,15 +119,19 @@ class VertexTransform:
 
         Without a preconditioner, one is made from the outer products of the subjects' gradients.
         """
-        subjects, k, n = self.subjects, self.k, self.subjects.total
+        subjects, k, n = self.everybody, self.k, self.everybody.total
         change, log_odds = self._unpacked(position)
-        priors, concentration, is_free = self._priors(log_odds), self._concentration(log_odds), self.identity[self.free].sum(0)
+        priors, concentration = self._priors(log_odds), self._concentration(log_odds)
         transform, gradient, information = self.identity + change, subjects.zeros(k * k), subjects.zeros(k * k, k * k)
         for at, (batch, rows) in enumerate(self.chunks):
             ep, own = priors[batch], quadratic.rows(rows, torch.float64)
             self.posteriors[at] = ep.settle(self.posteriors[at], own.transformed(transform), 2 if precondition else 4)
             gradients = ep.subject_gradients(self.posteriors[at], own, transform)
-            gradients[:, :-1] *= is_free
+            if self.known.labels is not None:
+                pure, certain = self.known.indicators(k, own.precision.dtype, rows), 0 * self.identity[None]
+                at_vertex = pad(own.transform_gradient(pure, certain, transform), (0, 0, 0, 1))
+                gradients = gradients.where(self.known.labels[rows, None, None] < 0, at_vertex)
+            gradients[:, :-1, : self.known.n_given] = 0
             weighted = subjects.weigh(gradients.flatten(1).T, rows)
             gradient += weighted.sum(1)
             if precondition is None:
