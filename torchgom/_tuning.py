@@ -344,6 +344,8 @@ ROUGH_POINTS = 4
 """A fit to a sample is only a start, and takes this many times fewer points."""
 SMALL_MOVE = 0.003
 """In nats a parameter. After a quasi-Newton step that gains less than this, what is left is far smaller still."""
+WARM_MOVE = 0.04
+"""The same for two steps from an earlier model. They are then under a third of the parameters' standard error."""
 REVIEW_STEPS = 12
 """Steps between looks at whether the optimiser is getting anywhere."""
 BAYES_SAMPLE = 4000

@@ -188,9 +188,7 @@ def _start(plan: Plan, weighting: Weighting) -> Start:
     encoded, data, estimator = plan.options.encoded, plan.options.data, plan.estimator
     settings, initial = estimator.settings, encoded.initial
     if initial is not None and not estimator.keeps_start:
-        start = start_from(data, initial, settings)
-        concentration = encoded.initial_concentration
-        return replace(start, concentration=initial.new_tensor(concentration) if concentration else None)
+        return replace(start_from(data, initial, settings), earlier_prior=encoded.earlier_prior)
     start = fit_start(data, settings.k, settings, weighting, plan.pilot, search_again=estimator.keeps_start)
     if initial is None:
         return start

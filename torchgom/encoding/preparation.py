@@ -19,6 +19,7 @@ from torchgom.encoding.known import Origins
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.linkage import warn_if_unlinked
 from torchgom.encoding.observations import Observations, Part
+from torchgom.encoding.reference import EarlierPrior
 from torchgom.encoding.scanning import numeric, set_aside, undecided
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
 from torchgom.linalg.subjects import Subjects, gather, together
@@ -36,8 +37,8 @@ class Encoded:
     """The pandas index of the rows, if they came with one."""
     origins: Origins = field(default_factory=Origins)
     initial: Tensor | None = None
-    initial_concentration: list[float] | None = None
-    """Θ (D, K) of an earlier fit to start from, and the concentration of its prior if it had one."""
+    earlier_prior: EarlierPrior | None = None
+    """Θ (D, K) of an earlier fit to start from, and its prior if it had one."""
 
     def by_view(self, weights: Sequence[float]) -> dict[str, float]:
         """Name the weights of `Part.views`. A view whose columns were all set aside has none, and gets 0."""

@@ -15,14 +15,27 @@ from torchgom.encoding.table import Table, is_pandas, is_sparse
 
 
 @dataclass(frozen=True)
+class EarlierPrior:
+    """What a fit with a prior on the memberships learned beside Θ, and the next need not learn again."""
+
+    concentration: list[float]
+    n_points: int | None
+    """Of its quadrature, unless it ended with EP."""
+    covariates: list[str]
+    joint: bool
+    """Whether it could take the joint likelihood of the responses and these covariates."""
+    score_variances: list[list[float]]
+    """(2, T): those of `ScoreLikelihood`."""
+
+
+@dataclass(frozen=True)
 class Reference:
     values: np.ndarray
     """(R, F), in the responses' own units."""
     rows: list[str] | None
     """Labelled as those of `item_probs_` are: `name`, or `name=level`."""
     names: list[str | None]
-    concentration: list[float] | None = None
-    """That of an earlier fit's prior, if it had one."""
+    prior: EarlierPrior | None = None
 
 
 def read_reference(given: Any, responses: Table, valid_range: tuple[float, float]) -> Reference:
@@ -94,7 +107,7 @@ def _places(rows: list[str], names: list[str]) -> dict[int, tuple[int, str | Non
 
 def in_common(responses: Table, reference: Reference, noun: str) -> Table:
     """The columns of the responses that the reference has too, with a note if either has others."""
-    if responses.names is None or reference.rows is None:
+    if responses.names is None or reference.rows is None or reference.rows == responses.names:
         return responses
     places = _places(reference.rows, responses.names)
     kept = sorted({column for column, _ in places.values()})
@@ -120,6 +133,8 @@ def in_common(responses: Table, reference: Reference, noun: str) -> Table:
 def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
     """(D, F): a row for each column of the fit, by name or else by position. It is NaN where the reference has none."""
     labels, values = columns.labels(), reference.values
+    if reference.rows == labels:
+        return values
     places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
     if not places or (_is_numbered(reference.rows or []) and len(values) != columns.width):
         has_names = columns.names and reference.rows and not (_is_numbered(columns.names) or _is_numbered(reference.rows))

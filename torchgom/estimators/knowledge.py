@@ -60,10 +60,13 @@ class Knowledge:
         initial = None
         if self.init is not None:
             initial, order = _initial(self.init, encoded, settings, known)
-            names, concentration = [self.init.names[at] for at in order], self.init.concentration
+            names, prior = [self.init.names[at] for at in order], self.init.prior
             names[: known.n_given] = [own or old for own, old in zip(origins.names, names, strict=False)]
             origins = replace(origins, names=names)
-            encoded = replace(encoded, initial_concentration=concentration and [concentration[at] for at in order])
+            if prior is not None:
+                are_same = encoded.covariates is not None and encoded.covariates.columns.labels() == prior.covariates
+                concentration, covariates = [prior.concentration[at] for at in order], prior.covariates * are_same
+                encoded = replace(encoded, earlier_prior=replace(prior, concentration=concentration, covariates=covariates))
 
         if self.labels is not None:
             k, may_add = self._fewest_profiles(settings), self.init is None

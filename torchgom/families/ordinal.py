@@ -228,8 +228,12 @@ class CumulativeLogits(Parameterisation):
     def initial(self, likelihood: Likelihood, is_warm: bool = False) -> Tensor:
         items = self.items
         probs = items.smoothed(likelihood.coefficients, is_warm) * items.is_real[..., None]
-        slopes = _proportional_odds(probs * self.on_scale[..., None])[0]
-        logs = torch.where(items.is_real, probs.mean(2), 1).log()
+        slopes, thresholds = _proportional_odds(probs * self.on_scale[..., None])
+        at_centre = probs.mean(2)
+        if is_warm:  # the profiles' cumulative log odds are parallel, and their mean is the centre's
+            steps = thresholds.sigmoid().diff(prepend=0 * thresholds[:, :1]).clamp(min=LEAST_PROBABILITY)
+            at_centre = torch.where(self.on_scale, steps * (at_centre * self.on_scale).sum(1, keepdim=True), at_centre)
+        logs = torch.where(items.is_real, at_centre, 1).log()
         parts = [logs, self.slopes.initial(slopes, slopes.new_full((1,), tuning.USUAL_SLOPE))]
         parts += [self.nominal.initial(likelihood, is_warm)] if self.nominal else []
         return torch.cat([part.flatten() for part in parts])

@@ -12,7 +12,7 @@ from torchgom._messages import InputError, NotFittedError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.known import Known, Origins
-from torchgom.encoding.reference import Reference
+from torchgom.encoding.reference import EarlierPrior, Reference
 from torchgom.estimators.estimator import Estimate, Estimator, Parameters
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.start import Weighting
@@ -153,9 +153,13 @@ class Fit:
         if settings.family != self.settings.family:
             raise InputError(f"init was fitted with family={self.settings.family!r}, and this model has {settings.family!r}. Make them agree.")
         names = self.origins.names + [None] * (self.n_profiles - len(self.origins.names))
-        concentration = self.state.get("concentration") if settings.link == self.settings.link else None
+        prior, state, choices = None, self.state, self.choices
+        if {"score_loadings", "points"} <= state.keys() and "quadrature" in choices and settings.link == self.settings.link:
+            n_points = len(state["points"]) - self.n_profiles if choices["quadrature"] else None
+            covariates = self.covariates.columns.labels() if self.covariates and len(state["score_loadings"]) else []
+            prior = EarlierPrior(state["concentration"].tolist(), n_points, covariates, choices.get("joint", True), [state[f"score_{name}"].tolist() for name in ("variance", "noise")])
         item_probs, rows = self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels()
-        return Reference(item_probs, rows, names, None if concentration is None else concentration.tolist())
+        return Reference(item_probs, rows, names, prior)
 
     def with_item_probs(self, value: Tensor) -> "Fit":
         """Under another Θ. Each profile takes over the prior and the covariates of the old one nearest to it."""

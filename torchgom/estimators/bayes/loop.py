@@ -133,8 +133,11 @@ def _initial_values(data: Observations, start: Estimate, blend: Blend, settings:
     maps, scores = [own.map for own in learned], CovariateScores.beside([own.scores for own in learned], memberships.T)
     covariates = ScoreLikelihood.initial(maps, scores, subjects, memberships.T)
     n_parameters = sum(own.n_parameters for own in learned)
-    concentration = start.concentration if isinstance(start, Start) and blend.item_probs is start.item_probs else None
-    return InitialValues(likelihood, memberships.T, maps, scores, covariates, n_parameters, None, concentration)
+    prior = start.earlier_prior if isinstance(start, Start) and blend.item_probs is start.item_probs else None
+    if prior and prior.covariates and len(prior.score_variances[0]) == len(covariates.axes):
+        variance, noise = covariates.axes.new_tensor(prior.score_variances)  # both fits' axes go by ascending variance
+        covariates = covariates._replace(variance=variance, noise=noise)
+    return InitialValues(likelihood, memberships.T, maps, scores, covariates, n_parameters, None, prior)
 
 
 def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -> InitialValues:

@@ -45,10 +45,10 @@ class NewtonByRow(Update):
         self.rows = Rows(prior, self.likelihood.with_profiles(self.likelihood.coefficients).coefficients, self.known)
         self.factors = None if self.known.log_factors is None else FactorSteps(data.responses)
         if initial.earlier is None:  # spectral memberships lie on the faces, where no Gaussian fits
-            self.mean, concentration = 0.95 * initial.memberships + 0.05 / k, initial.concentration
+            self.mean = 0.95 * initial.memberships + 0.05 / k
+            concentration = self.subjects.zeros(1).new_tensor(initial.prior.concentration if initial.prior else [0.5] * k)
         else:
             self.mean, concentration = initial.memberships, initial.earlier.parameters.state["concentration"]
-        concentration = self.subjects.zeros(k) + 0.5 if concentration is None else concentration
         self.simplex = VertexTransform(self.subjects, self.mean, concentration, self.known)
         self.mean = self.known.with_labelled(self.mean)
         self.covariance, self.origin = self.mean.new_zeros(n, k, k), self.mean
@@ -66,7 +66,7 @@ class NewtonByRow(Update):
         for iteration in count(1):
             before = self.mean
             # A Θ that was fitted to other subjects is better than one from these first rough memberships would be.
-            self._iterate(renews_profiles=iteration > 1 or self.initial.concentration is None)
+            self._iterate(renews_profiles=iteration > 1 or self.initial.prior is None)
             move, last_move = self.mean - before, move
             sizes = torch.stack([move.abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt(), move * last_move])
             movement, sd, agreement = self.subjects.mean(sizes.mean(2)).tolist()
@@ -83,7 +83,7 @@ class NewtonByRow(Update):
             yield
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
-            if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:
+            if iteration >= (2 if self.initial.prior else 3) and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:
                 return
 
     def model(self) -> Model:

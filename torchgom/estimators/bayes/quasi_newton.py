@@ -53,7 +53,9 @@ class Objective:
         self.items = settings.response_family.parameterisation(self.likelihood, totals, settings.eps, given)
         if data.known.anchored:  # the simplex is then not free to turn or to grow
             self.items.is_reparametrised = False
-        self.is_warm = initial.concentration is not None
+        self.only_covariates = False
+        """Whether all else is held."""
+        self.is_warm = initial.prior is not None
         self.axes, self.identity = self.covariates.axes, torch.ones_like(self.concentration).diag()
         size, self.k = len(self.axes), len(concentration)
         blocks = (self.axes.new_ones(2 * view.projection.shape[1:]) for view in self.maps)
@@ -135,6 +137,8 @@ class Objective:
             gradient, by_moment = (-subjects.all_sum(x) for x in torch.autograd.grad(gain, [vector, moments]))
         if not integrator.is_exact:  # its error would drive the fit along the flat directions
             gradient = gradient * (1 - self.is_flat)
+        if self.only_covariates:
+            gradient[: sum(self.sizes[:3])] = 0
         if self.anchor is not None:
             gradient.split(self.sizes)[2].zero_()
         point = Point(
@@ -200,14 +204,19 @@ class QuasiNewton(Update):
         self.data, self.family, self.earlier = data, settings.response_family, initial.earlier
         self.max_iterations, n_total = tuning.LBFGS_ITERATIONS, data.subjects.n_total
         is_sampled = n_total > 2 * tuning.BAYES_SAMPLE and self.earlier is None
+        self.prior = initial.prior
         self.bias_correction: Tensor | None = None
         """From the last pass. It moves slowly, and that saves a second one."""
         self.n_steps = 0
         self.integrator: Integrator
-        if self.earlier is None:
-            concentration, leading = initial.concentration, None
-            if concentration is None:
-                concentration = _moment_concentration(initial.memberships, data)
+        if (prior := initial.prior) is not None:
+            concentration, leading = data.subjects.zeros(1).new_tensor(prior.concentration), None
+            concentration = concentration.clamp(min=1.01 * tuning.LEAST_CONCENTRATION)  # against rounding
+            points = Points.draw(concentration, (not is_sampled and prior.n_points) or tuning.LEAST_POINTS)
+            self.integrator = Quadrature(points, data.subjects.n_whole, is_rough=is_sampled)
+            self.optimiser, self.joint = LBFGS(), prior.joint
+        elif self.earlier is None:
+            concentration, leading = _moment_concentration(initial.memberships, data), None
             points = Points.draw(concentration, tuning.LEAST_POINTS)
             self.integrator = Quadrature(points, data.subjects.n_whole, is_rough=is_sampled)
             self.optimiser, self.joint = LBFGS(), True
@@ -230,19 +239,27 @@ class QuasiNewton(Update):
                 self.whole.hold_orientation(self.position)
 
     def iterations(self) -> Iterator[None]:
-        tolerance, trusted, size = tuning.TOLERANCE, 0.0, len(self.position)
+        tolerance, trusted, size, n = tuning.TOLERANCE, 0.0, len(self.position), self.data.subjects.total
+        if self.prior is not None and (self.prior.covariates or not len(self.whole.axes)):
+            # From a fit to other subjects, whose choices stand. What is left undone stays as that one had it.
+            tolerance += size * tuning.WARM_MOVE
+            if self.rough is self.whole:
+                yield from self._optimise(self.whole, tolerance, patience=2)
+                return
+            self.rough.only_covariates = True  # a sample knows less of the rest than that fit did
+            yield from self._optimise(self.rough, tolerance / 10, patience=2, most=self.max_iterations * bool(len(self.whole.axes)))
+            self._refine_points()
+            yield from self._optimise(self.whole, tolerance + n * tuning.TRUSTED_A_SUBJECT, patience=1)
+            return
         if self.earlier is None:
-            tolerance += tuning.TOLERANCE_A_SUBJECT * self.data.subjects.total
+            tolerance += tuning.TOLERANCE_A_SUBJECT * n
             yield from self._choose_likelihood(self.rough, tolerance)
             if self._reorient(self.rough):
                 yield from self._optimise(self.rough, tolerance)
             if self.rough is self.whole:
                 return
-            trusted = min(size * tuning.TRUSTED_A_PARAMETER, self.data.subjects.total * tuning.TRUSTED_A_SUBJECT)
-            if isinstance(self.integrator, Quadrature):
-                self.integrator.is_rough = False
-                concentration = self.whole.concentration_of(self.position)
-                self.integrator = self.integrator.successor(concentration) or self.integrator
+            trusted = min(size * tuning.TRUSTED_A_PARAMETER, n * tuning.TRUSTED_A_SUBJECT)
+            self._refine_points()
         # From a fit to much the same subjects. Where its curvature is known, one step tells what is left.
         if self.optimiser.is_experienced:
             yield from self._optimise(self.whole, tolerance + size * tuning.SMALL_MOVE, patience=1, trusted=trusted)
@@ -281,6 +298,13 @@ class QuasiNewton(Update):
 
     def observation_counts(self) -> Tensor:
         return self.whole.data.n_observations[:, 0]
+
+    def _refine_points(self) -> None:
+        """After the fit to a sample, for which fewer would do."""
+        if isinstance(self.integrator, Quadrature):
+            self.integrator.is_rough = False
+            concentration = self.whole.concentration_of(self.position)
+            self.integrator = self.integrator.successor(concentration) or self.integrator
 
     def _choose_likelihood(self, objective: Objective, tolerance: float) -> Iterator[None]:
         """Fit the joint likelihood, unless that predicts the responses worse than chance can explain.

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchgom.encoding.reference import EarlierPrior
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
 from torchgom.estimators.bayes.population import Model
 from torchgom.estimators.bayes.quadrature import Points
@@ -27,8 +28,8 @@ class InitialValues:
     """How many the `maps` take, in effect."""
     earlier: Estimate | None
     """The fit to the same subjects that these values are from, unless they are the spectral start's."""
-    concentration: Tensor | None = None
-    """(K,), if it and Θ are those of a fit to other subjects, and so need no smoothing."""
+    prior: EarlierPrior | None = None
+    """If it and Θ are those of a finished fit to other subjects."""
 
 
 class Update(ABC):

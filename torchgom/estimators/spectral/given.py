@@ -21,7 +21,7 @@ from torchgom.families import Family
 from torchgom.families.family import Signal
 from torchgom.families.likelihood import toward_zero
 from torchgom.linalg.ridge import regress_columns
-from torchgom.linalg.simplex import find_vertices, project_in_metric
+from torchgom.linalg.simplex import find_vertices, project_in_metric, project_to_simplex
 from torchgom.linalg.subjects import Subjects
 
 
@@ -158,15 +158,19 @@ def under_profiles(data: Observations, item_probs: Tensor, settings: Settings, *
     own = parameters.to(dtype)
     for rows, responses, covariates in used.batches(family.keeps_sparse, k):
         covariates = None if settings.alpha == 0 else covariates
-        scored = predicted_memberships(own, family, responses, covariates)
+        scored = predicted_memberships(own, family, responses, covariates, roughly=is_start)
         memberships[:, rows] = data.responses.known.with_labelled(scored, rows).T
     means = subjects.zeros(0, k) if data.covariates is None else regress_columns(data.covariates.matrix, memberships.T)
     return Estimate(memberships, replace(parameters, state=parameters.state | state), means)
 
 
 def predicted_memberships(
-    parameters: Parameters, family: Family, responses: Tensor, covariates: Tensor | None
+    parameters: Parameters, family: Family, responses: Tensor, covariates: Tensor | None, *, roughly: bool = False
 ) -> Tensor:
-    """(B, K): the best linear prediction, brought onto the simplex by the way that its error makes likeliest."""
+    """(B, K): the best linear prediction, brought onto the simplex by the way that its error makes likeliest.
+
+    It comes there `roughly` by the shortest way.
+    """
     given = read_scores(parameters.state, covariates, parameters.item_probs.new_empty(responses.shape[0], 0))
-    return project_in_metric(*prediction.best_linear_prediction(parameters, family, responses, given))
+    mean, covariance = prediction.best_linear_prediction(parameters, family, responses, given)
+    return project_to_simplex(mean) if roughly else project_in_metric(mean, covariance)

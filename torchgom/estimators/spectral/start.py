@@ -15,6 +15,7 @@ from torchgom import _tuning as tuning
 from torchgom._messages import recording
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, Part, plain_part
+from torchgom.encoding.reference import EarlierPrior
 from torchgom.estimators.covariate_scores import TrainingScores, View, learn_scores, views_of
 from torchgom.estimators.estimator import Estimate, Parameters, reordered
 from torchgom.estimators.factors import as_state, has_factors
@@ -92,8 +93,8 @@ class Start(Estimate):
     pure_subjects: list[int] = field(kw_only=True)
     spectrum: Spectrum | None = field(kw_only=True)
     """The first is empty and this is None if all the profiles were known, so that no vertex was searched for."""
-    concentration: Tensor | None = field(default=None, kw_only=True)
-    """(K,), if Θ is that of an earlier fit with a prior."""
+    earlier_prior: EarlierPrior | None = field(default=None, kw_only=True)
+    """If Θ is that of an earlier fit with a prior."""
 
 
 def fit_pilot(data: Observations, k: int, settings: Settings) -> Pilot:
