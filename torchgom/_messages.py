@@ -71,6 +71,11 @@ def in_words(values: Iterable[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def title_of(name: str) -> str:
+    """A profile's name for a reader: profile_2 is Profile 2."""
+    return re.sub(r"^profile_(\d+)$", r"Profile \1", name)
+
+
 def in_a_sentence(title: str) -> str:
     """A profile's title, as in "the memberships in profile 2"."""
     return title.lower() if re.fullmatch(r"Profile \d+", title) else title

@@ -194,7 +194,11 @@ def _start(plan: Plan, weighting: Weighting) -> Start:
         return start
     order = torch.arange(settings.k, device=initial.device)
     free = order[[at for at in range(settings.k) if at not in data.responses.known.anchored]]
-    return in_order(start, order.index_copy(0, free, free[match_columns(start.item_probs[:, free], initial[:, free])])) if len(free) else start
+    return (
+        in_order(start, order.index_copy(0, free, free[match_columns(start.item_probs[:, free], initial[:, free])]))
+        if len(free)
+        else start
+    )
 
 
 def _assess(

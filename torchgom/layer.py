@@ -84,7 +84,9 @@ class MembershipLayer(nn.Module):
         memberships = self._memberships(self._encode(responses, covariates, prior_logits, batch))
         return self._scorer.as_output(memberships.index_select(-1, self._order))
 
-    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
+    def log_prob(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Tensor:
         """As `GoM.log_prob`, under the trained profiles. Minus its mean is a loss for them and for an encoder.
 
         The linear term reads the responses, so it has no part in their probability.
@@ -92,17 +94,23 @@ class MembershipLayer(nn.Module):
         subjects = self._encode(answered(responses), covariates, prior_logits, batch)
         return self._scorer.log_prob(subjects, self._shift()) + _unused(self.weight, self.bias)
 
-    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Distribution:
+    def posterior(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Distribution:
         """As `GoM.posterior`. Its mean is the layer's output."""
         warn_of_short_posteriors(self._scorer.fit)
         subjects, order = self._encode(responses, covariates, prior_logits, batch), self._order
         own = self._scorer.posterior(subjects, self._moments)
         return MembershipPosterior(own.mean[..., order], own.covariance_matrix[..., order[:, None], order])
 
-    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
+    def predict_proba(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Tensor:
         """As `GoM.predict_proba`, with the trained profiles and the linear term, and in one batch."""
         subjects = self._encode(responses, covariates, prior_logits, batch)
-        return self._scorer.as_output(self._scorer.expected_responses(subjects, *self._moments(subjects), self._shift()))
+        return self._scorer.as_output(
+            self._scorer.expected_responses(subjects, *self._moments(subjects), self._shift())
+        )
 
     @property
     def item_probs(self) -> Tensor:
@@ -120,14 +128,24 @@ class MembershipLayer(nn.Module):
         scorer, k = self._scorer, self.bias.shape[0]
         answers = scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], k))
-        parameters, answers, own = scorer.parameters(answers.dtype), answers.to_dense(), scorer.batches(responses, batch)
+        parameters, answers, own = (
+            scorer.parameters(answers.dtype),
+            answers.to_dense(),
+            scorer.batches(responses, batch),
+        )
         likelihood, profiles = scorer.estimator.likelihood(parameters), self._profiles(answers.dtype)
         if own is None:
             means = likelihood.blend(profiles, memberships.to(answers))
         else:
-            means = own.extended(parameters).by_batch(
-                own.codes, lambda x, rows: scorer.estimator.likelihood(x).blend(profiles, rows), memberships.to(answers).reshape(-1, k)
-            ).view_as(answers)
+            means = (
+                own.extended(parameters)
+                .by_batch(
+                    own.codes,
+                    lambda x, rows: scorer.estimator.likelihood(x).blend(profiles, rows),
+                    memberships.to(answers).reshape(-1, k),
+                )
+                .view_as(answers)
+            )
         return -likelihood.log_predictive(answers, means).sum() / likelihood.n_responses(answers).clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:

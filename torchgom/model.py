@@ -188,7 +188,9 @@ class GoM(FitHolder):
         """Memberships of new subjects, in batches and without gradients."""
         return self.scorer.transform(responses, covariates, batch)
 
-    def predict_proba(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
+    def predict_proba(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Tensor:
         """New subjects' expected responses, with a column for each row of `item_probs_`. The arguments are `forward`'s.
 
         They allow for the noise in a subject's memberships, except under method="jml". They are differentiable where
@@ -196,14 +198,18 @@ class GoM(FitHolder):
         """
         return self.scorer.predict_proba(responses, covariates, prior_logits, batch)
 
-    def log_prob(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Tensor:
+    def log_prob(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Tensor:
         """log p(responses | covariates), (...,), with the memberships integrated out. For method="bayes".
 
         A gap adds nothing. It is differentiable in its arguments, which are `forward`'s.
         """
         return self.scorer.log_prob(self.scorer.encode(answered(responses), covariates, prior_logits, batch))
 
-    def posterior(self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None) -> Distribution:
+    def posterior(
+        self, responses: Any, covariates: Any = None, *, prior_logits: Any = None, batch: Any = None
+    ) -> Distribution:
         """Any subjects' posteriors on the simplex, for method="bayes". The arguments are `forward`'s.
 
         The `mean` is the memberships. `variance`, `rsample`, `log_prob` and `interval(level)` allow for the uncertainty

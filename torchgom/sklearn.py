@@ -10,7 +10,6 @@ from torch import Tensor
 from torchgom._messages import InputError, nearest
 from torchgom.encoding.table import Table, as_table
 from torchgom.families import FAMILIES
-from torchgom.fitted.tables import profile_names
 from torchgom.model import GoM
 
 try:
@@ -34,6 +33,10 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         A dictionary of such selections names several views.
     missing_values, nominal
         As for `GoM.fit`. Positions in `nominal` count among the covariates.
+    profiles, init
+        As for `GoM.fit`.
+    labels, batch
+        Each is the name or position of a column of X, which is then no response. `transform` reads the batch there too.
     n_profiles, alpha, method, family, link, distill, subspace, standardize, n_folds, heteropca_steps, eps
         As for `GoM`.
     n_init, max_iter, device, seed
@@ -55,6 +58,10 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         covariates: Any = None,
         missing_values: Any = None,
         nominal: Any = None,
+        profiles: Any = None,
+        labels: str | int | None = None,
+        init: GoM | None = None,
+        batch: str | int | None = None,
         method: str = "spectral",
         family: str = "categorical",
         link: str = "identity",
@@ -79,6 +86,9 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
         if table.n == 1:
             raise InputError("X has 1 sample. A fit needs at least as many subjects as profiles.")
         chosen = _views(settings.pop("covariates"), table)
+        apart = {
+            name: _column(name, own, table) for name in ("labels", "batch") if (own := settings.pop(name)) is not None
+        }
         if (
             self._is_positive_only()
             and not chosen
@@ -88,34 +98,36 @@ class GoMTransformer(TransformerMixin, BaseEstimator):
             raise InputError(
                 "Negative values in data must be whole codes, unless they are covariates. Name those with covariates."
             )
-        options = {name: settings.pop(name) for name in ("missing_values", "nominal")}
-        model = GoM(**settings).fit(*_split(table, chosen), sample_weight=sample_weight, **options)
+        options = {name: settings.pop(name) for name in ("missing_values", "nominal", "profiles", "init")}
+        options |= {name: _values(table, column) for name, column in apart.items()}
+        model = GoM(**settings).fit(*_split(table, chosen, apart), sample_weight=sample_weight, **options)
         validate_data(self, table.values, skip_check_array=True)
-        self.model_, self._chosen = model, chosen
+        self.model_, self._chosen, self._apart = model, chosen, apart
         self.n_iter_ = model.fitted.diagnostics.convergence.iterations or 1
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Memberships (N, K). Training rows are scored as any others; `model_.memberships_` has their fitted values."""
-        data = self._new_data(X)
-        return self.model_.transform(*data).cpu().numpy()
+        *data, batch = self._new_data(X)
+        return self.model_.transform(*data, batch=batch).cpu().numpy()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """`GoM.score` of the rows of X, by which `GridSearchCV` can compare settings with no labels. `y` is ignored."""
-        data = self._new_data(X)
-        return self.model_.score(*data, sample_weight=sample_weight)
+        *data, batch = self._new_data(X)
+        return self.model_.score(*data, sample_weight=sample_weight, batch=batch)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names profile_1, profile_2 and so on. `input_features`, if given, must be those of the fit."""
+        """The profiles' names, or profile_1 and so on. `input_features`, if given, must be those of the fit."""
         check_is_fitted(self)
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array(profile_names(self.model_.n_profiles_), dtype=object)
+        return np.array(self.model_.fitted.names, dtype=object)
 
-    def _new_data(self, X: Any) -> tuple[Any, Any]:
+    def _new_data(self, X: Any) -> tuple[Any, Any, Any]:
         check_is_fitted(self)
         table = _table(X)
         validate_data(self, table.values, skip_check_array=True, reset=False)
-        return _split(table, self._chosen)
+        apart = getattr(self, "_apart", {})  # one that an earlier release pickled has none
+        return *_split(table, self._chosen, apart), _values(table, apart["batch"]) if "batch" in apart else None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -176,22 +188,39 @@ def _positions(covariates: Any, table: Table) -> list[int]:
     return chosen
 
 
-def _position(column: Any, table: Table) -> int:
+def _position(column: Any, table: Table, role: str = "covariates") -> int:
     if isinstance(column, Integral) and -table.width <= int(column) < table.width:
         return int(column) % table.width
     if not isinstance(column, str):
-        raise InputError(f"covariates must hold names, or positions below {table.width}; got {column!r}.")
+        raise InputError(f"{role} must hold names, or positions below {table.width}; got {column!r}.")
     if table.names is None:
-        raise InputError(f"covariates names {column!r}, but X has no column names. Pass a DataFrame, or use positions.")
+        raise InputError(f"{role} names {column!r}, but X has no column names. Pass a DataFrame, or use positions.")
     if column not in table.names:
-        raise InputError(f"covariates names the unknown column {column!r}. {nearest(column, table.names)}")
+        raise InputError(f"{role} names the unknown column {column!r}. {nearest(column, table.names)}")
     return table.names.index(column)
 
 
-def _split(table: Table, views: dict[str | None, list[int]]) -> tuple[Any, Any]:
-    if not views:
+def _column(role: str, given: Any, table: Table) -> int:
+    if not isinstance(given, str | Integral):
+        raise InputError(
+            f"{role} must be the name or the position of a column of X; got {type(given).__name__}. Add it to X."
+        )
+    return _position(given, table, role)
+
+
+def _values(table: Table, column: int) -> Any:
+    if table.is_frame:
+        return table.values.iloc[:, column]
+    return table.values[:, [column]].toarray() if table.is_sparse else table.values[:, column]
+
+
+def _split(table: Table, views: dict[str | None, list[int]], apart: dict[str, int]) -> tuple[Any, Any]:
+    """The responses and the covariates. The columns set `apart` are no responses."""
+    if not (views or apart):
         return table.values, None
     columns = table.values.iloc if table.is_frame else table.values
-    rest = np.setdiff1d(np.arange(table.width), [column for chosen in views.values() for column in chosen])
+    rest = np.setdiff1d(
+        np.arange(table.width), [column for chosen in (*views.values(), apart.values()) for column in chosen]
+    )
     covariates = {name: columns[:, chosen] for name, chosen in views.items()}
-    return columns[:, rest.tolist()], covariates.get(None, covariates)
+    return columns[:, rest.tolist()], covariates.get(None, covariates or None)

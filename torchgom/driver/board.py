@@ -97,5 +97,5 @@ def _project(logger: TensorBoardLogger, model: GoM) -> None:
         rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:MOST_PROJECTED]].sort()[0]
     frame = model.to_frames()["memberships"].iloc[rows.numpy()]
     ids = [" ".join(str(value).split()) for value in frame.index]  # the labels go into a file of tabs and lines
-    labels = list(zip(ids, frame.idxmax(axis=1), strict=True))
+    labels = list(zip(ids, (" ".join(name.split()) for name in frame.idxmax(axis=1)), strict=True))
     logger.experiment.add_embedding(memberships[rows], labels, tag="memberships", metadata_header=["id", "profile"])

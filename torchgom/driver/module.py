@@ -27,13 +27,15 @@ from torchgom._version import __version__
 from torchgom.driver.console import Console
 from torchgom.driver.folder import RunFolder
 from torchgom.driver.survey import Source, Survey, load_survey
+from torchgom.estimators.knowledge import Knowledge
 from torchgom.estimators.settings import Settings
+from torchgom.files.profile_table import read_profiles
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import read_predictors
 from torchgom.fitted.storage import FORMAT_VERSION
 from torchgom.fitted.survey_design import design_of
 from torchgom.linalg.subjects import Subjects, gather, together
-from torchgom.model import GoM
+from torchgom.model import GoM, earlier_profiles, load
 from torchgom.selection.candidates import Record
 
 
@@ -83,11 +85,16 @@ class Checkpoint:
             temporary.write_text(json.dumps(saved))
 
 
-def fingerprint(survey: Survey, settings: Settings) -> str:
+def fingerprint(survey: Survey, settings: Settings, profiles: pd.DataFrame | None = None) -> str:
     """A hash of all that the folds' errors depend on. It reads the values, since a file's name and date can mislead."""
     roles = [survey.item_names, survey.covariate_names, survey.nominal, survey.missing_values]
     digest = hashlib.sha256(repr([__version__, FORMAT_VERSION, asdict(settings), roles]).encode())
-    for values in (survey.responses, survey.covariates, survey.weights):
+    known = [
+        pd.DataFrame(x).reset_index(allow_duplicates=True)
+        for x in (profiles, survey.labels, survey.batch)
+        if x is not None
+    ]
+    for values in (survey.responses, survey.covariates, survey.weights, *known):
         for piece in _pieces(values):
             digest.update(piece)
     return digest.hexdigest()
@@ -115,6 +122,7 @@ def _pieces(values: Any) -> Iterator[bytes]:
 class GoMModule(LightningModule):
     plan: fitting.Plan
     _bar: Iterator[int]
+    _knowledge: Knowledge
 
     def __init__(self, gom: GoM, data: SurveyData, folder: RunFolder, console: Console) -> None:
         super().__init__()
@@ -129,11 +137,13 @@ class GoMModule(LightningModule):
         """All that can be checked is checked here, by the ranks together, so that none is left waiting."""
         survey = self._data.load(self.global_rank, self.trainer.world_size)
         settings = Settings.of(self.gom)
+        self._knowledge = together(lambda: _knowledge(self._data.source, survey, settings), self.sharded)
         with exact_arithmetic():
             encoded = fitting.encode(
                 *survey.tables(),
                 settings,
                 self.trainer.strategy.root_device,
+                knowledge=self._knowledge,
                 sharded=self.sharded,
                 sample_weight=survey.weights,
                 missing_values=survey.missing_values,
@@ -187,7 +197,7 @@ class GoMModule(LightningModule):
 
     @cached_property
     def _checkpoint(self) -> Checkpoint:
-        key = gather(fingerprint(self._data.survey, Settings.of(self.gom)), self.sharded)
+        key = gather(fingerprint(self._data.survey, Settings.of(self.gom), self._knowledge.profiles), self.sharded)
         return Checkpoint(self._folder.checkpoint, key)
 
     def _resume(self) -> None:
@@ -204,6 +214,16 @@ class GoMModule(LightningModule):
         for notes in gather(self._console.notes, self.sharded):
             self._console.add_notes(notes)
         self._console.show_warnings()
+
+
+def _knowledge(source: Source, survey: Survey, settings: Settings) -> Knowledge:
+    profiles, path = None, source.profiles_path
+    if path is not None and Path(path).suffix == ".safetensors":
+        profiles = load(path, device="cpu").to_frames()["item_probs"]
+    elif path is not None:
+        profiles = read_profiles(path, survey.item_names)
+    init = None if source.init_path is None else load(source.init_path, device="cpu")
+    return Knowledge(profiles, survey.labels, earlier_profiles(init, settings), survey.batch)
 
 
 def _check_design(survey: Survey, subjects: Subjects, seed: int) -> None:

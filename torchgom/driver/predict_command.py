@@ -63,14 +63,14 @@ def _score(model: GoM, survey: Survey) -> pd.DataFrame:
         scorer.items = _also_missing(scorer.items, survey.item_names, survey)
         if scorer.covariates is not None:
             scorer.covariates = _also_missing(scorer.covariates, survey.covariate_names, survey)
-    scores = model.transform(*survey.tables())
+    scores = model.transform(*survey.tables(), batch=survey.batch)
     _check_understood(scorer.items, survey)
     if bool(scores.isnan().all()):
         raise InputError(
             f"No subject could be scored: in all {len(scores):,} rows, every column that the model uses is empty, "
             "declared missing or unknown to it. Check the file, and --data.missing_values."
         )
-    return by_profile(scores, survey.ids)
+    return by_profile(scores, survey.ids, model.fitted.names)
 
 
 def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey, flags: PredictFlags) -> pd.DataFrame:
@@ -80,14 +80,14 @@ def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey,
         from torchgom.plots.interval_figures import LEVEL  # only here, since it imports matplotlib
 
         warn_of_short_posteriors(model.fitted)
-        parts.append(interval_table(scorer.intervals(*data, LEVEL), survey.ids))
+        parts.append(interval_table(scorer.intervals(*data, LEVEL, survey.batch), survey.ids, model.fitted.names))
     if flags.log_prob:
-        logs = scorer.in_batches(*data, lambda subjects: scorer.log_prob(subjects)[:, None])
-        parts.append(by_profile(logs, survey.ids).set_axis(["log_prob"], axis=1))
+        logs = scorer.in_batches(*data, lambda subjects: scorer.log_prob(subjects)[:, None], batch=survey.batch)
+        parts.append(by_profile(logs, survey.ids, ["log_prob"]))
     if flags.probabilities:
         taken = {survey.ids.name, *(name for part in parts for name in part)}
         names = [_apart_from(taken, label) for label in labels(model.fitted)[0]]
-        parts.append(by_profile(model.predict_proba(*data), survey.ids).set_axis(names, axis=1))
+        parts.append(by_profile(model.predict_proba(*data, batch=survey.batch), survey.ids, names))
     return pd.concat(parts, axis=1)
 
 
@@ -149,9 +149,23 @@ def read_new_subjects(fit: Fit, source: Source) -> Survey:
         _wanted(fit.items.columns), covariates, fit.estimator.needs_covariates(fit.alpha), _id_name(fit), options
     )
     only_for_fit: dict[str, Any] = dict.fromkeys(
-        ("nominal", "predictors", "strata_column", "cluster_column", "coordinates")
+        (
+            "nominal",
+            "predictors",
+            "strata_column",
+            "cluster_column",
+            "coordinates",
+            "label_column",
+            "profiles_path",
+            "init_path",
+        )
     )
-    return load_survey(replace(source, **only_for_fit), fitted=fitted)
+    batch_column = (source.batch_column or fit.origins.batch_name) if fit.origins.batches else None
+    if fit.origins.batches and batch_column is None:
+        raise InputError("The model was fitted with batches. Name these subjects' as --data.batch_column.")
+    if source.batch_column and not fit.origins.batches:
+        warn("The model was fitted without batches, so --data.batch_column has no effect. To adjust, fit with it.")
+    return load_survey(replace(source, batch_column=batch_column, **only_for_fit), fitted=fitted)
 
 
 def _wanted(columns: Columns) -> Wanted:

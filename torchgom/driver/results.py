@@ -21,13 +21,15 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
     """The model file and the tables."""
     frames = model.to_frames() | {"cv": cv_table(model)}
     if model.fitted.has_intervals:
-        frames["membership_intervals"] = interval_table(model.membership_intervals(LEVEL), frames["memberships"].index)
+        frames["membership_intervals"] = interval_table(
+            model.membership_intervals(LEVEL), frames["memberships"].index, model.fitted.names
+        )
     diagnostics = model.diagnostics()
     tables: dict[str, pd.DataFrame | None] = {
         name: pd.DataFrame(diagnostics[name]) for name in ("error_by_k", "item_fit", "candidates") if diagnostics[name]
     }
     if stability := model.fitted.diagnostics.stability:
-        frames["stability"] = stability_table(stability)
+        frames["stability"] = stability_table(stability, model.fitted.names)
     tables |= {"summary": model.summary(), "bootstrap": study.bootstrap, "effects": study.effects}
     for name, table in tables.items():
         if table is not None:
@@ -61,13 +63,19 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
     kind = [settings.method, *[settings.family] * (settings.family != ModelFlags.family)]
     kind += [f"{settings.link} link"] * (settings.link != ModelFlags.link)
     rule = f", by {name}" if (name := rule_for_k(fit)) else ""
-    if isinstance(fit.arguments.n_profiles, str):
+    if isinstance(fit.arguments.n_profiles, str) and name:
         rule += f"; to compare the models themselves, give --model.n_profiles '{LIST_OF_K}'"
     lines = {
         "Profiles": f"K = {model.n_profiles_}{rule}",
         "Model": f"{', '.join(kind)}, alpha = {model.alpha_:.4g}" + (", by cross-validation" if fit.curve else ""),
         "Covariates": covariates_helped(model)[0].lower() + (", distilled" if fit.diagnostics.distilled else ""),
     }
+    origins = fit.origins
+    known = [f"{origins.n_given} given profile{'s' * (origins.n_given > 1)}"] * bool(origins.n_given)
+    known += [f"{sum(origins.n_labelled):,} labelled subjects"] * bool(origins.labelled)
+    known += [f"{len(origins.batches)} batches"] * bool(origins.batches) + ["an earlier model"] * origins.has_init
+    if known:
+        lines["Known"] = ", ".join(known)
     if held_out and held_out.covariate_gain:
         lines["Covariates"] += f": they change the held-out error by {-held_out.covariate_gain[0]:+.1%}"
     if len(model.view_weights_) > 1:

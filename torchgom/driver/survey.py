@@ -55,6 +55,8 @@ class Survey:
     strata: pd.Series | None = None
     clusters: pd.Series | None = None
     coordinates: np.ndarray | None = None
+    labels: pd.Series | None = None
+    batch: pd.Series | None = None
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
@@ -83,12 +85,13 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
     design = roles.design
 
     def groups(option: str) -> pd.Series | None:
-        return subjects.groups(design[option], option) if option in design else None
+        return subjects.groups(Block([design[option]], [design[option]]), option) if option in design else None
 
-    predictors = None
-    if roles.predictors.columns:
-        codes = missing_codes(source.missing_values, Columns(roles.predictors.names, known.where), known)
-        predictors = _predictors(subjects.frame(roles.predictors), codes, nominal)
+    def with_gaps(block: Block, categories: list[str]) -> pd.DataFrame:
+        codes = missing_codes(source.missing_values, Columns(block.names, known.where), known)
+        return _with_gaps(subjects.frame(block), codes, categories)
+
+    labels, batch = roles.groups.get("label_column"), roles.groups.get("batch_column")
     return Survey(
         responses=responses,
         covariates=covariates,
@@ -104,10 +107,12 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
         },
         description=_describer(inputs, roles),
         covariate_names=covariate_names,
-        predictors=predictors,
+        predictors=with_gaps(roles.predictors, nominal) if roles.predictors.columns else None,
         strata=groups("strata_column"),
         clusters=groups("cluster_column"),
         coordinates=_coordinates(subjects.frame(roles.coordinates)) if roles.coordinates.columns else None,
+        labels=None if labels is None else with_gaps(labels, []).iloc[:, 0],
+        batch=None if batch is None else subjects.groups(batch, "batch_column"),
     )
 
 
@@ -145,7 +150,7 @@ def _covariates(roles: Roles, subjects: SubjectRows) -> tuple[Any, list[str]]:
     return (views, as_table(views, "covariates").names or []) if any(views.values()) else (None, [])
 
 
-def _predictors(frame: pd.DataFrame, codes: MissingCodes, nominal: list[str]) -> pd.DataFrame:
+def _with_gaps(frame: pd.DataFrame, codes: MissingCodes, nominal: list[str]) -> pd.DataFrame:
     noted = zip(frame.items(), notes_of(frame), strict=True)
     columns = {name: without_codes(column, codes, note) for (name, column), note in noted}
     for name in columns.keys() & nominal:

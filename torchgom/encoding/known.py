@@ -1,12 +1,12 @@
 """What the user knows beside the responses, as tensors: given profiles, labelled subjects and batches."""
 
-import re
 from dataclasses import dataclass, field, replace
 from itertools import count
 
 import torch
 from torch import Tensor
 
+from torchgom._messages import title_of
 from torchgom.linalg.subjects import Subjects
 
 _EVERY_ROW = slice(None)
@@ -95,7 +95,11 @@ class Origins:
     n_labelled: list[int] = field(default_factory=list)
     """How many subjects have each of the first profiles for their label."""
     batches: list[str] = field(default_factory=list)
+    batch_name: str | None = None
+    """That of the column that the batches came in."""
     has_init: bool = False
+    n_offered: int | None = None
+    """How many columns the responses had, if the given profiles lacked some."""
 
     @property
     def labelled(self) -> tuple[int, ...]:
@@ -109,5 +113,5 @@ class Origins:
         return [str(name) for name in names]
 
     def titles(self, k: int) -> list[str]:
-        """For sentences and figures, where profile_n is Profile n."""
-        return [re.sub(r"^profile_(\d+)$", r"Profile \1", name) for name in self.profile_names(k)]
+        """For sentences and figures."""
+        return [title_of(name) for name in self.profile_names(k)]

@@ -41,7 +41,9 @@ class Reference:
 def read_reference(given: Any, responses: Table, valid_range: tuple[float, float]) -> Reference:
     """`profiles`. A frame whose columns are the responses' own has a row for each profile, and is turned."""
     if isinstance(given, torch.nn.Module):
-        raise InputError('profiles takes a table, such as model.to_frames()["item_probs"]. To start from a model, use init.')
+        raise InputError(
+            'profiles takes a table, such as model.to_frames()["item_probs"]. To start from a model, use init.'
+        )
     rows, names = None, None
     if is_pandas(given):
         given = given.to_frame() if given.ndim == 1 else given
@@ -65,7 +67,7 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
             f"profiles must hold {wanted}, but has {values[row, column]:g} in row {rows[row] if rows else row!r} of "
             f"column {names[column] if names else column!r}. Correct it, or leave that row out of a DataFrame."
         )
-    return Reference(values, rows, list(names or [None] * values.shape[1]))
+    return Reference(values, rows, [*names] if names else [None] * values.shape[1])
 
 
 def _numbers(given: Any) -> np.ndarray:
@@ -137,10 +139,12 @@ def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
         return values
     places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
     if not places or (_is_numbered(reference.rows or []) and len(values) != columns.width):
-        has_names = columns.names and reference.rows and not (_is_numbered(columns.names) or _is_numbered(reference.rows))
+        has_names = (
+            columns.names and reference.rows and not (_is_numbered(columns.names) or _is_numbered(reference.rows))
+        )
         if has_names and role == "init":
             raise InputError(
-                f"init has none of these {columns.kind}s: its own are {listing(reference.rows or [], 3)}. Name them alike."
+                f"init has none of these {columns.kind}s, but {listing(reference.rows or [], 3)}. Name them alike."
             )
         if len(values) == columns.width and len(labels) == len(columns.used()):  # with rows for the columns set aside
             return values[columns.used()]

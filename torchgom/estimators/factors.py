@@ -42,7 +42,9 @@ class Factors(NamedTuple):
                 fitted = fitted * (observed.sum(0) + 0.5) / (fitted.sum(0) + 0.5)
             # Newton's step for the likelihood is taken on the log scale, where it cannot overshoot.
             precision = 1 / variance
-            logs = logs + ((observed + precision * (1 + (-logs).relu())) / (fitted + precision * (1 + logs.relu()))).log()
+            logs = (
+                logs + ((observed + precision * (1 + (-logs).relu())) / (fitted + precision * (1 + logs.relu()))).log()
+            )
             settled = (fitted / (fitted + precision)).sum()
             if centred:
                 logs = is_present * (logs - logs.sum(0) / is_present.sum())
@@ -145,7 +147,9 @@ class FactorSteps:
         Returns what the factors were multiplied by.
         """
         before, information = self.platform.logs, information.clamp(min=1e-12)[None]
-        logs, variance = self.platform.renewed((information + gradient).relu(), information / before.exp(), centred=False)
+        logs, variance = self.platform.renewed(
+            (information + gradient).relu(), information / before.exp(), centred=False
+        )
         self.platform = Factors(before.lerp(logs, pace), variance)
         self.platform_share = (information**2 / (information + 1 / self.platform.variance)).sum() / information.sum()
         return (self.platform.logs - before)[0].exp()

@@ -25,11 +25,13 @@ class Knowledge:
     labels: Any = None
     init: Reference | None = None
     batch: Any = None
+    n_offered: int | None = None
+    """As in `Origins`."""
 
     def before_encoding(self, responses: Table, settings: Settings, sharded: bool) -> "tuple[Knowledge, Table]":
         """With the profiles read, and the columns of the responses that they have too."""
         family = settings.response_family
-        if len(set(gather(tuple(value is None for value in vars(self).values()), sharded))) > 1:
+        if len(set(gather(tuple(x is None for x in (self.profiles, self.labels, self.init, self.batch)), sharded))) > 1:
             raise InputError("Every process must pass profiles, labels, init and batch, if any process does.")
         if self.batch is not None and not family.takes_batch:
             raise InputError(
@@ -47,12 +49,19 @@ class Knowledge:
         (n_rows, count), most = reference.values.shape, self._fewest_profiles(settings)
         if most and count > most:
             turned = " It looks transposed: give it a column for each profile." if n_rows <= most else ""
-            raise InputError(f"profiles has {count:,} columns, more than n_profiles={most}.{turned or ' Raise n_profiles.'}")
-        return replace(self, profiles=reference), in_common(responses, reference, family.display.noun)
+            raise InputError(
+                f"profiles has {count:,} columns, more than n_profiles={most}.{turned or ' Raise n_profiles.'}"
+            )
+        common = in_common(responses, reference, family.display.noun)
+        return replace(self, profiles=reference, n_offered=None if common is responses else responses.width), common
 
     def entered(self, encoded: Encoded, responses: Table, settings: Settings) -> Encoded:
         """The `encoded` data, which now know all this. Call `before_encoding` first."""
-        subjects, known, origins = encoded.data.subjects, Known(), Origins(has_init=self.init is not None)
+        subjects, known, origins = (
+            encoded.data.subjects,
+            Known(),
+            Origins(has_init=self.init is not None, n_offered=self.n_offered),
+        )
         if self.profiles is not None:
             known = replace(known, profiles=_given(self.profiles, encoded, settings))
             origins = replace(origins, names=self.profiles.names, n_given=known.n_given)
@@ -66,7 +75,9 @@ class Knowledge:
             if prior is not None:
                 are_same = encoded.covariates is not None and encoded.covariates.columns.labels() == prior.covariates
                 concentration, covariates = [prior.concentration[at] for at in order], prior.covariates * are_same
-                encoded = replace(encoded, earlier_prior=replace(prior, concentration=concentration, covariates=covariates))
+                encoded = replace(
+                    encoded, earlier_prior=replace(prior, concentration=concentration, covariates=covariates)
+                )
 
         if self.labels is not None:
             k, may_add = self._fewest_profiles(settings), self.init is None
@@ -82,7 +93,9 @@ class Knowledge:
                     f"batch has {len(batches):,} different values for {subjects.n_total:,} subjects, and looks like an "
                     "id or a measurement. Give the run, the slide or the sample that each subject came from."
                 )
-            known, origins = replace(known, batch=batch, n_batches=len(batches)), replace(origins, batches=batches)
+            name = getattr(self.batch, "name", None)
+            known = replace(known, batch=batch, n_batches=len(batches))
+            origins = replace(origins, batches=batches, batch_name=name if isinstance(name, str) else None)
 
         data = replace(encoded.data, responses=replace(encoded.data.responses, known=known))
         return replace(encoded, data=data, origins=origins, initial=initial)
@@ -106,9 +119,10 @@ def _given(reference: Reference, encoded: Encoded, settings: Settings) -> Tensor
     """(D, F)"""
     values, items, columns = _in_fit_units(reference, encoded, "profiles"), encoded.items.groups, encoded.items.columns
     if unmatched := encoded.items.source[values.isnan().any(1)].unique().tolist():
+        wanted = (label for label in columns.labels() if label.startswith(columns.name(unmatched[0])))
         raise InputError(
             f"profiles lacks {listing(map(columns.name, unmatched))}, or some of the answers given to it. It needs the "
-            f"rows of item_probs_, such as {listing(x for x in columns.labels() if x.startswith(columns.name(unmatched[0])))}. "
+            f"rows of item_probs_, such as {listing(wanted)}. "
             "Add them, declare the other answers in missing_values, or leave the column out of the responses."
         )
     sums = items.sum(values.T)[:, items.index].T
@@ -128,7 +142,11 @@ def _initial(earlier: Reference, encoded: Encoded, settings: Settings, known: Kn
 
     A given profile takes over from the earlier one nearest to it.
     """
-    family, responses, values = settings.response_family, encoded.data.responses, _in_fit_units(earlier, encoded, "init")
+    family, responses, values = (
+        settings.response_family,
+        encoded.data.responses,
+        _in_fit_units(earlier, encoded, "init"),
+    )
     if bool(values.isnan().any()):
         values = torch.where(values.isnan(), family.moments(responses)[0][:, None], values)
     values, order = family.as_given(values, responses.groups, 1e-9), list(range(values.shape[1]))

@@ -135,7 +135,10 @@ def _numbered(stem: str, matrix: Any) -> list[str]:
 
 
 def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: pd.DataFrame) -> None:
-    """Memberships go in obsm["X_gom"] and profiles in varm["gom"], with NaN for a feature that has no row."""
+    """Memberships go in obsm["X_gom"] and profiles in varm["gom"], with NaN for a feature that has no row.
+
+    The profiles' names go in uns["gom_profiles"].
+    """
     io = require("anndata.io", "anndata", original)
     shutil.copyfile(original, copy)
     with require("h5py", "anndata", original).File(copy, "r+") as file:
@@ -144,3 +147,6 @@ def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: 
             if group not in file:
                 io.write_elem(file, group, {})
             io.write_elem(file[group], key, values.to_numpy())
+        if "uns" not in file:
+            io.write_elem(file, "uns", {})
+        io.write_elem(file["uns"], "gom_profiles", memberships.columns.to_numpy(object))

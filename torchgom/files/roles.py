@@ -94,6 +94,8 @@ class Roles:
     coordinates: Block
     design: dict[str, str]
     """The weight, strata and cluster columns that were given, by option."""
+    groups: dict[str, Block]
+    """The label and batch columns likewise. They may be in either file."""
 
 
 def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -> Roles:
@@ -106,12 +108,17 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
         for option in ("weight_column", "strata_column", "cluster_column")
         if (name := getattr(source, option)) is not None
     }
+    groups = {
+        option: offer.block([offer.columns.one(name, option)], None, option)
+        for option in ("label_column", "batch_column")
+        if (name := getattr(source, option)) is not None
+    }
     predictors = offer.select(source.predictors or [], "predictors")
     coordinates = offer.select(source.coordinates or main.groups.get("spatial", [])[:2], "coordinates")
     if source.coordinates and len(coordinates.columns) not in (2, 3):
         raise InputError(f"coordinates must be two columns, an x and a y; got {listing(coordinates.columns)}.")
     try:
-        covariates = _covariates(source, inputs, offer, source.id_column or id_column, fitted)
+        covariates = _covariates(source, inputs, offer, source.id_column or id_column, fitted, groups)
     except AbsentColumnsError:
         if fitted is None or fitted.needs_covariates:
             raise
@@ -123,6 +130,7 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
     beside = {"predictors": predictors.own, "coordinates": coordinates.own} | {
         option: [name] for option, name in design.items()
     }
+    beside |= {option: block.own for option, block in groups.items()}
     taken = {name for names in (apart | beside).values() for name in names}
     if not inputs.has_responses:
         chosen = []
@@ -141,7 +149,7 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
     _refuse_two_roles({"responses": responses.columns} | apart)
     for option, names in beside.items():
         _refuse_two_roles({"responses": responses.columns, option: names})
-    return Roles(id_column, responses, covariates, predictors, coordinates, design)
+    return Roles(id_column, responses, covariates, predictors, coordinates, design, groups)
 
 
 def _without_repeated(names: list[str], main: Contents) -> list[str]:
@@ -166,7 +174,12 @@ def _id_column(source: Source, main: Contents, fitted: FittedColumns | None) -> 
 
 
 def _covariates(
-    source: Source, inputs: Inputs, offer: Offer, id_column: str | None, fitted: FittedColumns | None
+    source: Source,
+    inputs: Inputs,
+    offer: Offer,
+    id_column: str | None,
+    fitted: FittedColumns | None,
+    groups: dict[str, Block],
 ) -> dict[str | None, Block]:
     wanted = fitted.covariates if fitted else {}
     if fitted and not wanted:
@@ -174,6 +187,7 @@ def _covariates(
     views = source.views
     if not views and not wanted.keys() - {None}:
         default = offer.whole_file if inputs.second else inputs.main.groups.get("covariates", [])
+        default = [name for name in default if all(name not in block.columns for block in groups.values())]
         given = None if isinstance(source.covariates, dict) else source.covariates
         chosen = default if given is None else offer.columns.select(given, "covariates")
         block = offer.block(chosen, wanted.get(None), "covariates")

@@ -121,6 +121,14 @@ class Source:
         The column of sampling strata, for the effects and the bootstrap.
     cluster_column
         The column of sampling clusters, such as schools, for the effects and the bootstrap.
+    label_column
+        The column that names the profile of each subject who is known to be pure. It is empty for the others.
+    batch_column
+        The column of batches, whose effects on counts are adjusted away.
+    profiles_path
+        A file of profiles to hold fixed: a column of feature names, then a column for each. Or a saved model.
+    init_path
+        A saved model to start from. Its profiles keep their order and names.
     nominal
         The covariates and predictors whose numbers are unordered codes.
     missing_values
@@ -176,6 +184,10 @@ class Source:
     keep_text: list[str | int] | str | None = None
     transpose: bool = False
     coordinates: list[str | int] | str | None = None
+    label_column: str | None = None
+    batch_column: str | None = None
+    profiles_path: str | None = None
+    init_path: str | None = None
 
     @property
     def views(self) -> dict[str, ViewSource]:
@@ -185,6 +197,7 @@ class Source:
     @property
     def files(self) -> list[Path]:
         paths = [self.path, self.covariates_path, *(view.path for view in self.views.values())]
+        paths += [self.profiles_path, self.init_path]
         return [Path(path).expanduser() for path in paths if path]
 
     def absolute_paths(self) -> dict[str, Any]:
@@ -193,7 +206,9 @@ class Source:
         def absolute(path: str | None) -> str | None:
             return path and str(Path(path).expanduser().absolute())
 
-        paths: dict[str, Any] = {"path": absolute(self.path), "covariates_path": absolute(self.covariates_path)}
+        paths: dict[str, Any] = {
+            name: absolute(getattr(self, name)) for name in ("path", "covariates_path", "profiles_path", "init_path")
+        }
         if isinstance(self.covariates, dict):
             paths["covariates"] = self.covariates | {
                 name: {"path": absolute(view.path), "columns": view.columns, **view.options}

@@ -109,9 +109,10 @@ class SubjectRows:
             )
         return weights
 
-    def groups(self, name: str, option: str) -> pd.Series:
-        """Each subject's stratum or cluster."""
-        column = self.frame(Block([name], [name]))[name]
+    def groups(self, block: Block, option: str) -> pd.Series:
+        """Each subject's stratum, cluster or batch, from a block of one column."""
+        name = block.names[0]
+        column = self.frame(block)[name]
         if (gaps := column.isna().to_numpy()).any():
             raise InputError(
                 f"{option}: {name!r} is missing for the ids {listing(self.ids[gaps].tolist(), 3)}. Give every subject "

@@ -21,7 +21,6 @@ from torchgom.families.display import Display, mean_of_others
 from torchgom.families.likelihood import LEAST_PROBABILITY
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.summaries import advice
-from torchgom.fitted.tables import profile_names
 
 _MOST_PROFILES, _MOST_ITEMS, _MOST_WARNINGS, _MOST_LETTERS = 12, 5, 5, 80
 """In a notebook."""
@@ -201,7 +200,7 @@ def profile_summary(fit: Fit, n: int) -> pd.DataFrame:
             "observed_others": one.observed_others,
             **({"text": columns.text(one.column)} if columns.texts else {}),
         }
-        for profile, ranked in zip(profile_names(fit.n_profiles), distinctions(fit, n), strict=True)
+        for profile, ranked in zip(fit.names, distinctions(fit, n), strict=True)
         for one in ranked
     )
 
@@ -237,7 +236,7 @@ def summary_html(fit: Fit, title: str) -> str:
 
 def _html_profile(fit: Fit, profile: int, marked: list[Distinction], n_values: int) -> list[str]:
     columns, display, diagnostics = fit.items.columns, fit.family.display, fit.diagnostics
-    heading = f"Profile {profile + 1}: mean membership {diagnostics.identification.shares[profile]:.0%}"
+    heading = f"{fit.titles[profile]}: mean membership {diagnostics.identification.shares[profile]:.0%}"
     if diagnostics.stability:
         heading += f", stability {diagnostics.stability.correlation[profile]:.2f}"
     if not marked:

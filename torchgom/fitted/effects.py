@@ -33,7 +33,10 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     precision = working_model(family, data.responses.groups, profiles, subjects.zeros(k) + 1 / k).precision
 
     def regression(parameters: Parameters, order: Tensor | slice) -> _Regression:
-        theta, responses = _linear_profiles(family, parameters)[:, order], with_factors_of(parameters.state, data.responses)
+        theta, responses = (
+            _linear_profiles(family, parameters)[:, order],
+            with_factors_of(parameters.state, data.responses),
+        )
         model = FactorModel(theta.mean(1), theta @ plane, precision)
         return _Regression(*linear_scores(model, responses.adjusted()), predictors, subjects)
 
@@ -59,7 +62,7 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
             **{"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin},
         }
     )
-    table.attrs["steps"] = predictors.steps
+    table.attrs |= {"steps": predictors.steps, "profiles": fit.names}
     return table
 
 

@@ -61,7 +61,9 @@ class Training:
             return None
         further = old_formats.migrated_per_subject(below(tensors, _PER_SUBJECT))
         ids, leaders = tensors.get("_ids"), tensors.get("_leaders")
-        return Training(tensors["memberships_"], tensors["pure_subjects_"], ids, further, leaders, below(tensors, _CODES))
+        return Training(
+            tensors["memberships_"], tensors["pure_subjects_"], ids, further, leaders, below(tensors, _CODES)
+        )
 
 
 @dataclass(frozen=True)
@@ -151,13 +153,25 @@ class Fit:
     def as_init(self, settings: Settings) -> Reference:
         """For a fit under these `settings` to start from."""
         if settings.family != self.settings.family:
-            raise InputError(f"init was fitted with family={self.settings.family!r}, and this model has {settings.family!r}. Make them agree.")
+            raise InputError(
+                f"init has family={self.settings.family!r}, and this model {settings.family!r}. Make them agree."
+            )
         names = self.origins.names + [None] * (self.n_profiles - len(self.origins.names))
         prior, state, choices = None, self.state, self.choices
-        if {"score_loadings", "points"} <= state.keys() and "quadrature" in choices and settings.link == self.settings.link:
+        if (
+            {"score_loadings", "points"} <= state.keys()
+            and "quadrature" in choices
+            and settings.link == self.settings.link
+        ):
             n_points = len(state["points"]) - self.n_profiles if choices["quadrature"] else None
             covariates = self.covariates.columns.labels() if self.covariates and len(state["score_loadings"]) else []
-            prior = EarlierPrior(state["concentration"].tolist(), n_points, covariates, choices.get("joint", True), [state[f"score_{name}"].tolist() for name in ("variance", "noise")])
+            prior = EarlierPrior(
+                state["concentration"].tolist(),
+                n_points,
+                covariates,
+                choices.get("joint", True),
+                [state[f"score_{name}"].tolist() for name in ("variance", "noise")],
+            )
         item_probs, rows = self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels()
         return Reference(item_probs, rows, names, prior)
 

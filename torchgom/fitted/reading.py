@@ -43,7 +43,9 @@ class Encoded(NamedTuple):
         if self.responses.ndim == 2:
             return self
         covariates, logits = (None if x is None else x.reshape(-1, x.shape[-1]) for x in (self.covariates, self.logits))
-        return self._replace(responses=self.responses.reshape(-1, self.responses.shape[-1]), covariates=covariates, logits=logits)
+        return self._replace(
+            responses=self.responses.reshape(-1, self.responses.shape[-1]), covariates=covariates, logits=logits
+        )
 
     def shaped(self, by_row: Tensor) -> Tensor:
         """A result for `as_rows`, with the subjects' leading shape."""
@@ -76,20 +78,30 @@ class Reader:
         return self.fit.item_probs.dtype
 
     def encode(
-        self, responses: Any, covariates: Any = None, logits: Any = None, batch: Any = None, warn_of_blanks: bool = False
+        self,
+        responses: Any,
+        covariates: Any = None,
+        logits: Any = None,
+        batch: Any = None,
+        warn_of_blanks: bool = False,
     ) -> Encoded:
         """Differentiable. Responses that are None are all gaps."""
         dtype = self._precision(responses, covariates, logits)
         given = self._given(self._unanswered(covariates, logits) if responses is None else responses, covariates)
         subjects = self._encode(given, logits, dtype, warn_of_blanks)._replace(is_unanswered=responses is None)
-        return subjects if responses is None and batch is None else subjects._replace(batch=self.batches(given[0], batch))
+        return (
+            subjects if responses is None and batch is None else subjects._replace(batch=self.batches(given[0], batch))
+        )
 
     def batches(self, responses: Any, batch: Any) -> InBatches | None:
         """The batch of each row of the `responses`, with their leading dimensions flattened."""
         if not self._takes_batch(batch):
             return None
         if isinstance(responses, Tensor | np.ndarray) and responses.ndim != 2:
-            responses, batch = responses.reshape(-1, responses.shape[-1]), batch.reshape(-1) if np.ndim(batch) > 1 else batch
+            responses, batch = (
+                responses.reshape(-1, responses.shape[-1]),
+                batch.reshape(-1) if np.ndim(batch) > 1 else batch,
+            )
         table, fitted = as_table(responses, "responses"), self.fit.origins.batches
         subjects = Subjects(table.n, self.device)
         codes, names = read_batch(batch, table, subjects)
@@ -121,7 +133,11 @@ class Reader:
         origins, codes = fit.origins, fit.training.codes if fit.training else {}
         for name, is_wanted in (("labels", origins.labelled), ("batch", origins.batches and batch is None)):
             if is_wanted and subjects.any_process(name not in codes or len(codes[name]) != subjects.n):
-                remedy = "Pass batch" if name == "batch" else "Pass the data that were fitted, to a model that was saved with its memberships"
+                remedy = (
+                    "Pass batch"
+                    if name == "batch"
+                    else "Pass the data that were fitted, to a model that was saved with its memberships"
+                )
                 raise InputError(f"The model was fitted with {name}, and does not know these subjects'. {remedy}.")
         if origins.labelled:
             known = replace(known, labels=codes["labels"].long(), labelled=origins.labelled)
@@ -130,7 +146,9 @@ class Reader:
         elif self._takes_batch(batch):
             own, names = read_batch(batch, as_table(responses, "responses"), subjects)
             if unknown := [name for name in names if name not in origins.batches]:
-                raise InputError(f"batch holds {listing(unknown)}, which the fit did not have. Pass the batches that were fitted.")
+                raise InputError(
+                    f"batch holds {listing(unknown)}, which the fit did not have. Pass the batches that were fitted."
+                )
             own = own.new_tensor([origins.batches.index(name) for name in names])[own]
             known = replace(known, batch=own, n_batches=len(origins.batches))
         return replace(data, responses=replace(data.responses, known=known))
@@ -165,7 +183,13 @@ class Reader:
         responses, covariates = unbatched(responses, covariates)
         if responses is None:
             unanswered = self._unanswered(covariates, logits)
-            return self._in_batches(unanswered, covariates, lambda own: work(own._replace(is_unanswered=True)), logits, None if batch is None else self.batches(unanswered, batch))
+            return self._in_batches(
+                unanswered,
+                covariates,
+                lambda own: work(own._replace(is_unanswered=True)),
+                logits,
+                None if batch is None else self.batches(unanswered, batch),
+            )
         return self._in_batches(responses, covariates, work, logits, self.batches(responses, batch))
 
     def _in_batches(

@@ -17,7 +17,10 @@ _COLLAPSED = 1e-4
 
 def encode_like(scorer: Scorer, responses: Any, covariates: Any) -> Encoded:
     """Data read through the old codebook, in which only the covariates' centres and scales are renewed."""
-    data, encoder = scorer.to_refit(scorer.observations(responses, covariates, None, False), responses, None), scorer.covariates
+    data, encoder = (
+        scorer.to_refit(scorer.observations(responses, covariates, None, False), responses, None),
+        scorer.covariates,
+    )
     origins = Origins(scorer.fit.origins.names[: scorer.fit.origins.n_given], scorer.fit.origins.n_given)
     if data.covariates is None or encoder is None:
         return Encoded(data, scorer.items, encoder, None, None, origins)

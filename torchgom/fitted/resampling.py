@@ -33,7 +33,9 @@ from torchgom.selection.stability import SplitHalves, Stability
 class Sample:
     """Data that are handed in again, to be refitted."""
 
-    def __init__(self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, sharded: bool, batch: Any = None) -> None:
+    def __init__(
+        self, scorer: Scorer, responses: Any, covariates: Any, weights: Any, sharded: bool, batch: Any = None
+    ) -> None:
         self.fit, (responses, self._covariates) = scorer.fit, unbatched(responses, covariates, sharded)
         self._data = scorer.observations(responses, self._covariates, weights, sharded)
         self._data = scorer.to_refit(self._data, responses, batch)

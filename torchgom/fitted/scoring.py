@@ -82,11 +82,15 @@ class Scorer(Reader):
             mean, covariance = self._by_batch(subjects, shift, self.estimator.posterior, responses, covariates)
         else:
             known = None if is_unanswered and covariates is None else responses
-            mean, covariance = self._by_batch(subjects, shift, self.estimator.tilted_posterior, known, covariates, logits)
+            mean, covariance = self._by_batch(
+                subjects, shift, self.estimator.tilted_posterior, known, covariates, logits
+            )
         return subjects.shaped(mean), None if covariance is None else subjects.shaped(covariance)
 
     @full_precision
-    def expected_responses(self, subjects: Encoded, mean: Tensor, covariance: Tensor | None, shift: Tensor | None = None) -> Tensor:
+    def expected_responses(
+        self, subjects: Encoded, mean: Tensor, covariance: Tensor | None, shift: Tensor | None = None
+    ) -> Tensor:
         """(..., D), in the responses' own units, from the `moments` of these `subjects`."""
         k = mean.shape[-1]
         rows = mean.reshape(-1, k), None if covariance is None else covariance.reshape(-1, k, k)
@@ -113,7 +117,9 @@ class Scorer(Reader):
     def _by_batch(self, subjects: Encoded, shift: Tensor | None, work: Callable[..., T], *rows: Tensor | None) -> T:
         """`work(parameters, *rows)`, under the parameters of each subject's batch."""
         parameters, batch = self.parameters(subjects.responses.dtype, shift), subjects.batch
-        return work(parameters, *rows) if batch is None else batch.extended(parameters).by_batch(batch.codes, work, *rows)
+        return (
+            work(parameters, *rows) if batch is None else batch.extended(parameters).by_batch(batch.codes, work, *rows)
+        )
 
     def as_output(self, scores: Tensor) -> Tensor:
         """A model in half precision computes in float32, and rounds last."""

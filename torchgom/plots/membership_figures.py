@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, in_a_sentence
 from torchgom.model import GoM
 from torchgom.plots import style
 from torchgom.plots.style import label_rows, literal, shorten
@@ -37,7 +37,9 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     variable, k = None if color is None else for_subjects(model, color, "color"), model.n_profiles_
     ax = style.canvas(ax, 4.8 if k > 2 else 3.6)
     if k == 2:
-        ax.set(xlabel="Membership in profile 2 (the rest is in profile 1)", xlim=(-0.02, 1.02))
+        first, second = map(in_a_sentence, style.profile_labels(model.fitted.titles))
+        literal(ax.set_xlabel(f"Membership in {second} (the rest is in {first})"))
+        ax.set_xlim(-0.02, 1.02)
         if variable is None:
             ax.hist(shares[rows, -1].clip(0, 1), np.linspace(0, 1, 31).tolist(), color=style.SLATE, edgecolor="white")
             ax.set_ylabel("Subjects")
@@ -49,7 +51,7 @@ def memberships(model: GoM, color: Any = None, *, ax: Axes | None = None) -> Axe
     if variable is not None:
         variable = (variable if variable.levels is None else variable.grouped(len(style.GROUPS))).at(rows)
     if k > 2:
-        _scatter(ax, shares[rows] @ draw(ax, k), variable, look)
+        _scatter(ax, shares[rows] @ draw(ax, model.fitted.titles), variable, look)
     elif variable is not None:
         _strip(ax, shares[rows, -1], variable, rng.uniform(-0.3, 0.3, len(rows)), look)
     if len(rows) < total:
@@ -71,12 +73,13 @@ def membership_bars(model: GoM, by: Any = None, *, sample_weight: Any = None, ax
     weights = np.ones(len(shares)) if sample_weight is None else _weights(sample_weight, len(shares))
     rows = rows[weights[rows] > 0]
     variable = None if by is None else for_subjects(model, by, "by").at(rows).grouped(_MOST_GROUPS)
+    names = style.profile_labels(model.fitted.titles)
     if variable is None:
         ax = style.canvas(ax, max(3.0, style.height_of(model.n_profiles_, 0.2)))
-        _subject_bars(ax, shares[rows], weights[rows])
+        _subject_bars(ax, shares[rows], weights[rows], names)
     else:
         ax = style.canvas(ax, style.height_of(max(len(variable.levels or []) + 1, model.n_profiles_ - 2), 0.28))
-        _group_bars(ax, shares[rows], weights[rows], variable)
+        _group_bars(ax, shares[rows], weights[rows], variable, names)
     style.side_legend(ax, handlelength=1)
     return ax
 
@@ -146,43 +149,43 @@ def _means(shares: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tuple
     return present, totals[present], sums / totals[present]
 
 
-def _subject_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray) -> None:
+def _subject_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, names: list[str]) -> None:
     """Subjects side by side, ordered by their leading profile. Neighbours share a bar if there are many."""
     order = np.argsort(shares[:, 1] if shares.shape[1] == 2 else shares.argmax(1) - shares.max(1).astype(float) / 2)
     bars = np.empty(len(order), int)
     bars[order] = np.arange(len(order)) * min(len(order), _MOST_BARS) // len(order)
     _, widths, means = _means(shares, weights, bars)
-    edges, names = np.append(0, widths.cumsum()) / widths.sum(), [style.profile_name(at) for at in range(len(means))]
+    edges = np.append(0, widths.cumsum()) / widths.sum()
     ax.stackplot(edges, np.hstack([means, means[:, -1:]]), labels=names, colors=style.colours(len(means)), step="post")
     ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="Subjects, by their leading profile", ylabel="Membership")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _group_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, variable: Variable) -> None:
+def _group_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, variable: Variable, names: list[str]) -> None:
     levels = [*(variable.levels or []), "(missing)"]
     groups = np.nan_to_num(variable.values, nan=len(levels) - 1).astype(int)
     (present, _, means), counts = _means(shares, weights, groups), np.bincount(groups)
-    for profile, (colour, left) in enumerate(zip(style.colours(len(means)), means.cumsum(0) - means, strict=True)):
-        name = style.profile_name(profile)
-        ax.barh(range(len(present)), means[profile], left=left, color=colour, edgecolor="white", lw=0.6, label=name)
+    for name, colour, own, left in zip(names, style.colours(len(means)), means, means.cumsum(0) - means, strict=True):
+        ax.barh(range(len(present)), own, left=left, color=colour, edgecolor="white", lw=0.6, label=name)
     label_rows(ax, [f"{shorten(levels[group], 24)} (n = {counts[group]:,})" for group in present])
     ax.set(xlim=(0, 1), xlabel="Mean membership")
     ax.spines["left"].set_visible(False)
     literal(ax.set_title(shorten(variable.name, 40), loc="left", fontsize="medium"))
 
 
-def draw(ax: Axes, k: int) -> np.ndarray:
-    """Draw the frame and return its (K, 2) corners. Profile 1 is at the top, and the others follow anticlockwise."""
+def draw(ax: Axes, titles: list[str]) -> np.ndarray:
+    """Draw the frame and return its (K, 2) corners. The first is at the top, and the others follow anticlockwise."""
+    k = len(titles)
+    names = style.profile_labels(titles, 14) if k <= 12 else [shorten(x.removeprefix("Profile "), 8) for x in titles]
     angles = np.pi / 2 + 2 * np.pi * np.arange(k) / k
     corners = np.column_stack([np.cos(angles), np.sin(angles)])
     ax.fill(*corners.T, fill=False, edgecolor=style.INK, linewidth=0.8, zorder=2)
     for profile, (x, y) in enumerate(corners.round(6).tolist()):
         tag = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": style.colours(k)[profile], "lw": 2}
-        name = style.profile_name(profile) if k <= 12 else str(profile + 1)
         side = "center" if abs(x) < 0.3 or k == 3 else "left" if x > 0 else "right"
         height = "center" if abs(y) < 0.3 else "bottom" if y > 0 else "top"
         offset = (0, 8 if y > 0 else -18) if k == 3 else (9 * x, 9 * y)
-        ax.annotate(name, (x, y), offset, textcoords="offset points", ha=side, va=height, bbox=tag)
+        literal(ax.annotate(names[profile], (x, y), offset, textcoords="offset points", ha=side, va=height, bbox=tag))
         if k == 3:
             _grid(ax, *np.roll(corners, -profile, axis=0))
         else:
@@ -229,6 +232,7 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
     down = -(-k // across)
     across, step = -(-k // down), np.array([1.08 * width, -height - 0.07 * across * width])
     ax = style.canvas(ax, min(0.9 + 0.95 * style.WIDTH * down * -step[1] / (across * step[0]), 12))
+    names = style.profile_labels(model.fitted.titles, max(9, 60 // across))
     for profile, colour in enumerate(style.colours(k)):
         corner, order = step * (profile % across, profile // across), shares[:, profile].argsort()
         shades = _EMPTY + shares[order, profile, None].clip(0, 1) * (np.array(to_rgb(colour)) - _EMPTY)
@@ -237,7 +241,7 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
             diameter, diameter, 0, units="xy", offsets=points[order] + corner, offset_transform=ax.transData, **look
         )
         ax.add_collection(spots)
-        ax.text(corner[0] - diameter / 2, corner[1] + height, style.profile_name(profile), va="bottom")
+        literal(ax.text(corner[0] - diameter / 2, corner[1] + height, names[profile], va="bottom"))
     ax.set(
         xlim=(-diameter, across * step[0] - diameter), ylim=((down - 1) * step[1] - diameter, -step[1]), aspect="equal"
     )

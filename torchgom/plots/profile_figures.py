@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -64,12 +65,16 @@ def heat_map(model: GoM, among: np.ndarray, *, labels: Mapping[str, str] | None,
         ends = np.flatnonzero(np.diff(items.source.cpu().numpy()[rows])) + 0.5
         ax.hlines(ends, -0.5, k - 0.5, color="white", linewidth=2)
     label_rows(ax, [row_label(items, row, 44, labels) for row in rows.tolist()])
-    profiles = range(0, k, -(-k // 12))
-    ax.set_xticks(profiles, [str(profile + 1) for profile in profiles])
+    names = [shorten(title.removeprefix("Profile "), 16) for title in model.fitted.titles]
+    is_upright = k * max(map(len, names)) > 30 and not all(map(str.isdecimal, names))
+    profiles = range(0, k, -(-k // (20 if is_upright else 12)))
+    look: dict[str, Any] = {"rotation": 90, "fontsize": "x-small" if k > 10 else "small"} if is_upright else {}
+    ax.set_xticks(profiles, [names[profile] for profile in profiles], **look)
     ax.tick_params(axis="x", length=0, pad=8, labeltop=len(rows) > 30)
     for tick, profile in zip(ax.xaxis.get_major_ticks(), profiles, strict=False):
         for tag in (tick.label1, tick.label2):
             tag.set_bbox({"boxstyle": "round,pad=0.25", "fc": "white", "ec": style.colours(k)[profile], "lw": 2})
+            literal(tag)
     ax.set_xlabel("Profile", labelpad=9)
     ax.spines[:].set_visible(False)
     style.note_selection(ax, len(rows), len(among))
@@ -111,11 +116,11 @@ def mean_scores(
     shown = [scales[row] for row in rows]
     names = [column_label(items, columns[row], 40, labels) for row in rows]
     if len({str(scale).casefold() for scale in shown}) == 1:
-        ax = dot_rows(ax, means[rows], names)
+        ax = dot_rows(ax, means[rows], names, model.fitted.titles)
         _score_axis(ax, shown)
     else:
         names = [f"{name}\n{scale_label(scale, 22)}" for name, scale in zip(names, shown, strict=True)]
-        ax = dot_rows(ax, relative[rows], names)
+        ax = dot_rows(ax, relative[rows], names, model.fitted.titles)
         ax.set_xticks([0, 0.5, 1], ["Lowest", "Middle", "Highest"])
         ax.set(xlim=(-0.03, 1.03), xlabel="Mean score, on its own scale")
     if observed:
@@ -169,7 +174,7 @@ def covariate_dots(
     among = np.arange(len(means)) if among is None else among
     rows = among[np.sort(widest(means[among], top))]
     ends = ends and (standard_means(model, ends[0])[rows], standard_means(model, ends[1])[rows])
-    ax = dot_rows(ax, means[rows], [row_label(encoder, row, 32) for row in rows.tolist()], ends)
+    ax = dot_rows(ax, means[rows], [row_label(encoder, row, 32) for row in rows.tolist()], model.fitted.titles, ends)
     ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=1)
     ax.set_xlabel("Standard deviations from the mean")
     style.note_selection(ax, len(rows), len(among))

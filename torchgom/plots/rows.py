@@ -87,11 +87,17 @@ Ends = tuple[np.ndarray, np.ndarray]
 
 
 def dot_rows(
-    ax: Axes | None, values: np.ndarray, labels: Sequence[str], ends: Ends | None = None, reach: float = np.inf
+    ax: Axes | None,
+    values: np.ndarray,
+    labels: Sequence[str],
+    titles: Sequence[str],
+    ends: Ends | None = None,
+    reach: float = np.inf,
 ) -> Axes:
-    """`values` is (rows, K). With intervals, each profile has a line of its own within a row.
+    """`values` is (rows, K), with the rows' `labels` and the profiles' `titles`.
 
-    A line that goes farther from zero than `reach` ends there in an arrow. A dot whose interval is NaN is hollow.
+    With intervals, each profile has a line of its own within a row. A line that goes farther from zero than `reach`
+    ends there in an arrow. A dot whose interval is NaN is hollow.
     """
     (n, k), places = values.shape, np.arange(len(values))
     height = 0.24 if ends is None else 0.1 + 0.075 * k
@@ -102,7 +108,7 @@ def dot_rows(
     else:
         for place in places[::2].tolist():
             ax.axhspan(place - 0.5, place + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
-    for profile, colour in enumerate(style.colours(k)):
+    for profile, (name, colour) in enumerate(zip(style.profile_labels(titles), style.colours(k), strict=True)):
         own = places if ends is None else places + 0.75 * (profile - (k - 1) / 2) / k
         look: dict[str, Any] = {
             "marker": style.marker(profile),
@@ -118,7 +124,7 @@ def dot_rows(
         if hollow.any():
             outline: dict[str, Any] = look | {"color": "white", "edgecolors": colour, "linewidths": 1}
             ax.scatter(values[hollow, profile], own[hollow], size, zorder=3, **outline)
-        ax.scatter(values[~hollow, profile], own[~hollow], size, label=style.profile_name(profile), zorder=3, **look)
+        ax.scatter(values[~hollow, profile], own[~hollow], size, label=name, zorder=3, **look)
     label_rows(ax, labels)
     ax.spines["left"].set_visible(False)
     style.side_legend(ax, handletextpad=0.2)

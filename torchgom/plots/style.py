@@ -63,13 +63,16 @@ def marker(place: int) -> Any:
     return _MARKERS[place % len(_MARKERS)]
 
 
-def profile_name(place: int) -> str:
-    return f"Profile {place + 1}"
+def profile_labels(titles: Sequence[str], most: int = 20) -> list[str]:
+    """A legend would drop one that starts with an underscore."""
+    return [" " * title.startswith("_") + shorten(title, most) for title in titles]
 
 
 def side_legend(ax: Axes, **options: Any) -> Any:
     """A legend to the right of the Axes, where it hides nothing."""
-    return ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small", **options)
+    legend = ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small", **options)
+    literal(*legend.get_texts())
+    return legend
 
 
 def note(ax: Axes, text: str) -> None:

@@ -103,8 +103,10 @@ def scree(model: GoM, *, ax: Axes | None = None) -> Axes:
     are the K + 1 leading eigenvalues of the matrix that was fitted.
     """
     diagnostics = model.diagnostics()
-    analysis, ax = diagnostics["parallel_analysis"] or diagnostics["screenot"], style.canvas(ax, _HEIGHT)
-    values = np.array((analysis or diagnostics)["eigenvalues"])
+    analysis = diagnostics["parallel_analysis"] or diagnostics["screenot"]
+    if not len(values := np.array((analysis or diagnostics)["eigenvalues"])):
+        raise InputError("This fit took its profiles from profiles or init, and has no eigenvalues. Fit without them.")
+    ax = style.canvas(ax, _HEIGHT)
     places = np.arange(1, len(values) + 1)
     ax.plot(places, values, "o-", color=style.SLATE, markersize=5, label="Observed")
     if analysis:

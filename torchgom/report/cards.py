@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.known import Origins
 from torchgom.families.display import mean_of_others
 from torchgom.fitted.description import Distinction, distinctions, first_of_each, number_format
 from torchgom.model import GoM
@@ -40,6 +41,8 @@ class Mark:
 @dataclass(frozen=True)
 class Profile:
     name: str
+    origin: str
+    """Whether it was given or labelled, as a sentence."""
     colour: str
     share: float
     near_pure: float
@@ -58,7 +61,8 @@ def profiles(model: GoM, study: Study) -> list[Profile]:
     for at, (colour, ranked) in enumerate(zip(style.colours(k), distinctions(fit, display.n_marks), strict=True)):
         marked = [one for one in ranked if one.is_marked]
         card = Profile(
-            name=style.profile_name(at),
+            name=shorten(fit.titles[at], 80),
+            origin=_origin(fit.origins, at),
             colour=colour,
             share=identification.shares[at],
             near_pure=identification.near_pure_share[at],
@@ -69,6 +73,14 @@ def profiles(model: GoM, study: Study) -> list[Profile]:
         )
         cards.append(card)
     return cards
+
+
+def _origin(origins: Origins, profile: int) -> str:
+    sentences = ["Given, and held fixed."] if profile < origins.n_given else ["Learned."] * bool(origins.n_given)
+    if profile in origins.labelled:
+        count = origins.n_labelled[profile]
+        sentences.append(f"{count:,} labelled subject{' is' if count == 1 else 's are'} held pure in it.")
+    return " ".join(sentences)
 
 
 def _n_leading(model: GoM) -> list[int] | None:

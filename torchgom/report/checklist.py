@@ -33,7 +33,7 @@ def checks(model: GoM, diagnostics: dict[str, Any], study: Study, width: float |
         distinct = "Some profile is nearly a blend of the others, or too faint to tell from noise. See the warnings."
     return [
         Check("Can the profiles be told apart?", diagnostics["identifiable"], distinct),
-        _replication(model.fitted.diagnostics.stability, model.fitted.estimator.words),
+        _replication(model.fitted.diagnostics.stability, model.fitted.estimator.words, model.fitted.titles),
         _profiles(model, study),
         _subjects(width),
         _prediction(diagnostics["held_out"], model.fitted.family.display),
@@ -54,7 +54,7 @@ def item_rows(model: GoM, diagnostics: dict[str, Any], study: Study) -> list[dic
     ]
 
 
-def _replication(stability: Stability | None, words: Words) -> Check:
+def _replication(stability: Stability | None, words: Words, titles: list[str]) -> Check:
     question = "Would the profiles come back in another sample?"
     if stability is None:
         return Check(question, None, "Add --stability 3 to compare fresh fits to two halves of the subjects.")
@@ -62,7 +62,7 @@ def _replication(stability: Stability | None, words: Words) -> Check:
         f"Between fresh fits to two halves of the subjects, the weakest profile's memberships correlate "
         f"{min(stability.correlation):.2f}. From {tuning.STABLE} up, a profile replicates."
     )
-    return Check(question, stability.is_stable, " ".join(filter(None, [detail, stability.warning(words)])))
+    return Check(question, stability.is_stable, " ".join(filter(None, [detail, stability.warning(words, titles)])))
 
 
 def _convergence(model: GoM, converged: bool) -> Check:

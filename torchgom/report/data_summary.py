@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchgom._messages import InputError, listing
+from torchgom._messages import InputError, in_a_sentence, listing
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.table import Table, as_table
+from torchgom.estimators.estimator import BATCH
 from torchgom.families import Family
+from torchgom.fitted.fit import Fit
 from torchgom.linalg.subjects import Subjects
 from torchgom.model import GoM
 from torchgom.plots.rows import has_covariate_means, standard_means, widest
@@ -31,6 +33,7 @@ def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, st
         ("Subjects", subjects),
         (f"{scorer.family.display.noun.capitalize()}s", _columns(scorer.items, responses, scorer.family)),
     ]
+    rows += _brought(model.fitted)
     rows.append(("Covariates", _columns(scorer.covariates, covariates) if scorer.covariates else "None"))
     if scorer.covariates and (dimensions := embedding_columns(scorer.covariates.columns)):
         first, last = (shorten(scorer.covariates.columns.name(at), 60) for at in (min(dimensions), max(dimensions)))
@@ -45,6 +48,35 @@ def data_read(model: GoM, responses: Any, covariates: Any) -> list[tuple[str, st
         if codes:
             rows.append((f"Read as missing in the {book.kind}s", _joined(codes)))
     return rows
+
+
+def _brought(fit: Fit) -> list[tuple[str, str]]:
+    """Rows for what the fit was told beside the data."""
+    origins, titles, rows = fit.origins, [shorten(title, 60) for title in fit.titles], []
+    if origins.n_given:
+        common = (
+            f". They have {fit.items.width:,} of the data's {origins.n_offered:,} {fit.family.display.noun}s"
+            if origins.n_offered
+            else ""
+        )
+        rows.append(("Given profiles", _joined(titles[: origins.n_given]) + common))
+    if origins.labelled:
+        rows.append(
+            (
+                "Labelled subjects",
+                _joined([f"{origins.n_labelled[at]:,} in {in_a_sentence(titles[at])}" for at in origins.labelled]),
+            )
+        )
+    if origins.batches:
+        rows.append(("Batches adjusted away", _joined([shorten(name, 60) for name in origins.batches])))
+    if (logs := fit.state.get("log_factors", fit.state.get(BATCH + "log_factors"))) is not None:
+        rows.append(
+            (
+                f"Factors of the {fit.family.display.noun}s",
+                f"A typical one is {float(logs.float().std().exp()):.2f}-fold up or down",
+            )
+        )
+    return rows + [("Started from", "An earlier model, whose order of profiles is kept")] * origins.has_init
 
 
 def _joined(texts: list[str], most: int = 20) -> str:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from torchgom import _tuning as tuning
 from torchgom._atomic import replacing
+from torchgom._messages import in_a_sentence
 from torchgom._version import __version__
 from torchgom.fitted.description import scales_of
 from torchgom.fitted.tables import model_name
@@ -41,7 +42,8 @@ def figures(model: GoM, study: Study) -> dict[str, Figure]:
         plots["effects"] = lambda _, ax: interval_figures.effects(study.effects, ax=ax)
     if model.cv_ is not None:
         plots["cv"] = tuning_figures.cv_curve
-    plots["scree"] = tuning_figures.scree
+    if (found := model.fitted.diagnostics).spectrum or found.parallel_analysis or found.screenot:
+        plots["scree"] = tuning_figures.scree
     if model.fitted.diagnostics.error_by_k:
         plots["error_by_k"] = tuning_figures.factor_model_errors
     if model.fitted.diagnostics.candidates:
@@ -83,7 +85,9 @@ def _of_subjects(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
     if study.coordinates is not None:
         plots["membership_map"] = partial(membership_map, coordinates=study.coordinates)
     if intervals := study.intervals(model):
-        plots["subject_intervals"] = lambda _, ax: interval_figures.subject_intervals(intervals, ax=ax)
+        plots["subject_intervals"] = lambda _, ax: interval_figures.subject_intervals(
+            intervals, model.fitted.titles, ax=ax
+        )
     return plots
 
 
@@ -105,6 +109,8 @@ def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figur
     page = environment.get_template("report.html.j2").render(
         description=study.description,
         k=model.n_profiles_,
+        titles=[in_a_sentence(title) for title in fit.titles],
+        n_given=fit.origins.n_given,
         alpha=model.alpha_,
         view_weights=model.view_weights_,
         n_subjects=fit.diagnostics.n_subjects,

@@ -21,10 +21,16 @@ _TRY_A_LIST = f"To compare the models themselves, give a list such as n_profiles
 def why_k(model: GoM, diagnostics: dict[str, Any]) -> str:
     k, name = model.n_profiles_, rule_for_k(model.fitted)
     analysis = diagnostics["parallel_analysis"] or diagnostics["screenot"]
+    if model.fitted.origins.has_init:
+        return f"K = {k} is that of the earlier model that the fit started from."
     if name is None:
         return f"K = {k} was set by you. With a list such as n_profiles={LIST_OF_K}, each is fitted and one is chosen."
     if isinstance(given := model.fitted.arguments.n_profiles, list):
         return f"K = {k} was chosen from {in_words(given)}, by fitting the model with each."
+    if (model.fitted.origins.n_given == k or k - 1 in model.fitted.origins.labelled) and not (
+        analysis and analysis["n_profiles"] == k
+    ):
+        return f"K = {k} is the number that the given or labelled profiles need. By {name}, the data show no more."
     if not analysis:
         return (
             f"K = {k} is the least at which a factor model predicted hidden data about as well as at the best K. That "
@@ -79,11 +85,13 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
         return "Not used", text.strip()
     if fit.diagnostics.distilled:
         text += "For that they were distilled to the few numbers that predict the memberships. "
-    if fit.curve:
+    if _sets_no_alpha(fit):
+        text = "The profiles were known or nearly so, and the covariates only helped to place the subjects among them. "
+    elif fit.curve:
         text += f"Of {len(fit.curve['alphas'])} values tried, cross-validation chose α = {fit.alpha:.3g}. "
     else:
         text += f"You set α = {fit.alpha:.3g}. "
-    if not scorer.needs_covariates:
+    if not scorer.needs_covariates and not (fit.origins.n_given and fit.settings.alpha != 0):
         return "Did not help" if fit.curve else "Not used", f"{text}So the covariates had no part in the memberships."
     errors = fit.diagnostics.held_out
     if errors is None or errors.covariate_gain is None:
@@ -100,9 +108,14 @@ def covariates_helped(model: GoM) -> tuple[str, str]:
     return "No clear gain", f"{text}That is too small or too uncertain a difference to count as help."
 
 
+def _sets_no_alpha(fit: Fit) -> bool:
+    """α weighs the covariates in the search for vertices, and some fits have none."""
+    return fit.diagnostics.spectrum is None and fit.settings.alpha != 0
+
+
 def rule_for_k(fit: Fit) -> str | None:
     """What chose K, or None if the user did."""
-    given = fit.arguments.n_profiles
+    given = fit.n_profiles if fit.origins.has_init else fit.arguments.n_profiles
     if not isinstance(given, str):
         return "the models' held-out error" if isinstance(given, list) and len(given) > 1 else None
     return K_RULES[given]
@@ -118,7 +131,8 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
         words.model,
         "Any missing responses were taken to be missing at random." if words.can_have_gaps else "",
     ]
-    if isinstance(fit.arguments.n_profiles, str):
+    sentences += _brought(fit)
+    if isinstance(fit.arguments.n_profiles, str) and rule_for_k(fit):
         sentences.append(f"The number of profiles was chosen by {rule_for_k(fit)}.")
     sentences.append(_comparison(fit))
     if shape := diagnostics.convergence.concentration:
@@ -143,6 +157,19 @@ def methods_paragraph(fit: Fit, study: Study) -> str:
             "correction, with Satterthwaite degrees of freedom."
         )
     return " ".join(filter(None, sentences))
+
+
+def _brought(fit: Fit) -> list[str]:
+    origins, sentences = fit.origins, []
+    if origins.n_given:
+        which = "All the" if origins.n_given == fit.n_profiles else f"{origins.n_given} of the"
+        factors = ", but for a learned factor of each feature" * fit.family.takes_batch
+        sentences.append(f"{which} profiles were held at given values{factors}.")
+    if origins.labelled:
+        sentences.append(f"We held {sum(origins.n_labelled):,} labelled subjects pure.")
+    if origins.batches:
+        sentences.append(f"Each of {len(origins.batches)} batches multiplied each feature's rate by a learned factor.")
+    return sentences + ["The fit started from an earlier one."] * origins.has_init
 
 
 def _comparison(fit: Fit) -> str:
@@ -176,6 +203,8 @@ def _covariates(fit: Fit) -> str:
         return "No covariates were used."
     count = fit.covariates.n_variables
     text = f"We used {count:,} covariate{'' if count == 1 else 's'}"
+    if _sets_no_alpha(fit) and fit.estimator.keeps_start:
+        return f"{text} to predict the memberships, beside the responses."
     chosen = f"chosen by {fit.settings.n_folds}-fold cross-validation" if fit.curve else "fixed in advance"
     distilled = ", after reduction by ridge regression," if fit.diagnostics.distilled else ""
     return f"{text}{fit.estimator.words.covariates.format(alpha=fit.alpha, chosen=chosen, distilled=distilled)}."

@@ -114,7 +114,9 @@ def reliabilities(subjects: Subjects, estimate: Estimate) -> tuple[float, list[f
     return float(known.trace() / total.trace()), by_direction.tolist()
 
 
-def examine(subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator, known: Known) -> Identification:
+def examine(
+    subjects: Subjects, start: Start, estimate: Estimate, alpha: float, estimator: Estimator, known: Known
+) -> Identification:
     """From the spectral estimate `start` and the final one, with a warning for each finding that spells trouble.
 
     The spectrum can count the profiles only where the responses are linear in the memberships. A profile that is
@@ -129,7 +131,9 @@ def examine(subjects: Subjects, start: Start, estimate: Estimate, alpha: float, 
         supported = min(k, supported + max(n_anchored - 1, 0))
     if "covariance" in estimate.per_subject:
         in_all, by_direction = reliabilities(subjects, estimate)
-        if (n_anchored < k and in_all < tuning.LEAST_MEASURED) or (not n_anchored and by_direction[0] < tuning.UNMEASURED):
+        if (n_anchored < k and in_all < tuning.LEAST_MEASURED) or (
+            not n_anchored and by_direction[0] < tuning.UNMEASURED
+        ):
             _warn_of_unmeasured(subjects, k)
         measured = 1 + sum(share > tuning.LEAST_RELIABILITY for share in by_direction)
         supported = supported if is_linear else max(measured, n_anchored)
@@ -228,7 +232,7 @@ def warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares
     for profile, position in enumerate(pure_subjects):
         if 0 <= (local := position - subjects.offset) < subjects.n:
             rows[profile] = part.matrix.block(slice(local, local + 1))[0]
-    mean, variance = encoded.covariate_moments
+    (mean, variance), titles = encoded.covariate_moments, encoded.origins.titles(len(shares))
     sd = part.groups.sum(variance)[part.groups.index].sqrt()
     distances, columns = ((subjects.all_sum(rows) - mean).abs() / sd).nan_to_num(0, 0).max(1)
     for profile, (distance, column) in enumerate(
@@ -236,7 +240,7 @@ def warn_of_outlying_vertices(encoded: Encoded, pure_subjects: list[int], shares
     ):
         if distance > tuning.OUTLYING_SDS * (1 if shares[profile] < 0.6 / len(shares) else 1.5):
             warn(
-                f"{encoded.origins.titles(len(shares))[profile]} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
+                f"{titles[profile]} may rest on an outlier: its purest subject (row {pure_subjects[profile]}, "
                 f"counting from 0) has an extreme value of {encoder.columns.name(column)!r}, {distance:.0f} standard "
                 "deviations from the mean. Correct it, declare it in missing_values, "
                 "or clip or log-transform the column."

@@ -86,7 +86,9 @@ def blends(hidden: Hidden, memberships: Tensor, item_probs: Tensor, known: Known
     """
     piece = hidden.piece
     if known.log_factors is not None:
-        return torch.stack([probabilities(known, x.T, own.T)(piece) for x, own in zip(memberships, item_probs, strict=True)])
+        return torch.stack(
+            [probabilities(known, x.T, own.T)(piece) for x, own in zip(memberships, item_probs, strict=True)]
+        )
     if isinstance(piece.entries, Tensor):
         return memberships[..., piece.lines].mT @ item_probs
     return piece.entries.dots(memberships[..., piece.lines].mT, item_probs.mT)

@@ -39,8 +39,11 @@ def warn_of_wrong_labels(responses: Part, start: Estimate, family: Family, title
     rows = ((labels >= 0) & (ratios > (tuning.WRONG_LABEL_ODDS * n_labelled).log())).nonzero()[:, 0]
     found = zip(*(x.tolist() for x in (-ratios[rows], rows, labels[rows], likeliest[rows])), strict=True)
     named = [
-        (ratio, f"{f'row {row + subjects.offset}' if ids is None else repr(ids[row : row + 1].tolist()[0])} "
-         f"(labelled {titles[own]}, like {titles[other]})")
+        (
+            ratio,
+            f"{f'row {row + subjects.offset}' if ids is None else repr(ids[row : row + 1].tolist()[0])} "
+            f"(labelled {titles[own]}, like {titles[other]})",
+        )
         for ratio, row, own, other in found
     ]
     if doubted := [text for _, text in sorted(x for own in gather(named, subjects.sharded) for x in own)]:
@@ -69,7 +72,9 @@ def warn_of_unlinked_batches(responses: Part, estimate: Estimate, family: Family
     depths, size = responses.totals.double().clamp(min=1)[:, None], scores.shape[1]
     terms = torch.cat([torch.ones_like(depths), depths, scores, outer(scores) / depths], dim=1)
     n, total, sums, squares = known.sums_by_batch(subjects, terms.T).cpu().split([1, 1, size, size * size], dim=1)
-    values, axes = torch.linalg.eigh(((squares - outer(sums) / total.clamp(min=1)) / n.clamp(min=1)).view(-1, size, size))
+    values, axes = torch.linalg.eigh(
+        ((squares - outer(sums) / total.clamp(min=1)) / n.clamp(min=1)).view(-1, size, size)
+    )
     noise = tuning.UNEVEN_NOISE * (1 + (responses.matrix.n_cols / subjects.total) ** 0.5 + (size / n) ** 0.5) ** 2
     shapes = torch.nn.functional.normalize((axes * (values - noise).relu()[:, None] @ axes.mT).flatten(1))
 

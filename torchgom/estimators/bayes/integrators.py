@@ -79,7 +79,9 @@ class Batches:
 
     def sample(self, size: int) -> "Batches":
         rows, subjects = sample(self.subjects, size, seed=0)
-        return Batches(self.responses.take(rows, subjects), self.likelihood, self.scores.rows(rows), self.known.take(rows))
+        return Batches(
+            self.responses.take(rows, subjects), self.likelihood, self.scores.rows(rows), self.known.take(rows)
+        )
 
     def each(self, width: int, as_statistics: bool) -> Iterable[Batch]:
         """For work that takes `width` numbers a subject."""

@@ -119,7 +119,10 @@ def _run(
 
 def _initial_values(data: Observations, start: Estimate, blend: Blend, settings: Settings) -> InitialValues:
     family, subjects, responses = settings.response_family, data.subjects, data.responses
-    memberships, item_probs = responses.known.with_labelled(blend.memberships.T).T, responses.known.with_given(blend.item_probs)
+    memberships, item_probs = (
+        responses.known.with_labelled(blend.memberships.T).T,
+        responses.known.with_given(blend.item_probs),
+    )
     likelihood = family.initial_likelihood(responses, item_probs, memberships.T)
 
     # The covariates are regressed on the linear scores, which owe nothing to them. One with more information is longer.

@@ -4,8 +4,8 @@ Replacing Θ by ΘT, where the columns of T sum to 1, moves the simplex's vertic
 the prior on π. Alternation crawls along that ridge, so `vertices` takes steps along it.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -16,21 +16,17 @@ from torch.nn.functional import normalize, pad
 from torchgom import _tuning as tuning
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, Part
-from torchgom.estimators.bayes.integrators import with_last_row
 from torchgom.estimators.bayes.intervals import vertex_covariance
-from torchgom.estimators.bayes.population import Model, concentration_penalty, concentration_precision
-from torchgom.estimators.bayes.propagation import DirichletEP
+from torchgom.estimators.bayes.population import Model
 from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_counts
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.bayes.vertices import VertexTransform
 from torchgom.estimators.estimator import Parameters
 from torchgom.estimators.factors import FactorSteps, as_state, knowing
 from torchgom.families.likelihood import RowPrior
-from torchgom.linalg.lbfgs import LBFGS, Point
 from torchgom.linalg.matrix import symmetric_inverse, symmetric_times
 from torchgom.linalg.simplex import on_plane
 from torchgom.linalg.sparse import SparseMatrix
-from torchgom.linalg.subjects import Subjects
 
 
 class NewtonByRow(Update):
@@ -46,7 +42,9 @@ class NewtonByRow(Update):
         self.factors = None if self.known.log_factors is None else FactorSteps(data.responses)
         if initial.earlier is None:  # spectral memberships lie on the faces, where no Gaussian fits
             self.mean = 0.95 * initial.memberships + 0.05 / k
-            concentration = self.subjects.zeros(1).new_tensor(initial.prior.concentration if initial.prior else [0.5] * k)
+            concentration = self.subjects.zeros(1).new_tensor(
+                initial.prior.concentration if initial.prior else [0.5] * k
+            )
         else:
             self.mean, concentration = initial.memberships, initial.earlier.parameters.state["concentration"]
         self.simplex = VertexTransform(self.subjects, self.mean, concentration, self.known)
@@ -83,7 +81,10 @@ class NewtonByRow(Update):
             yield
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
-            if iteration >= (2 if self.initial.prior else 3) and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:
+            if (
+                iteration >= (2 if self.initial.prior else 3)
+                and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least
+            ):
                 return
 
     def model(self) -> Model:

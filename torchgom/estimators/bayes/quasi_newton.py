@@ -13,7 +13,14 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Observations
 from torchgom.estimators.bayes.covariates import ScoreLikelihood
-from torchgom.estimators.bayes.integrators import Batches, Integrator, Propagation, Quadrature, subject_quadratics, with_labelled
+from torchgom.estimators.bayes.integrators import (
+    Batches,
+    Integrator,
+    Propagation,
+    Quadrature,
+    subject_quadratics,
+    with_labelled,
+)
 from torchgom.estimators.bayes.intervals import vertex_covariance
 from torchgom.estimators.bayes.orientation import (
     dirichlet_moments,
@@ -247,7 +254,9 @@ class QuasiNewton(Update):
                 yield from self._optimise(self.whole, tolerance, patience=2)
                 return
             self.rough.only_covariates = True  # a sample knows less of the rest than that fit did
-            yield from self._optimise(self.rough, tolerance / 10, patience=2, most=self.max_iterations * bool(len(self.whole.axes)))
+            yield from self._optimise(
+                self.rough, tolerance / 10, patience=2, most=self.max_iterations * bool(len(self.whole.axes))
+            )
             self._refine_points()
             yield from self._optimise(self.whole, tolerance + n * tuning.TRUSTED_A_SUBJECT, patience=1)
             return
@@ -294,7 +303,12 @@ class QuasiNewton(Update):
     def vertex_covariance(self, held: Tensor) -> Tensor:
         sample = self.rough.data
         gradients = self.integrator.subject_gradients(self.model(), sample)
-        return vertex_covariance(gradients, sample.unlabelled, self.data.subjects.total * sample.unlabelled.total / sample.subjects.total, held)
+        return vertex_covariance(
+            gradients,
+            sample.unlabelled,
+            self.data.subjects.total * sample.unlabelled.total / sample.subjects.total,
+            held,
+        )
 
     def observation_counts(self) -> Tensor:
         return self.whole.data.n_observations[:, 0]

@@ -30,7 +30,12 @@ class VertexTransform:
     """
 
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor, known: Known) -> None:
-        self.subjects, self.known, self.k, self.optimiser = known.unlabelled(subjects), known, len(concentration), LBFGS()
+        self.subjects, self.known, self.k, self.optimiser = (
+            known.unlabelled(subjects),
+            known,
+            len(concentration),
+            LBFGS(),
+        )
         self.moves, self.is_new = False, True
         """Whether T is learned too, and whether the sites are still a guess."""
         self.everybody = subjects
@@ -94,7 +99,9 @@ class VertexTransform:
         self._move_to(self.log_odds + step)
 
         for at, (batch, rows) in enumerate(self.chunks):
-            self.posteriors[at] = self.by_batch[batch].sweep(self.posteriors[at], quadratic.rows(rows, torch.float64), 0)
+            self.posteriors[at] = self.by_batch[batch].sweep(
+                self.posteriors[at], quadratic.rows(rows, torch.float64), 0
+            )
         self.is_new = False
 
     def optimise(self, quadratic: Quadratic) -> Tensor:

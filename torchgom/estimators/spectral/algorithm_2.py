@@ -132,7 +132,9 @@ def find_simplex(vectors: Tensor, signal: Signal) -> Simplex:
     transform = inverse.mT.to(vectors.dtype)
     memberships, products = torch.empty_like(vectors), subjects.zeros(2, batch, k, k)
     for rows in subjects.chunks(2 * batch * k, least=1024):
-        memberships[..., rows] = shares = known.with_labelled(onto_simplex(transform @ vectors[..., rows], 1).mT, rows).mT
+        memberships[..., rows] = shares = known.with_labelled(
+            onto_simplex(transform @ vectors[..., rows], 1).mT, rows
+        ).mT
         weighted = subjects.weigh(shares, rows)
         products[0] += weighted @ shares.mT
         products[1] += weighted @ vectors[..., rows].mT

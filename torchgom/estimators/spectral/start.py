@@ -21,7 +21,13 @@ from torchgom.estimators.estimator import Estimate, Parameters, reordered
 from torchgom.estimators.factors import as_state, has_factors
 from torchgom.estimators.settings import Settings
 from torchgom.estimators.spectral.algorithm_2 import Solution, Spectrum, algorithm_2
-from torchgom.estimators.spectral.given import across_platforms, beside_given, under_profiles, with_batch_factors, with_factors_under
+from torchgom.estimators.spectral.given import (
+    across_platforms,
+    beside_given,
+    under_profiles,
+    with_batch_factors,
+    with_factors_under,
+)
 from torchgom.estimators.spectral.prediction import PROFILE_AXES
 from torchgom.families.family import Signal
 from torchgom.linalg import ppca
