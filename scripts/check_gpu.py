@@ -141,6 +141,18 @@ def trust(n_subjects: int, device: str) -> list[Tensor]:
     return [torch.tensor(stability.to_numpy()), torch.tensor(effects["upper"].to_numpy()), restarted.memberships_]
 
 
+def known(n_subjects: int, device: str) -> list[Tensor]:
+    """Given profiles, labels and an earlier model. For counts, batches too, of which one is new."""
+    responses, results = draw("categorical", n_subjects, 16)[0], []
+    batch = torch.arange(n_subjects) * 2 // n_subjects
+    for family, data, own in (("categorical", responses, None), ("counts", sparse_counts(n_subjects), batch)):
+        first = torchgom.GoM(3, family=family, device=device).fit(data, batch=own)
+        labels = torch.where(first.memberships_[:, 1] > 0.9, 1, -1)
+        model = torchgom.GoM(3, family=family, method="bayes", max_iter=3, device=device)
+        results.append(model.fit(data, None, first.item_probs_[:, :1], labels, first, own).memberships_)
+    return [*results, first.transform(data, batch=2 * batch)]
+
+
 def layer(n_subjects: int, device: str) -> list[Tensor]:
     """Made on the CPU, moved, trained for a step and refitted."""
     responses, views = draw("categorical", n_subjects, 16)
@@ -219,7 +231,7 @@ def compare_use(use: Callable[[int, str], list[Tensor]], n_subjects: int, device
 def checks(n_subjects: int, n_items: int, device: str, quick: bool) -> Iterator[tuple[str, Callable[[], Any]]]:
     for name, *case in cases(n_subjects, n_items, quick):
         yield name, partial(compare, *case, device, quick)
-    for use in (sparse_scoring, streaming, trust, layer, encoder, callback, commands):
+    for use in (sparse_scoring, streaming, trust, known, layer, encoder, callback, commands):
         yield use.__name__.replace("_", " "), partial(compare_use, use, n_subjects, device)
 
 

@@ -8,13 +8,14 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import torch.distributed as dist
-from designs import counts, graded, measurements
+from designs import batches, counts, graded, measurements
 from samples import arrays, survey
 from scipy import sparse
 
 from torchgom import GoM, InputError, _tuning
 
 EDGES = {1: [0, 1], 3: [0, 0.01, 0.6, 1]}
+RUNS = batches(200, 50)
 
 
 def cases():
@@ -46,7 +47,17 @@ def cases():
             {"alpha": 0, "method": "bayes", "family": "counts", "n_profiles": 2, "max_iter": 4},
         ),
         "jml": (survey(), {"method": "jml"}),
+        "known": (
+            (sparse.csr_array(RUNS.responses.astype(float)), RUNS.covariates),
+            {"alpha": 0, "method": "bayes", "family": "counts", "n_profiles": 4, "max_iter": 3},
+        ),
     }
+
+
+def known(rows):
+    """The smallest rank has one batch and no label."""
+    labels = np.where((RUNS.memberships[:, 1] > 0.8) & (np.arange(200) > 5), "second", None)
+    return {"profiles": RUNS.item_probs[:, :1], "labels": labels[rows], "batch": RUNS.batch[rows]}
 
 
 @patch.multiple(_tuning, RANDOM_STARTS=(1, 1), EM_STEPS=8)  # each step makes the ranks wait for each other
@@ -56,7 +67,8 @@ def fit_all(rank, size):
         rows = slice(*(round(edge * responses.shape[0]) for edge in EDGES[size][rank : rank + 2]))
         weights = (1 + np.arange(responses.shape[0]) % 5 / 7)[rows] if name == "survey" else None
         model = GoM(**{"n_profiles": 3, "device": "cpu"} | options)
-        model.fit(responses[rows], covariates[rows], sample_weight=weights, sharded=size > 1)
+        brought = known(rows) if name == "known" else {}
+        model.fit(responses[rows], covariates[rows], sample_weight=weights, sharded=size > 1, **brought)
         found[name] = dict(model.state_dict()) | {"alpha": model.alpha_}
     return found
 

@@ -1,5 +1,7 @@
 """No tensor is made without a device, which is what a fit on CUDA needs."""
 
+import designs
+import numpy as np
 import pytest
 import torch
 from reference import assert_same_fit
@@ -59,6 +61,18 @@ def test_every_path_names_its_device(case, tmp_path):
         if case == "bayes":
             model.membership_intervals()
     assert probs.isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+@pytest.mark.parametrize("method", ["spectral", "bayes"])
+def test_what_is_known_names_its_device(method):
+    data = designs.batches(90, 50)
+    labels = np.where(data.memberships[:, 1] > 0.8, 1, -1)
+    with torch.device("meta"), RejectMeta():
+        model = GoM(4, family="counts", method=method, max_iter=3, device="cpu")
+        model.fit(data.responses, None, data.item_probs[:, :1], labels, None, data.batch)
+        scores = model.fit(data.responses, init=model, batch=data.batch).transform(data.responses, batch=data.batch + 1)
+    assert scores.isfinite().all()
 
 
 def test_auto_takes_cuda_when_there_is_one_and_never_mps(monkeypatch):

@@ -48,7 +48,9 @@ def test_it_gives_goms_answer(table, covariates):
 def test_it_has_every_argument_of_gom_with_the_same_default():
     defaults, ours = vars(GoM("auto")), GoMTransformer().get_params()
     shared = {name: value for name, value in defaults.items() if not name.startswith("_") and name != "training"}
-    assert ours == shared | dict.fromkeys(["covariates", "missing_values", "nominal"])
+    assert ours == shared | dict.fromkeys(
+        ["covariates", "missing_values", "nominal", "profiles", "labels", "init", "batch"]
+    )
 
 
 def test_grid_search_over_a_pipeline_finds_the_number_of_profiles():

@@ -344,8 +344,10 @@ ROUGH_POINTS = 4
 """A fit to a sample is only a start, and takes this many times fewer points."""
 SMALL_MOVE = 0.003
 """In nats a parameter. After a quasi-Newton step that gains less than this, what is left is far smaller still."""
-WARM_MOVE = 0.04
-"""The same for two steps from an earlier model. They are then under a third of the parameters' standard error."""
+WARM_MOVE, CHANGED = 0.04, 2.0
+"""The same for two steps from an earlier model, which are then under a third of the parameters' standard error. Another
+sample as large gains about one nat a parameter in all, so the second number shows a change.
+"""
 REVIEW_STEPS = 12
 """Steps between looks at whether the optimiser is getting anywhere."""
 BAYES_SAMPLE = 4000

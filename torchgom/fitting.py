@@ -34,7 +34,7 @@ from torchgom.selection.diagnostics import (
     warn_of_outlying_vertices,
 )
 from torchgom.selection.held_out import held_out_errors
-from torchgom.selection.known_checks import warn_of_unlinked_batches, warn_of_wrong_labels
+from torchgom.selection.known_checks import warn_of_bent_profiles, warn_of_unlinked_batches, warn_of_wrong_labels
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
 from torchgom.selection.observed import Observed, observe, purest
 
@@ -220,6 +220,8 @@ def _assess(
     if correlations := start.spectrum and start.spectrum.without_pure_subjects:  # the vertices are single subjects
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
         warn_of_lone_vertices(data.subjects, pure_subjects, correlations, estimator, titles)
+    if known.profiles is not None:
+        warn_of_bent_profiles(known.profiles, estimate, encoded.items)
     if known.labelled:
         adjusted = with_factors_of(start.parameters.state, data.responses).adjusted()
         warn_of_wrong_labels(adjusted, start, estimator.family, titles, encoded.ids)
@@ -231,7 +233,8 @@ def _assess(
     if always_hold_out or estimator.measures_held_out_error(n_responses, cross_validated=curve is not None):
         held_out = held_out_errors(data, k, weighting, estimator, encoded.items, requested=always_hold_out)
         if alpha and estimator.settings.alpha != "auto" and estimator.keeps_start and not known.n_given:
-            warn_if_covariates_hurt(data, k, estimator, weighting, plan.pilot)
+            own = replace(data, responses=with_factors_of(start.parameters.state, data.responses))
+            warn_if_covariates_hurt(own, k, estimator, weighting, plan.pilot)
 
     return Diagnostics(
         n_subjects=data.subjects.n_total,

@@ -143,7 +143,10 @@ def test_the_held_out_loss_is_the_log_likelihood_of_what_was_thinned_away(share,
     wanted = -(held * np.log(SAMPLE.memberships @ SAMPLE.item_probs.T)).sum() / held.sum()
     memberships, probs = (torch.tensor(x.T)[None] for x in (SAMPLE.memberships, SAMPLE.item_probs))
     losses = summed_losses(
-        fold.hidden(), lambda x: blends(x, memberships, probs), [per_answer(Counts.loss)], fold.subjects
+        fold.hidden(),
+        lambda x: blends(x, memberships, probs, fold.part.known),
+        [per_answer(Counts.loss)],
+        fold.subjects,
     )
     assert float(losses.means(fold.subjects)) == pytest.approx(wanted)
 

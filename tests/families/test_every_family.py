@@ -126,7 +126,7 @@ def test_the_penalty_is_differentiable_and_its_preconditioner_is_positive(family
 
 def test_the_gradient_and_the_curvature_of_a_row_prior_are_autograds(family):
     part = encoded(of_family(family, 40, 60)[0], family=family.name).data.responses
-    if not family.steps_by_row(40, part.matrix.n_cols):
+    if not family.steps_by_row(40, part.matrix.n_cols, part.known):
         pytest.skip("it is always fitted by L-BFGS")
     prior = family.row_prior(part, 1e-3)
     item_probs = torch.linspace(0.05, 0.9, 3 * part.matrix.n_cols).double().view(-1, 3).requires_grad_()

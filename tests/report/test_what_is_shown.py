@@ -15,6 +15,7 @@ import torchgom
 from torchgom import GoM, plots
 from torchgom.driver import board, results
 from torchgom.encoding.codebook import Columns, View
+from torchgom.encoding.known import Origins
 from torchgom.estimators.spectral import Spectral
 from torchgom.report import cards, page, verdicts
 from torchgom.report.data_summary import telling_covariates
@@ -62,7 +63,7 @@ def test_the_page_shows_stability_and_the_models_compared(compared, tmp_path):
         "Stability (weakest) 0.41",
         "Stability 0.41 (lowest 0.30). It may not come back",
         "2 0.41 0.30 0.60 No 3 0.88 0.85 0.90 Yes",
-        f"{STABILITY.warning(Spectral.words)} No",
+        f"{STABILITY.warning(Spectral.words, Origins().titles(3))} No",
         "each half of a sample of 200 of the subjects, in 3 random splits",
         "K = 3 was chosen from 2 and 3",
         "spectral (chosen) 3 0.2200 0.0010 0.90",
@@ -80,7 +81,9 @@ def test_halves_that_agree_with_each_other_and_not_with_the_fit_fail_it(fit, tmp
     words = words_of(tmp_path, model)
     assert "Stability 0.92 (lowest 0.30). But the halves differ from this fit." in words
     assert "2 0.92 0.30 0.60 No" in words
-    assert "Profile 2 does not replicate: between this fit and" in stability.warning(Spectral.words)
+    assert "Profile 2 does not replicate: between this fit and" in stability.warning(
+        Spectral.words, Origins().titles(3)
+    )
     assert "but they differ from this fit" in results.summary(model, tmp_path, 0, False)
 
 

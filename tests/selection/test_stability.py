@@ -59,10 +59,10 @@ def test_a_simplex_that_turns_is_told_from_noise():
     first, second = (1 / 3 + 0.1 * ((angles + x).cos() * z[0] + (angles + x).sin() * z[1]) for x in (0, np.pi / 3))
     found = Stability.of([stability._compared(first, second, first, Subjects(5000, CPU))], 5000)
     np.testing.assert_allclose([*found.correlation, *found.canonical], [0.5, 0.5, 0.5, 1, 1], atol=0.06)
-    assert "a simplex that can turn" in found.warning(Bayes.words)
+    assert "a simplex that can turn" in found.warning(Bayes.words, ["a", "b", "c"])
     # Halves that agree with each other do not vouch for a fit that differs from both.
     found = Stability.of([stability._compared(first, first, second, Subjects(5000, CPU))], 5000)
-    assert "between this fit and fresh fits" in found.warning(Bayes.words)
+    assert "between this fit and fresh fits" in found.warning(Bayes.words, ["a", "b", "c"])
 
 
 def numbered(subjects):

@@ -50,7 +50,7 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
         axes = [[str(label) for label in axis.to_flat_index()] for axis in given.axes]
         if responses.names and _n_found(axes[1], responses.names) > max(1, _n_found(axes[0], responses.names)):
             given, axes = given.T, axes[::-1]
-        rows, names = axes[0], None if _is_numbered(axes[1]) else axes[1]
+        rows, names = (None if _is_numbered(labels) else labels for labels in axes)
     values = _numbers(given)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.size:
@@ -113,7 +113,7 @@ def in_common(responses: Table, reference: Reference, noun: str) -> Table:
         return responses
     places = _places(reference.rows, responses.names)
     kept = sorted({column for column, _ in places.values()})
-    if not kept and (_is_numbered(responses.names) or _is_numbered(reference.rows)):
+    if not kept and _is_numbered(responses.names):
         return responses
     if len(kept) < min(max(2, len(reference.names) - 1), responses.width):
         raise InputError(
@@ -138,14 +138,17 @@ def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
     if reference.rows == labels:
         return values
     places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
-    if not places or (_is_numbered(reference.rows or []) and len(values) != columns.width):
-        has_names = (
-            columns.names and reference.rows and not (_is_numbered(columns.names) or _is_numbered(reference.rows))
+    is_named = columns.names is not None and not _is_numbered(columns.names)
+    if (
+        not places
+        and is_named
+        and reference.rows
+        and reference.rows[0].partition("=")[0] not in ("0", f"{columns.kind}_1")
+    ):
+        raise InputError(
+            f"{role} has none of these {columns.kind}s, but {listing(reference.rows, 3)}. Name them alike."
         )
-        if has_names and role == "init":
-            raise InputError(
-                f"init has none of these {columns.kind}s, but {listing(reference.rows or [], 3)}. Name them alike."
-            )
+    if not places or (columns.names is None and len(places) < len(values)):
         if len(values) == columns.width and len(labels) == len(columns.used()):  # with rows for the columns set aside
             return values[columns.used()]
         if len(values) != len(labels):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing
+from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.known import Known, Origins
 from torchgom.encoding.preparation import Encoded
 from torchgom.encoding.reference import Reference, in_common, matched, read_reference
@@ -147,7 +147,10 @@ def _initial(earlier: Reference, encoded: Encoded, settings: Settings, known: Kn
         encoded.data.responses,
         _in_fit_units(earlier, encoded, "init"),
     )
-    if bool(values.isnan().any()):
+    if new := encoded.items.source[values.isnan().any(1)].unique().tolist():
+        warn(
+            f"init lacks {listing(map(encoded.items.columns.name, new), 4)}, or some answers given there. Those start at their means."
+        )
         values = torch.where(values.isnan(), family.moments(responses)[0][:, None], values)
     values, order = family.as_given(values, responses.groups, 1e-9), list(range(values.shape[1]))
     if known.profiles is not None:

@@ -9,6 +9,7 @@ from torchgom._messages import InputError
 from torchgom.encoding.observations import Observations
 from torchgom.encoding.table import Table
 from torchgom.estimators import estimator_for
+from torchgom.estimators.factors import has_factors
 from torchgom.estimators.settings import Settings
 from torchgom.linalg import devices
 from torchgom.linalg.eigen import is_tall
@@ -24,6 +25,8 @@ class Shape(NamedTuple):
     n_covariates: int
     itemsize: int
     is_sparse: bool
+    for_factors: int = 0
+    """The bytes of the features' factors, and of sparse counts that are divided by them."""
 
     @staticmethod
     def of_tables(tables: list[Table]) -> "Shape":
@@ -34,20 +37,25 @@ class Shape(NamedTuple):
     @staticmethod
     def of(data: Observations) -> "Shape":
         matrix, n_covariates = data.responses.matrix, sum(part.matrix.n_cols for part in data.parts[1:])
+        for_factors, itemsize = 0, matrix.dtype.itemsize
+        if has_factors(data.responses):  # two copies may be alive, each by rows and by columns
+            lines = matrix.by_row if isinstance(matrix, SparseMatrix) else None
+            n_stored = 0 if lines is None or lines.streams_to else len(lines.values)
+            for_factors = 4 * itemsize * n_stored + 128 * data.responses.known.n_batches * matrix.n_cols
         return Shape(
-            data.subjects.n, matrix.n_cols, n_covariates, matrix.dtype.itemsize, isinstance(matrix, SparseMatrix)
+            data.subjects.n, matrix.n_cols, n_covariates, itemsize, isinstance(matrix, SparseMatrix), for_factors
         )
 
 
 def needed_bytes(shape: Shape, k: int, settings: Settings, device: torch.device) -> int:
     """An upper bound. Each term counts the copies that are alive at once, and tests hold it to the measured peak."""
-    n, n_responses, n_covariates, itemsize, _ = shape
+    n, n_responses, n_covariates, itemsize, _, for_factors = shape
     width = n_responses + n_covariates
 
     # Chunks of work, and the matrices that are small enough to keep: filled, rescaled, or without a fold.
     work = 16 * itemsize * min(devices.cells_at_once(device), n * (width + 64 * k))
     whole, most = n * width * itemsize, devices.resident_bytes(device)
-    kept = 6 * (whole if whole <= most else min(most, _sample_size(shape) * width * itemsize))
+    kept = for_factors + 6 * (whole if whole <= most else min(most, _sample_size(shape) * width * itemsize))
 
     # The spectral start's memory is free again, but for its results, before the estimator refines it.
     results = 4 * k * n * itemsize + 32 * k * width + _gram_bytes(n, n_covariates)
@@ -56,7 +64,7 @@ def needed_bytes(shape: Shape, k: int, settings: Settings, device: torch.device)
 
 
 def _spectral_bytes(shape: Shape, k: int, settings: Settings) -> int:
-    n, n_responses, n_covariates, itemsize, is_sparse = shape
+    n, n_responses, n_covariates, itemsize, is_sparse, _ = shape
     width, size = n_responses + n_covariates, k + tuning.GUARD_VECTORS
     by_columns = is_tall(n, width, is_sparse)
     # Vectors over the subjects: k-means takes them in float64, and Davidson keeps a basis and its images.
@@ -72,7 +80,7 @@ def _spectral_bytes(shape: Shape, k: int, settings: Settings) -> int:
 
 def _search_bytes(shape: Shape, k: int, settings: Settings, device: torch.device) -> int:
     """Of the search for α: a batch of folds, or one fold, at all its values. A given α is tried against 0."""
-    n, n_responses, n_covariates, itemsize, _ = shape
+    n, n_responses, n_covariates, itemsize, *_ = shape
     if not n_covariates:
         return 0
 

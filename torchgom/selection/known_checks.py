@@ -1,4 +1,4 @@
-"""Whether the data bear out what the user said of them: the subjects' labels, and that the batches can be compared."""
+"""Whether the data bear out what the user said of them: the profiles, the labels, and comparable batches."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import in_words, listing, warn
+from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.observations import Part
 from torchgom.estimators.bayes.quadratic import Passes
 from torchgom.estimators.estimator import Estimate
@@ -19,6 +20,16 @@ from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import gather
 
 _MOST_NAMED = 20
+
+
+def warn_of_bent_profiles(given: Tensor, estimate: Estimate, items: Encoder) -> None:
+    """Under the logit link, profiles (D, F) can be held only if their cumulative log odds are parallel."""
+    largest, row = (estimate.item_probs[:, : given.shape[1]] - given).abs().amax(1).max(0)
+    if float(largest) > tuning.SLACK:
+        warn(
+            f"This link cannot express the given profiles, so it holds the nearest that it can. They differ by up to "
+            f'{float(largest):.2f}, at {items.columns.labels()[int(row)]!r}. To hold them exactly, use link="identity".'
+        )
 
 
 def warn_of_wrong_labels(responses: Part, start: Estimate, family: Family, titles: list[str], ids: Any) -> None:

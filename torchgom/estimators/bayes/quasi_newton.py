@@ -214,7 +214,7 @@ class QuasiNewton(Update):
         self.prior = initial.prior
         self.bias_correction: Tensor | None = None
         """From the last pass. It moves slowly, and that saves a second one."""
-        self.n_steps = 0
+        self.n_steps, self.gained = 0, 0.0
         self.integrator: Integrator
         if (prior := initial.prior) is not None:
             concentration, leading = data.subjects.zeros(1).new_tensor(prior.concentration), None
@@ -248,17 +248,7 @@ class QuasiNewton(Update):
     def iterations(self) -> Iterator[None]:
         tolerance, trusted, size, n = tuning.TOLERANCE, 0.0, len(self.position), self.data.subjects.total
         if self.prior is not None and (self.prior.covariates or not len(self.whole.axes)):
-            # From a fit to other subjects, whose choices stand. What is left undone stays as that one had it.
-            tolerance += size * tuning.WARM_MOVE
-            if self.rough is self.whole:
-                yield from self._optimise(self.whole, tolerance, patience=2)
-                return
-            self.rough.only_covariates = True  # a sample knows less of the rest than that fit did
-            yield from self._optimise(
-                self.rough, tolerance / 10, patience=2, most=self.max_iterations * bool(len(self.whole.axes))
-            )
-            self._refine_points()
-            yield from self._optimise(self.whole, tolerance + n * tuning.TRUSTED_A_SUBJECT, patience=1)
+            yield from self._from_other_subjects()
             return
         if self.earlier is None:
             tolerance += tuning.TOLERANCE_A_SUBJECT * n
@@ -312,6 +302,25 @@ class QuasiNewton(Update):
 
     def observation_counts(self) -> Tensor:
         return self.whole.data.n_observations[:, 0]
+
+    def _from_other_subjects(self) -> Iterator[None]:
+        """From their finished fit, whose choices stand.
+
+        If they are of the same population, its parameters are about two standard errors off, and a few steps will do.
+        A larger gain shows that something has changed, and the fit then goes on as a fresh one would.
+        """
+        size, n = len(self.position), self.data.subjects.total
+        tolerance, patience = tuning.TOLERANCE + size * tuning.WARM_MOVE, 2
+        if self.rough is not self.whole:
+            if len(self.whole.axes):  # of all but the new covariate scores, a sample knows less than that fit did
+                self.rough.only_covariates = True
+                yield from self._optimise(self.rough, tolerance / 10, patience)
+            self._refine_points()
+            tolerance, patience = tolerance + n * tuning.TRUSTED_A_SUBJECT, 1
+        before = self.gained
+        yield from self._optimise(self.whole, tolerance, patience)
+        if self.gained - before > size * tuning.CHANGED:
+            yield from self._optimise(self.whole, tuning.TOLERANCE + tuning.TOLERANCE_A_SUBJECT * n)
 
     def _refine_points(self) -> None:
         """After the fit to a sample, for which fewer would do."""
@@ -392,6 +401,7 @@ class QuasiNewton(Update):
                 if _chases_points(redrawn):
                     self.integrator.keep_points()
             path.append(point)
+            self.gained += decrease * n
             self.position, self.n_steps, most = point.position, self.n_steps + 1, most - 1
             yield
             error = 0 if self.integrator.is_exact else n * tuning.TOLERANCE_A_SUBJECT / 2
