@@ -8,6 +8,7 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -88,10 +89,10 @@ def batches(options: argparse.Namespace) -> Iterator[Row]:
         means = pd.DataFrame(shares).groupby(batch).mean().to_numpy()
         return (means - means.mean(0)).flatten()
 
-    for method in METHODS:
+    for mixing, method in product((1, 7), METHODS):
         rows = []
         for seed in range(options.seeds):
-            plain, data = designs.batches(effect=0, seed=seed), designs.batches(seed=seed)
+            plain, data = (designs.batches(effect=effect, mixing=mixing, seed=seed) for effect in (0, 0.7))
             adjusted, is_old = memberships(method, data.responses, 4, batch=data.batch), data.batch != 1
             found, real = mixes(adjusted[:, data.order(adjusted)], data.batch), mixes(data.memberships, data.batch)
             model = GoM(4, family="counts", method=method).fit(data.responses[is_old], batch=data.batch[is_old])
@@ -106,7 +107,13 @@ def batches(options: argparse.Namespace) -> Iterator[Row]:
             }
             rows.append(row | {"kept": found @ real / (real @ real), "ratio": row["adjusted"] / row["no effect"]})
         table = pd.DataFrame(rows)
-        yield {"method": method, **table.mean(), "least kept": table["kept"].min(), "worst ratio": table["ratio"].max()}
+        yield {
+            "mixing": mixing,
+            "method": method,
+            **table.mean(),
+            "least kept": table["kept"].min(),
+            "worst ratio": table["ratio"].max(),
+        }
 
 
 def init(options: argparse.Namespace) -> Iterator[Row]:
@@ -137,12 +144,13 @@ def init(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def domains(options: argparse.Namespace) -> Iterator[Row]:
-    """The adjusted Rand index against the layers, of k-means on `bayes` at K = 10. Each draw keeps 90% of the counts."""
+    """The adjusted Rand index against the layers, of k-means on `bayes` at K = 12. Each draw keeps 90% of the counts."""
     for name in ("STARmap", "bulb"):
         (counts, places), rows = tissue(options.data, name), []
         layers, is_known = places["layer"], places["layer"].notna().to_numpy()
         for seed in range(options.seeds):
-            own = memberships("bayes", np.random.default_rng(seed).binomial(counts, 0.9), 10)
+            kept = np.random.default_rng(seed).binomial(counts, 0.9)
+            own = GoM(12, family="counts", method="bayes", device="cpu", seed=seed).fit(kept).memberships_.numpy()
             nearby = neighbour_means(own, places[["x", "y"]], 30).numpy()
             ways = {"own": own, "neighbours'": nearby, "both": np.hstack([own / 3, nearby])}
             clusters = {x: KMeans(layers.nunique(), n_init=10, random_state=0).fit_predict(ways[x]) for x in ways}

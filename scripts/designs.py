@@ -165,13 +165,16 @@ def _feature_shares(rng: np.random.Generator, width: int, k: int) -> np.ndarray:
     return rates / rates.sum(0)
 
 
-def batches(n: int = 1500, width: int = 1000, effect: float = 0.7, log_depth: float = 6.5, seed: int = 0) -> Batches:
+def batches(
+    n: int = 1500, width: int = 1000, effect: float = 0.7, log_depth: float = 6.5, mixing: float = 1.0, seed: int = 0
+) -> Batches:
     """Counts of K = 4 profiles in three batches, which multiply each feature by lognormal(0, `effect`).
 
     The second has more of the first profile, and the third less of the second. Only the counts depend on `effect`.
+    `mixing` multiplies the Dirichlet distributions' concentrations.
     """
     rng, batch = np.random.default_rng(seed), np.arange(n) * 3 // n
-    concentrations = np.array([[0.3, 0.3, 0.3, 0.3], [0.6, 0.3, 0.3, 0.3], [0.3, 0.1, 0.3, 0.3]])
+    concentrations = mixing * np.array([[0.3, 0.3, 0.3, 0.3], [0.6, 0.3, 0.3, 0.3], [0.3, 0.1, 0.3, 0.3]])
     memberships = np.concatenate([rng.dirichlet(own, (batch == at).sum()) for at, own in enumerate(concentrations)])
     item_probs, depths = _feature_shares(rng, width, 4), rng.lognormal(log_depth, 0.5, n).round().astype(int)
     covariates = memberships @ rng.normal(size=(4, 4)) + 0.2 * rng.normal(size=(n, 4))

@@ -78,10 +78,8 @@ FACTOR_VARIANCES = (1e-6, 25.0)
 """The range of τ², for the logs of the features' factors: from none to speak of, to over a hundredfold as a rule."""
 FACTOR_STEPS, MIX_STEPS = 3, 25
 """Of the factors for each step of the batches' mixes, and of those. By then they move by under a thousandth."""
-FACTOR_ROUNDS = 3
-"""Spectral memberships and the factors are renewed in turn. More rounds change the memberships' error by under 1%."""
 BATCH_CONCENTRATION_SD = 1.5
-"""Of a batch's log odds of a, about those of all: a batch may nearly lack a profile that is common in the others."""
+"""Of a batch's log a, about that of all: a batch may nearly lack a profile that is common in the others."""
 MOST_CONCENTRATION = 50.0
 """Of a under Newton steps by row, where given or labelled profiles hold the simplex's size."""
 PROJECTION_STEPS = 30

@@ -17,6 +17,7 @@ from torchgom.estimators.settings import Settings
 from torchgom.families.likelihood import LEAST_PROBABILITY
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import AtomicState, Move
+from torchgom.fitted.new_batches import read_batches
 from torchgom.fitted.reading import Encoded, answered
 from torchgom.fitted.refitting import encode_like
 from torchgom.fitted.scoring import Scorer
@@ -131,7 +132,7 @@ class MembershipLayer(nn.Module):
         parameters, answers, own = (
             scorer.parameters(answers.dtype),
             answers.to_dense(),
-            scorer.batches(responses, batch),
+            read_batches(scorer.fit, responses, batch),
         )
         likelihood, profiles = scorer.estimator.likelihood(parameters), self._profiles(answers.dtype)
         if own is None:

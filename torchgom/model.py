@@ -22,7 +22,9 @@ from torchgom.estimators.settings import SEEDS, Settings, whole
 from torchgom.fitted import storage, summaries
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import FitHolder
+from torchgom.fitted.new_batches import read_batches
 from torchgom.fitted.reading import answered
+from torchgom.fitted.refitting import with_known
 from torchgom.selection.held_out import held_out_errors, log_score
 
 if TYPE_CHECKING:
@@ -228,7 +230,7 @@ class GoM(FitHolder):
         with exact_arithmetic():
             data = self.scorer.observations(responses, covariates, sample_weight, False, to_refit=False)
             parameters = self.fitted.parameters
-            if own := self.scorer.batches(responses, batch):
+            if own := read_batches(self.fitted, responses, batch):
                 data = replace(data, responses=replace(data.responses, known=Known(batch=own.codes)))
                 parameters = own.extended(parameters)
             return log_score(data, self.scorer.estimator, parameters, self.fitted.items)
@@ -270,7 +272,7 @@ class GoM(FitHolder):
             with exact_arithmetic():
                 responses, covariates = unbatched(responses, covariates)
                 data = self.scorer.observations(responses, covariates, sample_weight, False)
-                data, _ = answering(self.scorer.to_refit(data, responses, batch))
+                data, _ = answering(with_known(fit, data, responses, batch))
                 estimator = estimator_for(fit.settings)
                 errors = held_out_errors(data, fit.n_profiles, fit.weighting, estimator, fit.items, requested=True)
             fit = replace(fit, diagnostics=replace(fit.diagnostics, held_out=errors))

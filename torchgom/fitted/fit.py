@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchgom._messages import InputError, NotFittedError
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.encoder import Encoder
-from torchgom.encoding.known import Known, Origins
+from torchgom.encoding.known import Origins
 from torchgom.encoding.reference import EarlierPrior, Reference
 from torchgom.estimators.estimator import Estimate, Estimator, Parameters
 from torchgom.estimators.settings import Settings
@@ -144,11 +144,6 @@ class Fit:
         )
         means = self.covariates.in_fit_units(means) if self.covariates else means
         return Estimate(memberships, self.parameters.to(torch.float64), means, convergence=self.diagnostics.convergence)
-
-    def known(self) -> Known:
-        """What the fit knew of no one subject: the profiles that it was given."""
-        n_given = self.origins.n_given
-        return Known(self.items.in_fit_units(self.item_probs[:, :n_given].double()) if n_given else None)
 
     def as_init(self, settings: Settings) -> Reference:
         """For a fit under these `settings` to start from."""

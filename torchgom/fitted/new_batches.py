@@ -1,15 +1,19 @@
 """The batches of new subjects: those that a fit knows, and others, whose factors are estimated under its profiles."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import listing, recording, warn
+from torchgom._messages import InputError, listing, recording, warn
+from torchgom._runtime import exact_arithmetic
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, Part, answering
+from torchgom.encoding.row_labels import read_batch
+from torchgom.encoding.table import as_table
 from torchgom.estimators.estimator import BATCH, Parameters
 from torchgom.estimators.spectral.start import start_from
 from torchgom.fitted.fit import Fit
@@ -27,7 +31,39 @@ class InBatches(NamedTuple):
         return replace(parameters, state=parameters.state | state)
 
 
-def with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) -> dict[str, Tensor]:
+def read_batches(fit: Fit, responses: Any, batch: Any) -> InBatches | None:
+    """The batch of each row of the `responses`, with their leading dimensions flattened."""
+    check_batch(fit, batch)
+    if batch is None:
+        return None
+    if isinstance(responses, Tensor | np.ndarray) and responses.ndim != 2:
+        responses = responses.reshape(-1, responses.shape[-1])
+        batch = batch.reshape(-1) if getattr(batch, "ndim", 0) > 1 else batch
+    table, fitted = as_table(responses, "responses"), fit.origins.batches
+    subjects = Subjects(table.n, fit.item_probs.device)
+    codes, names = read_batch(batch, table, subjects)
+    new = [name for name in names if name not in fitted]
+    codes = codes.new_tensor([(fitted + new).index(name) for name in names])[codes]
+    if not new:
+        return InBatches(codes, {})
+    with torch.inference_mode(False), torch.no_grad(), exact_arithmetic():
+        counts = fit.family.read_again(fit.items.numbers(table, {}), fit.items, subjects, torch.float32, {})
+        return InBatches(codes, _with_new_batches(fit, counts, codes, new))
+
+
+def check_batch(fit: Fit, batch: Any) -> None:
+    """A model takes a batch exactly if it was fitted with one."""
+    if (fitted := fit.origins.batches) and batch is None:
+        raise InputError(
+            f"The model was fitted with batch, so it needs these subjects' too. Pass batch, with one of "
+            f"{listing(fitted)} or a new label for each subject, or one label for all."
+        )
+    if not fitted and batch is not None:
+        remedy = "or fit it again with batch" if fit.family.takes_batch else 'since only family="counts" takes it'
+        raise InputError(f"The model was fitted without batch. Leave it out, {remedy}.")
+
+
+def _with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) -> dict[str, Tensor]:
     """The `state` of `InBatches`. The `codes` (N,) of these `counts` number the fit's batches, and then the `names`.
 
     A new batch has the prior that the fit's batches share.
@@ -47,8 +83,8 @@ def with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) ->
     for batch in range(n_old, n_old + len(names)):
         chosen = (codes == batch).nonzero()[:, 0]
         part = replace(counts, known=Known(parameters.item_probs)).take(chosen, Subjects(len(chosen), codes.device))
-        for name, value in (state | {"log_factors": _log_factors(fit, part)}).items():
-            rows.get(name, []).append(value)
+        new = state | {"log_factors": _log_factors(fit, part)}
+        rows = {name: [*values, new[name]] for name, values in rows.items()}
     return {BATCH + name: torch.stack(values) for name, values in rows.items()}
 
 

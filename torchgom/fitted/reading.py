@@ -1,7 +1,6 @@
 """New subjects' raw values, read through a fit's codebook."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,19 +9,18 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, listing, warn
+from torchgom._messages import InputError, warn
 from torchgom._progress import progress
-from torchgom._runtime import exact_arithmetic, unmapped
+from torchgom._runtime import unmapped
 from torchgom.encoding.batches import unbatched
 from torchgom.encoding.encoder import Unseen, joined, report_unseen
 from torchgom.encoding.observations import Observations, warn_of_blank_rows
 from torchgom.encoding.preparation import check_shapes, weighted
-from torchgom.encoding.row_labels import read_batch
 from torchgom.encoding.scanning import through_codebook
 from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse, view
 from torchgom.estimators.memory import size_work
 from torchgom.fitted.fit import Fit
-from torchgom.fitted.new_batches import InBatches, with_new_batches
+from torchgom.fitted.new_batches import InBatches, read_batches
 from torchgom.linalg.sparse import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
 
@@ -90,68 +88,10 @@ class Reader:
         given = self._given(self._unanswered(covariates, logits) if responses is None else responses, covariates)
         subjects = self._encode(given, logits, dtype, warn_of_blanks)._replace(is_unanswered=responses is None)
         return (
-            subjects if responses is None and batch is None else subjects._replace(batch=self.batches(given[0], batch))
+            subjects
+            if responses is None and batch is None
+            else subjects._replace(batch=read_batches(self.fit, given[0], batch))
         )
-
-    def batches(self, responses: Any, batch: Any) -> InBatches | None:
-        """The batch of each row of the `responses`, with their leading dimensions flattened."""
-        if not self._takes_batch(batch):
-            return None
-        if isinstance(responses, Tensor | np.ndarray) and responses.ndim != 2:
-            responses, batch = (
-                responses.reshape(-1, responses.shape[-1]),
-                batch.reshape(-1) if np.ndim(batch) > 1 else batch,
-            )
-        table, fitted = as_table(responses, "responses"), self.fit.origins.batches
-        subjects = Subjects(table.n, self.device)
-        codes, names = read_batch(batch, table, subjects)
-        new = [name for name in names if name not in fitted]
-        codes = codes.new_tensor([(fitted + new).index(name) for name in names])[codes]
-        if not new:
-            return InBatches(codes, {})
-        with torch.no_grad(), exact_arithmetic():
-            counts = self.family.read_again(self.items.numbers(table, {}), self.items, subjects, torch.float32, {})
-            return InBatches(codes, with_new_batches(self.fit, counts, codes, new))
-
-    def _takes_batch(self, batch: Any) -> bool:
-        if (fitted := self.fit.origins.batches) and batch is None:
-            raise InputError(
-                f"The model was fitted with batch, so it needs these subjects' too. Pass batch, with one of "
-                f"{listing(fitted)} or a new label for each subject, or one label for all."
-            )
-        if not fitted and batch is not None:
-            remedy = "or fit it again with batch" if self.family.takes_batch else 'since only family="counts" takes it'
-            raise InputError(f"The model was fitted without batch. Leave it out, {remedy}.")
-        return batch is not None
-
-    def to_refit(self, data: Observations, responses: Any, batch: Any) -> Observations:
-        """The `observations` of these `responses`, knowing what the fit knew.
-
-        The labels are those of the fitted subjects, and so are the batches unless they are given.
-        """
-        fit, subjects, known = self.fit, data.subjects, self.fit.known()
-        origins, codes = fit.origins, fit.training.codes if fit.training else {}
-        for name, is_wanted in (("labels", origins.labelled), ("batch", origins.batches and batch is None)):
-            if is_wanted and subjects.any_process(name not in codes or len(codes[name]) != subjects.n):
-                remedy = (
-                    "Pass batch"
-                    if name == "batch"
-                    else "Pass the data that were fitted, to a model that was saved with its memberships"
-                )
-                raise InputError(f"The model was fitted with {name}, and does not know these subjects'. {remedy}.")
-        if origins.labelled:
-            known = replace(known, labels=codes["labels"].long(), labelled=origins.labelled)
-        if batch is None and origins.batches:
-            known = replace(known, batch=codes["batch"].long(), n_batches=len(origins.batches))
-        elif self._takes_batch(batch):
-            own, names = read_batch(batch, as_table(responses, "responses"), subjects)
-            if unknown := [name for name in names if name not in origins.batches]:
-                raise InputError(
-                    f"batch holds {listing(unknown)}, which the fit did not have. Pass the batches that were fitted."
-                )
-            own = own.new_tensor([origins.batches.index(name) for name in names])[own]
-            known = replace(known, batch=own, n_batches=len(origins.batches))
-        return replace(data, responses=replace(data.responses, known=known))
 
     def encode_responses(self, responses: Any) -> Tensor:
         return self._encode([responses], None, self._precision(responses)).responses
@@ -188,9 +128,9 @@ class Reader:
                 covariates,
                 lambda own: work(own._replace(is_unanswered=True)),
                 logits,
-                None if batch is None else self.batches(unanswered, batch),
+                None if batch is None else read_batches(self.fit, unanswered, batch),
             )
-        return self._in_batches(responses, covariates, work, logits, self.batches(responses, batch))
+        return self._in_batches(responses, covariates, work, logits, read_batches(self.fit, responses, batch))
 
     def _in_batches(
         self, responses: Any, covariates: Any, work: Callable[[Encoded], Tensor], logits: Any, batch: InBatches | None

@@ -21,6 +21,7 @@ from torchgom.estimators.estimator import Estimate
 from torchgom.estimators.spectral.start import fit_start
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.predictors import Predictors, read_predictors
+from torchgom.fitted.refitting import with_known
 from torchgom.fitted.scoring import Scorer
 from torchgom.fitted.survey_design import Design, critical_value, design_of
 from torchgom.fitted.tables import labels
@@ -38,7 +39,7 @@ class Sample:
     ) -> None:
         self.fit, (responses, self._covariates) = scorer.fit, unbatched(responses, covariates, sharded)
         self._data = scorer.observations(responses, self._covariates, weights, sharded)
-        self._data = scorer.to_refit(self._data, responses, batch)
+        self._data = with_known(self.fit, self._data, responses, batch)
         self._has_fitted_codes = bool(self.fit.origins.labelled or (self.fit.origins.batches and batch is None))
         self._table = as_table(responses, "responses")
 

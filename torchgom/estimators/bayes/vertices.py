@@ -26,7 +26,7 @@ class VertexTransform:
 
     a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. Two
     vertices that are given or labelled fix its size, and lift that limit. T leaves a given vertex where it is.
-    Each batch adds its own offsets to the log odds of a, since it may have its own mix of profiles.
+    A batch may have its own mix of profiles, so it adds its own offsets to log a. They average to 0 in all.
     """
 
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor, known: Known) -> None:
@@ -61,7 +61,8 @@ class VertexTransform:
         return tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid()
 
     def _priors(self, log_odds: Tensor) -> list[DirichletEP]:
-        return [DirichletEP(own) for own in self._concentration(log_odds + self.offsets)]
+        by_batch = tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid() * self.offsets.exp()
+        return [DirichletEP(own) for own in by_batch]
 
     def _move_to(self, log_odds: Tensor) -> None:
         self.log_odds, self.by_batch = log_odds, self._priors(log_odds)
@@ -95,7 +96,8 @@ class VertexTransform:
         information = system[:, :k] + concentration_precision(self.identity)
         step = torch.linalg.solve_ex(information, system[:, k] - _penalty_gradient(self.concentration)).result
         step = _shortened(step)
-        self.offsets = self.offsets + _shortened(for_offsets[..., k] - for_offsets[..., :k] @ step)
+        offsets = self.offsets + _shortened(for_offsets[..., k] - for_offsets[..., :k] @ step)
+        self.offsets = offsets - offsets.mean()
         self._move_to(self.log_odds + step)
 
         for at, (batch, rows) in enumerate(self.chunks):

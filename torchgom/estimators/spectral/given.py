@@ -85,17 +85,16 @@ def with_factors_under(responses: Part, item_probs: Tensor, settings: Settings) 
 def _by_faces(
     responses: Part, totals: Tensor, item_probs: Tensor, shares: Tensor, settings: Settings, *, centred: bool
 ) -> Part:
-    """The factors from the batches' `totals`, and then in turn with the memberships.
+    """The factors from the batches' `totals`, and then again from the memberships under those.
 
     An error in a batch's mix puts some of its subjects outside the simplex, and their projection takes part of it back.
+    It takes back some of any real difference too, so this is not repeated.
     """
-    own = factors.from_totals(totals, item_probs, shares, centred)
-    for _ in range(tuning.FACTOR_ROUNDS):
-        data = Observations(factors.knowing(responses, own.logs), None)
-        memberships = under_profiles(data, item_probs, settings).memberships
-        amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
-        own = own.renewed(totals, amounts @ item_probs.T, centred)
-    return factors.knowing(responses, own.logs)
+    first = factors.from_totals(totals, item_probs, shares, centred)
+    data = Observations(factors.knowing(responses, first.logs), None)
+    memberships = under_profiles(data, item_probs, settings).memberships
+    amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
+    return factors.knowing(responses, first.renewed(totals, amounts @ item_probs.T, centred).logs)
 
 
 def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: Settings) -> tuple[Part, Tensor]:
