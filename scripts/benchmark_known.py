@@ -144,7 +144,7 @@ def init(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def domains(options: argparse.Namespace) -> Iterator[Row]:
-    """The adjusted Rand index against the layers, of k-means on `bayes` at K = 12. Each draw keeps 90% of the counts."""
+    """The adjusted Rand index against the layers, of k-means on `bayes` at K = 12. A draw keeps 90% of the counts."""
     for name in ("STARmap", "bulb"):
         (counts, places), rows = tissue(options.data, name), []
         layers, is_known = places["layer"], places["layer"].notna().to_numpy()

@@ -194,11 +194,9 @@ def _start(plan: Plan, weighting: Weighting) -> Start:
         return start
     order = torch.arange(settings.k, device=initial.device)
     free = order[[at for at in range(settings.k) if at not in data.responses.known.anchored]]
-    return (
-        in_order(start, order.index_copy(0, free, free[match_columns(start.item_probs[:, free], initial[:, free])]))
-        if len(free)
-        else start
-    )
+    if len(free):
+        order[free] = free[match_columns(start.item_probs[:, free], initial[:, free])]
+    return in_order(start, order)
 
 
 def _assess(

@@ -165,3 +165,24 @@ def test_a_chosen_model_opens_with_its_arguments_candidates_stability_and_summar
     assert (model.n_profiles, model.method, model.method_, model.link_) == ([2, 3], "auto", "bayes", "logit")
     assert all(model.diagnostics()[name] == wanted[name] for name in ("candidates", "stability"))
     np.testing.assert_allclose(model.summary(2).observed, wanted["observed"])
+
+
+@pytest.mark.parametrize("version", range(7, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", ["known_spectral", "known_bayes"])
+def test_a_model_opens_with_its_given_profiles_labels_and_batches(name, version):
+    folder = FIXTURES / f"format{version}"
+    wanted = json.loads((folder / "expected.json").read_text())[name]
+    model, counts = torchgom.load(folder / f"{name}.safetensors"), np.array(wanted["responses"])
+    np.testing.assert_allclose(model.transform(counts, batch=list("abc")).cpu(), wanted["scores"], atol=1e-6)
+    np.testing.assert_allclose(model.predict_proba(counts, batch=list("abc")).cpu()[:, :3], wanted["probs"], atol=1e-6)
+    assert list(model.to_frames()["memberships"]) == ["given", "labelled", "profile_3"]
+    assert model.fitted.origins.n_given == 1
+    assert int((model.fitted.subjects.codes["labels"] == 1).sum()) == wanted["n_labelled"]
+
+
+@pytest.mark.filterwarnings("ignore::torchgom.GoMWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_fit_starts_from_a_model_of_any_format(version):
+    earlier = torchgom.load(FIXTURES / f"format{version}" / "bayes.safetensors")
+    model = GoM(3, method="bayes", max_iter=3).fit(*survey(len(earlier.memberships_)), init=earlier)
+    assert np.diag(np.corrcoef(model.memberships_.cpu().T, earlier.memberships_.cpu().T), 3).min() > 0.9

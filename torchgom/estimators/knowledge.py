@@ -148,9 +148,8 @@ def _initial(earlier: Reference, encoded: Encoded, settings: Settings, known: Kn
         _in_fit_units(earlier, encoded, "init"),
     )
     if new := encoded.items.source[values.isnan().any(1)].unique().tolist():
-        warn(
-            f"init lacks {listing(map(encoded.items.columns.name, new), 4)}, or some answers given there. Those start at their means."
-        )
+        names = listing(map(encoded.items.columns.name, new), 4)
+        warn(f"init lacks {names}, or some of the answers given there. Those start at their means.")
         values = torch.where(values.isnan(), family.moments(responses)[0][:, None], values)
     values, order = family.as_given(values, responses.groups, 1e-9), list(range(values.shape[1]))
     if known.profiles is not None:

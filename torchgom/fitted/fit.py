@@ -1,7 +1,7 @@
 """A fitted model as one frozen value, and that value as the named tensors of a `state_dict`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STATE, _PER_SUBJECT, _CODES = "_scorer.state.", "_per_subject.", "_codes."
+_NO_ORIGINS = Origins()
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Training:
     """The estimator's further (N, ...) tensors."""
     leaders: Tensor | None = None
     """(2, D, K): the `means` and `shares` of `Observed`. Files before format 5 have none."""
-    codes: dict[str, Tensor] = field(default_factory=dict)
+    codes: dict[str, Tensor] | None = None
     """(N,) each: the "labels" and the "batch" of `Known`, if there were any."""
 
     @property
@@ -53,7 +54,7 @@ class Training:
         tensors = {"memberships_": self.memberships, "pure_subjects_": self.pure_subjects}
         tensors |= {} if self.packed_ids is None else {"_ids": self.packed_ids}
         tensors |= {} if self.leaders is None else {"_leaders": self.leaders}
-        return tensors | under(_PER_SUBJECT, self.per_subject) | under(_CODES, self.codes)
+        return tensors | under(_PER_SUBJECT, self.per_subject) | under(_CODES, self.codes or {})
 
     @staticmethod
     def from_tensors(tensors: Mapping[str, Tensor]) -> "Training | None":
@@ -89,7 +90,7 @@ class Fit:
     curve: dict[str, Tensor]
     """The tensors of `GoM.cv_`; empty unless α was cross-validated. They stay in float64 on the host."""
     training: Training | None
-    origins: Origins
+    origins: Origins = _NO_ORIGINS
 
     @property
     def names(self) -> list[str]:
@@ -152,23 +153,21 @@ class Fit:
                 f"init has family={self.settings.family!r}, and this model {settings.family!r}. Make them agree."
             )
         names = self.origins.names + [None] * (self.n_profiles - len(self.origins.names))
-        prior, state, choices = None, self.state, self.choices
-        if (
-            {"score_loadings", "points"} <= state.keys()
-            and "quadrature" in choices
-            and settings.link == self.settings.link
-        ):
-            n_points = len(state["points"]) - self.n_profiles if choices["quadrature"] else None
-            covariates = self.covariates.columns.labels() if self.covariates and len(state["score_loadings"]) else []
-            prior = EarlierPrior(
-                state["concentration"].tolist(),
-                n_points,
-                covariates,
-                choices.get("joint", True),
-                [state[f"score_{name}"].tolist() for name in ("variance", "noise")],
-            )
-        item_probs, rows = self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels()
-        return Reference(item_probs, rows, names, prior)
+        prior = self._prior() if settings.link == self.settings.link else None
+        return Reference(self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels(), names, prior)
+
+    def _prior(self) -> EarlierPrior | None:
+        """None for an estimator that has none, and for the oldest files."""
+        state, choices = self.state, self.choices
+        if not ({"score_loadings", "points"} <= state.keys() and "quadrature" in choices):
+            return None
+        return EarlierPrior(
+            concentration=state["concentration"].tolist(),
+            n_points=len(state["points"]) - self.n_profiles if choices["quadrature"] else None,
+            covariates=self.covariates.columns.labels() if self.covariates and len(state["score_loadings"]) else [],
+            joint=choices.get("joint", True),
+            score_variances=[state["score_variance"].tolist(), state["score_noise"].tolist()],
+        )
 
     def with_item_probs(self, value: Tensor) -> "Fit":
         """Under another Θ. Each profile takes over the prior and the covariates of the old one nearest to it."""

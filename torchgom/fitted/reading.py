@@ -87,11 +87,8 @@ class Reader:
         dtype = self._precision(responses, covariates, logits)
         given = self._given(self._unanswered(covariates, logits) if responses is None else responses, covariates)
         subjects = self._encode(given, logits, dtype, warn_of_blanks)._replace(is_unanswered=responses is None)
-        return (
-            subjects
-            if responses is None and batch is None
-            else subjects._replace(batch=read_batches(self.fit, given[0], batch))
-        )
+        needs_no_batch = responses is None and batch is None
+        return subjects if needs_no_batch else subjects._replace(batch=read_batches(self.fit, given[0], batch))
 
     def encode_responses(self, responses: Any) -> Tensor:
         return self._encode([responses], None, self._precision(responses)).responses
@@ -123,12 +120,9 @@ class Reader:
         responses, covariates = unbatched(responses, covariates)
         if responses is None:
             unanswered = self._unanswered(covariates, logits)
+            codes = None if batch is None else read_batches(self.fit, unanswered, batch)
             return self._in_batches(
-                unanswered,
-                covariates,
-                lambda own: work(own._replace(is_unanswered=True)),
-                logits,
-                None if batch is None else read_batches(self.fit, unanswered, batch),
+                unanswered, covariates, lambda x: work(x._replace(is_unanswered=True)), logits, codes
             )
         return self._in_batches(responses, covariates, work, logits, read_batches(self.fit, responses, batch))
 

@@ -26,7 +26,7 @@ def with_known(fit: Fit, data: Observations, responses: Any, batch: Any) -> Obse
 
     The labels are those of the fitted subjects, and so are the batches unless they are given.
     """
-    origins, subjects, codes = fit.origins, data.subjects, fit.training.codes if fit.training else {}
+    origins, subjects, codes = fit.origins, data.subjects, (fit.training and fit.training.codes) or {}
 
     def fitted(name: str, remedy: str) -> Tensor:
         if subjects.any_process(name not in codes or len(codes[name]) != subjects.n):

@@ -88,7 +88,7 @@ def item_intervals(model: GoM, ends: Ends, *, labels: Mapping[str, str] | None =
 def sampled_intervals(model: GoM) -> Intervals:
     """Those of up to a few thousand evenly spaced subjects."""
     fit = model.fitted
-    is_placed, labels = fit.subjects.memberships[:, 0].isfinite(), fit.subjects.codes.get("labels")
+    is_placed, labels = fit.subjects.memberships[:, 0].isfinite(), (fit.subjects.codes or {}).get("labels")
     if labels is not None and bool((is_placed & (labels < 0)).any()):
         is_placed &= labels < 0  # the labelled are held, not placed
     rows = is_placed.nonzero()[:, 0]

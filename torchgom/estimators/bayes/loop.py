@@ -119,10 +119,8 @@ def _run(
 
 def _initial_values(data: Observations, start: Estimate, blend: Blend, settings: Settings) -> InitialValues:
     family, subjects, responses = settings.response_family, data.subjects, data.responses
-    memberships, item_probs = (
-        responses.known.with_labelled(blend.memberships.T).T,
-        responses.known.with_given(blend.item_probs),
-    )
+    memberships = responses.known.with_labelled(blend.memberships.T).T
+    item_probs = responses.known.with_given(blend.item_probs)
     likelihood = family.initial_likelihood(responses, item_probs, memberships.T)
 
     # The covariates are regressed on the linear scores, which owe nothing to them. One with more information is longer.
@@ -145,8 +143,8 @@ def _initial_values(data: Observations, start: Estimate, blend: Blend, settings:
 
 def _earlier_values(data: Observations, earlier: Estimate, settings: Settings) -> InitialValues:
     state, memberships = earlier.parameters.state, earlier.memberships.T
-    shared = replace(earlier.parameters, state={name: x for name, x in state.items() if name != "log_factors"})
-    model = Model.of(shared, settings.response_family, torch.float64)
+    without_factors = {name: value for name, value in state.items() if name != "log_factors"}  # the update has those
+    model = Model.of(replace(earlier.parameters, state=without_factors), settings.response_family, torch.float64)
     if data.covariates is None:
         scores = read_scores(state, None, memberships)
     else:

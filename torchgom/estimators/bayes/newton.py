@@ -41,10 +41,8 @@ class NewtonByRow(Update):
         self.rows = Rows(prior, self.likelihood.with_profiles(self.likelihood.coefficients).coefficients, self.known)
         self.factors = None if self.known.log_factors is None else FactorSteps(data.responses)
         if initial.earlier is None:  # spectral memberships lie on the faces, where no Gaussian fits
-            self.mean = 0.95 * initial.memberships + 0.05 / k
-            concentration = self.subjects.zeros(1).new_tensor(
-                initial.prior.concentration if initial.prior else [0.5] * k
-            )
+            self.mean, shapes = 0.95 * initial.memberships + 0.05 / k, initial.prior and initial.prior.concentration
+            concentration = self.rows.item_probs.new_tensor(shapes or [0.5] * k)
         else:
             self.mean, concentration = initial.memberships, initial.earlier.parameters.state["concentration"]
         self.simplex = VertexTransform(self.subjects, self.mean, concentration, self.known)
@@ -61,10 +59,11 @@ class NewtonByRow(Update):
     def iterations(self) -> Iterator[None]:
         schedule, move = self.likelihood.schedule, torch.zeros_like(self.mean)
         is_decided = self.known.n_given == move.shape[1]
+        # A Θ that was fitted to other subjects is better than one from the first rough memberships would be.
+        first = 1 if self.initial.prior is None else 2
         for iteration in count(1):
             before = self.mean
-            # A Θ that was fitted to other subjects is better than one from these first rough memberships would be.
-            self._iterate(renews_profiles=iteration > 1 or self.initial.prior is None)
+            self._iterate(renews_profiles=iteration >= first)
             move, last_move = self.mean - before, move
             sizes = torch.stack([move.abs(), self.covariance.diagonal(dim1=1, dim2=2).relu().sqrt(), move * last_move])
             movement, sd, agreement = self.subjects.mean(sizes.mean(2)).tolist()
@@ -75,16 +74,13 @@ class NewtonByRow(Update):
             if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
                 self.correction = None
             # Where no subjects crowd the faces, nothing but the prior on π holds a free vertex out.
-            is_due = self.prior.is_sharp(sd, move.shape[1]) if iteration == 1 else self.simplex.has_empty_faces()
-            if is_due and not is_decided and self.leverage < tuning.LIGHT_LEVERAGE:
+            is_due = self.prior.is_sharp(sd, move.shape[1]) if iteration == first else self.simplex.has_empty_faces()
+            if is_due and iteration >= first and not is_decided and self.leverage < tuning.LIGHT_LEVERAGE:
                 self.simplex.moves, is_decided = self._dispersion() < tuning.OVERDISPERSED, True
             yield
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
-            if (
-                iteration >= (2 if self.initial.prior else 3)
-                and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least
-            ):
+            if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:
                 return
 
     def model(self) -> Model:
