@@ -152,8 +152,9 @@ def domains(options: argparse.Namespace) -> Iterator[Row]:
             kept = np.random.default_rng(seed).binomial(counts, 0.9)
             own = GoM(12, family="counts", method="bayes", device="cpu", seed=seed).fit(kept).memberships_.numpy()
             nearby = neighbour_means(own, places[["x", "y"]], 30).numpy()
-            ways = {"own": own, "neighbours'": nearby, "both": np.hstack([own / 3, nearby])}
-            clusters = {x: KMeans(layers.nunique(), n_init=10, random_state=0).fit_predict(ways[x]) for x in ways}
+            ways = {"own": own, "neighbours'": nearby, "both": np.hstack([own / 4, nearby])}
+            means = KMeans(layers.nunique(), n_init=20, random_state=0)
+            clusters = {x: means.fit_predict(np.sqrt(ways[x])) for x in ways}
             rows.append({x: adjusted_rand_score(layers[is_known], found[is_known]) for x, found in clusters.items()})
         yield {"tissue": name, **pd.DataFrame(rows).mean(), "worst of both": min(row["both"] for row in rows)}
 
