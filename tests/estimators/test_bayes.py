@@ -86,6 +86,17 @@ def test_the_table_of_prior_moments_matches_integration(a, z):
     assert moments.tolist() == pytest.approx([mean, variance, mean_log, np.log(mass)], abs=2e-3)
 
 
+@pytest.mark.parametrize("a", [0.5, 3.0, 50.0])
+@pytest.mark.parametrize("z", [-60.0, -15.0, 15.0, 60.0])
+def test_the_logs_of_the_prior_moments_match_integration_past_the_tables_edges(a, z):
+    logs = torch.linspace(-60, 5, 200_001, dtype=torch.float64)
+    terms = a * logs + z * logs.exp() - (2 * logs).exp() / 2
+    wanted = [float(terms.softmax(0) @ logs), float(terms.logsumexp(0) + (logs[1] - logs[0]).log())]
+    mean_log, log_mass = TiltedMoments(logs.new_tensor([a])).logs(logs.new_tensor([z]))
+    assert float(mean_log) == pytest.approx(wanted[0], abs=2e-3)
+    assert float(log_mass) == pytest.approx(wanted[1], abs=2e-3 + a / 300)
+
+
 @pytest.mark.parametrize("integrator", ["quadrature", "EP"])
 @pytest.mark.parametrize(("concentration", "gap"), [(0.2, 0.01), (1.0, 0.003), (3.0, 0.003)])
 def test_scores_are_the_exact_posterior_means_to_a_small_part_of_their_error(integrator, concentration, gap):

@@ -144,13 +144,15 @@ class FactorSteps:
     def step_platform(self, gradient: Tensor, information: Tensor, pace: float) -> Tensor:
         """From the gradient and the information (D,) in each log factor, of whose step it takes the share `pace`.
 
-        Returns what the factors were multiplied by.
+        Returns what the factors were multiplied by. τ² is learned from what several given profiles have in common.
+        Factors could make a single one into any profile, so it then stays as it started.
         """
         before, information = self.platform.logs, information.clamp(min=1e-12)[None]
         logs, variance = self.platform.renewed(
             (information + gradient).relu(), information / before.exp(), centred=False
         )
-        self.platform = Factors(before.lerp(logs, pace), variance)
+        step = (logs - before).clamp(-tuning.LONGEST_STEP, tuning.LONGEST_STEP)
+        self.platform = Factors(before + pace * step, variance if self.known.n_given > 1 else self.platform.variance)
         self.platform_share = (information**2 / (information + 1 / self.platform.variance)).sum() / information.sum()
         return (self.platform.logs - before)[0].exp()
 

@@ -4,6 +4,7 @@ Replacing Θ by ΘT, where the columns of T sum to 1, moves the simplex's vertic
 the prior on π. Alternation crawls along that ridge, so `vertices` takes steps along it.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import count
@@ -74,10 +75,13 @@ class NewtonByRow(Update):
             if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
                 self.correction = None
             # Where no subjects crowd the faces, nothing but the prior on π holds a free vertex out.
-            is_due = self.prior.is_sharp(sd, move.shape[1]) if iteration == first else self.simplex.has_empty_faces()
-            if is_due and iteration >= first and not is_decided and self.leverage < tuning.LIGHT_LEVERAGE:
+            is_sharp = self.prior.is_sharp(sd, move.shape[1]) and self.leverage < tuning.LIGHT_LEVERAGE
+            is_due = is_sharp if iteration == first else iteration > first and self.simplex.has_empty_faces()
+            if is_due and not is_decided:
                 self.simplex.moves, is_decided = self._dispersion() < tuning.OVERDISPERSED, True
             yield
+            if math.isnan(movement):  # it broke down, which the caller reports
+                return
             # The bias correction is right only to first order in the leverage.
             share_of_sd, least = self.prior.tolerance
             if iteration >= 3 and movement < (share_of_sd + self.leverage**3) * sd + self.pace * least:

@@ -66,10 +66,18 @@ class TiltedMoments:
         return natural_mean * scale, precision * scale.square()
 
     def logs(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """E log x, and the log of ∫ x^(a-1) exp(zx - x²/2) dx."""
-        (mean_log, log_mass), beyond = self._look_up(self._logs, z)
+        """E log x, and the log of ∫ x^(a-1) exp(zx - x²/2) dx.
+
+        Past the table's edges they follow Laplace's approximation, in which x solves x² = zx + c. A plain power of z
+        would overstate E log x by about a / 144 there, and so drive a large a up without end.
+        """
+        (mean_log, log_mass), _ = self._look_up(self._logs, z)
+        sign, size = z.sign(), z.abs().clamp(min=_EDGE)
         power = self.concentration - (z > 0).to(z.dtype)
-        return mean_log + beyond.log(), log_mass + power * beyond.log() + z.relu().square() / 2
+        for_log = _larger_root(size, power - sign / 2) / _larger_root(_EDGE, power - sign / 2)
+        root, at_edge = _larger_root(size, power), _larger_root(_EDGE, power)
+        for_mass = power * ((root / at_edge).log() + (size / root - _EDGE / at_edge) / 2)
+        return mean_log + sign * for_log.log(), log_mass + sign * for_mass + z.relu().square() / 2
 
     def _look_up(self, table: Tensor, z: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
         place = torch.add(self._centres, z.clamp(-_EDGE, _EDGE), alpha=1 / _STEP)
@@ -77,6 +85,11 @@ class TiltedMoments:
         at_left, step = embedding(left, table).chunk(2, dim=-1)
         values = torch.addcmul(at_left, step, place.frac()[..., None])
         return values.unbind(-1), z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE)
+
+
+def _larger_root(z: Tensor | float, c: Tensor) -> Tensor:
+    """Of x² = zx + c, for z > 0. That for -z is c over this."""
+    return z / 2 + (z * z / 4 + c).sqrt()
 
 
 class EPPosterior(NamedTuple):

@@ -24,9 +24,10 @@ from torchgom.linalg.subjects import Subjects
 class VertexTransform:
     """T = I + E and the concentration a, with the subjects' EP posteriors under them, by chunk.
 
-    a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. Two
-    vertices that are given or labelled fix its size, and lift that limit. T leaves a given vertex where it is.
-    A batch may have its own mix of profiles, so it adds its own offsets to log a. They average to 0 in all.
+    a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. A given
+    vertex, or two labelled ones, fix its size and lift that limit. T leaves a given vertex where it is.
+    A batch may have its own mix of profiles, so it adds its own offsets to log a. All keep the same Σa, or the prior of
+    a batch of one kind would close in on whichever mix it started at, while its factors made up the difference.
     """
 
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor, known: Known) -> None:
@@ -40,7 +41,8 @@ class VertexTransform:
         """Whether T is learned too, and whether the sites are still a guess."""
         self.everybody = subjects
         """`subjects` are those without a label, who alone tell of a."""
-        self.room = (tuning.MOST_CONCENTRATION if len(known.anchored) > 1 else 1) - tuning.LEAST_CONCENTRATION
+        is_held = known.n_given > 0 or len(known.labelled) > 1
+        self.room = (tuning.MOST_CONCENTRATION if is_held else 1) - tuning.LEAST_CONCENTRATION
         self.identity, self.offsets = torch.ones_like(concentration).diag(), subjects.zeros(known.n_batches, self.k)
         self._move_to(((concentration - tuning.LEAST_CONCENTRATION) / self.room).logit(1e-3 / max(self.room, 1)))
         self.chunks = _chunks(subjects, known, self.k)
@@ -61,8 +63,16 @@ class VertexTransform:
         return tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid()
 
     def _priors(self, log_odds: Tensor) -> list[DirichletEP]:
-        by_batch = tuning.LEAST_CONCENTRATION + self.room * log_odds.sigmoid() * self.offsets.exp()
-        return [DirichletEP(own) for own in by_batch]
+        shared = self.room * log_odds.sigmoid()
+        by_batch = shared[None]
+        if self.known.batch is not None:
+            by_batch = (shared.sum() * (shared.log() + self.offsets).softmax(1)).clamp(max=2 * tuning.MOST_CONCENTRATION)
+        return [DirichletEP(tuning.LEAST_CONCENTRATION + own) for own in by_batch]
+
+    def _jacobians(self, priors: list[DirichletEP], concentration: Tensor) -> tuple[Tensor, Tensor]:
+        """(G, K, K) twice: of each batch's log a, in the shared log a and in its offsets."""
+        mixes = torch.stack([ep.concentration / ep.concentration.sum() for ep in priors])[:, None]
+        return self.identity - (mixes - concentration / concentration.sum()), self.identity - mixes
 
     def _move_to(self, log_odds: Tensor) -> None:
         self.log_odds, self.by_batch = log_odds, self._priors(log_odds)
@@ -87,17 +97,18 @@ class VertexTransform:
         information = sums[:, :k, :k] - gradient * gradient.mT / sizes
 
         # The batches' offsets are eliminated from the system, and solved for afterwards.
-        for_offsets = torch.zeros_like(sums[:, :k])
+        in_shared, in_offsets = self._jacobians(self.by_batch, self.concentration)
+        both, for_offsets = torch.cat([information @ in_shared, gradient], dim=2), torch.zeros_like(sums[:, :k])
         if self.known.batch is not None:
             precision = tuning.BATCH_CONCENTRATION_SD**-2
-            both = torch.cat([information, gradient - precision * self.offsets[..., None]], dim=2)
-            for_offsets = torch.linalg.solve_ex(information + precision * self.identity, both).result
-        system = (torch.cat([information, gradient], dim=2) - information @ for_offsets).sum(0)
+            own = in_offsets.mT @ information @ in_offsets + precision * self.identity
+            of_prior = pad(precision * self.offsets[..., None], (k, 0))
+            for_offsets = torch.linalg.solve_ex(own, in_offsets.mT @ both - of_prior).result
+        system = (in_shared.mT @ (both - information @ in_offsets @ for_offsets)).sum(0)
         information = system[:, :k] + concentration_precision(self.identity)
         step = torch.linalg.solve_ex(information, system[:, k] - _penalty_gradient(self.concentration)).result
         step = _shortened(step)
-        offsets = self.offsets + _shortened(for_offsets[..., k] - for_offsets[..., :k] @ step)
-        self.offsets = offsets - offsets.mean()
+        self.offsets = self.offsets + _shortened(for_offsets[..., k] - for_offsets[..., :k] @ step)
         self._move_to(self.log_odds + step)
 
         for at, (batch, rows) in enumerate(self.chunks):
@@ -131,6 +142,7 @@ class VertexTransform:
         subjects, k, n = self.everybody, self.k, self.everybody.total
         change, log_odds = self._unpacked(position)
         priors, concentration = self._priors(log_odds), self._concentration(log_odds)
+        in_shared = self._jacobians(priors, concentration)[0]
         transform, gradient, information = self.identity + change, subjects.zeros(k * k), subjects.zeros(k * k, k * k)
         for at, (batch, rows) in enumerate(self.chunks):
             ep, own = priors[batch], quadratic.rows(rows, torch.float64)
@@ -141,6 +153,7 @@ class VertexTransform:
                 at_vertex = pad(own.transform_gradient(pure, certain, transform), (0, 0, 0, 1))
                 gradients = gradients.where(self.known.labels[rows, None, None] < 0, at_vertex)
             gradients[:, :-1, : self.known.n_given] = 0
+            gradients[:, -1] = gradients[:, -1] @ in_shared[batch]
             weighted = subjects.weigh(gradients.flatten(1).T, rows)
             gradient += weighted.sum(1)
             if precondition is None:

@@ -108,7 +108,7 @@ def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: S
     assert adjusted.totals is not None
     sums, n_given = adjusted.matrix.column_means() * subjects.total + 0.5, given.shape[1]
     item_probs = beside_given(signal, _as_blends(given, found, sums), found, settings.eps)
-    memberships = under_profiles(Observations(adjusted, None), item_probs, settings).memberships
+    memberships = under_profiles(Observations(adjusted, None), item_probs, settings, is_start=True).memberships
 
     # A feature's coefficients t have the covariance C times its share, and t = bθ for the given profiles.
     covariance = torch.linalg.pinv(subjects.inner(memberships * adjusted.totals, memberships), hermitian=True)
