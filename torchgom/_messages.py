@@ -76,6 +76,12 @@ def title_of(name: str) -> str:
     return re.sub(r"^profile_(\d+)$", r"Profile \1", name)
 
 
+def short_titles(titles: Sequence[str]) -> list[str]:
+    """For an axis or a column that is headed Profile: their numbers, unless any has a name."""
+    are_numbered = all(in_a_sentence(title) != title for title in titles)
+    return [title.split()[1] if are_numbered else title for title in titles]
+
+
 def in_a_sentence(title: str) -> str:
     """A profile's title, as in "the memberships in profile 2"."""
     return title.lower() if re.fullmatch(r"Profile \d+", title) else title

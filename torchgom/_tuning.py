@@ -84,6 +84,8 @@ MOST_CONCENTRATION = 50.0
 """Of a under Newton steps by row, where given or labelled profiles hold the simplex's size."""
 PROJECTION_STEPS = 30
 """Of ADMM, for a projection onto the simplex in another metric. What is left is a small part of a subject's error."""
+REFERENCE_SLOPE = 2.0
+"""The features' log totals may rise with a reference's this many times as fast, or as slowly."""
 WRONG_LABEL_ODDS = 100
 """A label is doubted if another vertex is this many times as likely, for each labelled subject."""
 SHARED_VARIATION = 0.1

@@ -16,7 +16,7 @@ from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
 from torchgom.estimators import estimator_for, models_of
 from torchgom.estimators.estimator import Estimate, Estimator
-from torchgom.estimators.factors import with_factors_of
+from torchgom.estimators.factors import has_factors, with_factors_of
 from torchgom.estimators.knowledge import Knowledge
 from torchgom.estimators.memory import Shape, check_memory, size_work
 from torchgom.estimators.settings import Settings
@@ -34,7 +34,12 @@ from torchgom.selection.diagnostics import (
     warn_of_outlying_vertices,
 )
 from torchgom.selection.held_out import held_out_errors
-from torchgom.selection.known_checks import warn_of_bent_profiles, warn_of_unlinked_batches, warn_of_wrong_labels
+from torchgom.selection.known_checks import (
+    warn_of_bent_profiles,
+    warn_of_foreign_reference,
+    warn_of_unlinked_batches,
+    warn_of_wrong_labels,
+)
 from torchgom.selection.n_profiles import ChoiceOfK, choose_k
 from torchgom.selection.observed import Observed, observe, purest
 
@@ -215,8 +220,12 @@ def _assess(
     identification = examine(data.subjects, start, estimate, alpha, estimator, known)
     if alpha and not known.anchored:
         warn_of_outlying_vertices(encoded, pure_subjects, identification.shares)
-    if correlations := start.spectrum and start.spectrum.without_pure_subjects:  # the vertices are single subjects
+    correlations = start.spectrum and start.spectrum.without_pure_subjects  # if the vertices are single subjects
+    if known.n_given and has_factors(data.responses):
+        warn_of_foreign_reference(data.responses, estimate, observed)
+    elif correlations or (known.n_given and estimator.settings.link == "identity"):
         warn_of_misfit(encoded.items, data, estimate, observed, estimator)
+    if correlations:
         warn_of_lone_vertices(data.subjects, pure_subjects, correlations, estimator, titles)
     if known.profiles is not None:
         warn_of_bent_profiles(known.profiles, estimate, encoded.items)
@@ -284,7 +293,8 @@ def _refuse_non_finite(data: Observations, estimator: Estimator, estimate: Estim
     tensors += [*estimate.parameters.state.values(), *estimate.per_subject.values()]
     # A sum is finite only if its terms are.
     if not bool(data.subjects.all_sum(torch.stack([tensor.sum().double() for tensor in tensors]).sum()).isfinite()):
+        given = " The given profiles may not suit these data." * bool(data.responses.known.n_given)
         raise InputError(
-            f'The fit by method="{estimator.settings.method}" broke down: its estimates are not finite. Try fewer '
-            "profiles or float64 input, and look for a few weights or covariate values that dwarf the rest."
+            f'The fit by method="{estimator.settings.method}" broke down: its estimates are not finite.{given} Try '
+            "fewer profiles or float64 input, and look for a few weights or covariate values that dwarf the rest."
         )

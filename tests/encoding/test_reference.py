@@ -123,3 +123,48 @@ def test_an_earlier_model_must_be_of_the_same_kind():
 def test_labels_take_their_places(values, given, names):
     model = fit(labels=pd.Series(values).reindex(range(80)), profiles=given)
     assert list(model.to_frames()["memberships"]) == names
+
+
+@pytest.mark.parametrize("names", [[0, 1, 2], ["0", "1", "2"]])
+def test_clusters_keep_their_numbers_for_names(names):
+    assert list(fit(profiles=REFERENCE.set_axis(np.array(names), axis=1)).to_frames()["memberships"]) == ["0", "1", "2"]
+
+
+def test_names_that_cannot_be_used_are_not_dropped_in_silence():
+    with pytest.warns(GoMWarning, match="no column names.*'Gene0'.*by position"):
+        fit(DATA.responses, profiles=REFERENCE)
+
+
+@pytest.mark.parametrize("spoil", [np.random.default_rng(0).permutation, lambda x: np.log1p(1e5 * x)])
+def test_a_reference_that_is_scrambled_or_logged_gets_a_warning(spoil):
+    spots = designs.mixed_spots(100, 300, effect=0.7)
+    assert fit(spots.responses, 4, profiles=spots.item_probs).diagnostics()["warnings"] == []
+    with pytest.warns(GoMWarning, match="do not seem to describe these counts"):
+        fit(spots.responses, 4, profiles=spoil(spots.item_probs))
+
+
+def test_frequencies_of_the_other_allele_get_a_warning():
+    data = designs.genotypes(100, 300, 3)
+    assert GoM(3, family="dosage").fit(data.responses, profiles=data.item_probs).diagnostics()["warnings"] == []
+    with pytest.warns(GoMWarning, match="given profiles may not suit"):
+        GoM(3, family="dosage").fit(data.responses, profiles=np.r_[1 - data.item_probs[:30], data.item_probs[30:]])
+
+
+def test_earlier_profiles_keep_their_numbers_when_a_given_one_goes_first():
+    earlier = fit().to_frames()
+    later = fit(init=fit(), profiles=earlier["item_probs"][["profile_3"]]).to_frames()["memberships"]
+    assert list(later) == ["profile_3", "profile_1", "profile_2"]
+    assert later.corrwith(earlier["memberships"]).min() > 0.9
+
+
+def test_an_earlier_model_with_other_codes_is_refused():
+    answers = pd.DataFrame(np.random.default_rng(0).integers(1, 5, (60, 6))).add_prefix("q")
+    with pytest.warns(GoMWarning):
+        earlier = GoM(2).fit(answers)
+    with pytest.raises(InputError, match="init lacks nearly all"):
+        GoM(2).fit(answers - 1, init=earlier)
+
+
+def test_a_label_finds_its_profile_in_any_letter_case():
+    labels = np.where(DATA.memberships[:, 2] > 0.8, "nk", None)
+    assert fit(profiles=REFERENCE, labels=labels).fitted.origins.n_labelled[2] == (DATA.memberships[:, 2] > 0.8).sum()

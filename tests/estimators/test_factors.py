@@ -10,7 +10,7 @@ from scipy import sparse, stats
 from scipy.special import logsumexp
 
 import torchgom
-from torchgom import GoM, GoMWarning, InputError, MembershipLayer, _tuning
+from torchgom import GoM, GoMWarning, InputError, MembershipLayer, _tuning, plots
 from torchgom.estimators.bayes.quadratic import Passes
 from torchgom.estimators.factors import Factors
 from torchgom.families.counts import BatchMultinomial
@@ -130,7 +130,7 @@ def test_the_gradient_with_a_normaliser_is_autograds():
 def test_the_factors_settle_at_their_mode_and_their_variance_is_learned(sd):
     rng = np.random.default_rng(0)
     expected = torch.tensor(rng.lognormal(3, 2, (1, 5000)))
-    observed = torch.tensor(rng.poisson(expected * rng.lognormal(0, sd, 5000))).double()
+    observed = torch.tensor(rng.poisson(expected.numpy() * rng.lognormal(0, sd, 5000))).double()
     factors = Factors.unknown(observed)
     for _ in range(20):
         factors = factors.renewed(observed, expected, centred=False)
@@ -165,3 +165,27 @@ def test_what_cannot_be_a_batch_is_refused():
             GoM(4, family=family).fit(counts > 0, batch=SMALL.batch)
     with pytest.raises(InputError, match="fitted without batch"):
         model.fit(counts).transform(counts, batch=SMALL.batch)
+
+
+@pytest.mark.filterwarnings("ignore:The batches seem")
+@pytest.mark.parametrize("n_given", [0, 2, 3])
+def test_a_sorted_sample_beside_a_mixed_one_is_found_pure(n_given):
+    rng, batch = np.random.default_rng(1), np.repeat([0, 1], 200)
+    rates, factors = rng.dirichlet(np.ones(300), 3), rng.lognormal(0, 0.7, (2, 300))
+    truth = np.vstack([rng.dirichlet([0.5] * 3, 200), np.tile([0, 0, 1.0], (200, 1))])
+    counts, given = rng.poisson(400 * truth @ rates * factors[batch]), rates[:n_given].T if n_given else None
+    model = GoM(3, family="counts", method="bayes").fit(counts, profiles=given, batch=batch)
+    assert torchgom.metrics.mae(model.memberships_, truth) < 0.04
+
+
+def test_a_columns_name_is_not_taken_for_a_batch():
+    with pytest.raises(InputError, match="one word 'slide'"):
+        GoM(4, family="counts").fit(SMALL.responses, batch="slide")
+
+
+def test_slides_that_overlap_are_mapped_side_by_side():
+    from matplotlib.figure import Figure
+
+    places = np.column_stack(np.divmod(np.arange(240) % 80, 10))
+    ax = plots.membership_map(small_fit("spectral"), places, ax=Figure().add_subplot())
+    assert len(np.unique(ax.collections[0].get_offsets().round(6), axis=0)) == 240

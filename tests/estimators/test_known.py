@@ -214,3 +214,22 @@ def test_the_transformer_reads_labels_and_batches_from_columns():
     assert list(transformer.get_feature_names_out()) == ["neuron", "glia", "profile_3", "profile_4"]
     np.testing.assert_allclose(transformer.transform(table), model.transform(frame, batch=data.batch), atol=1e-6)
     assert transformer.score(table) == pytest.approx(model.score(frame, batch=data.batch))
+
+
+@pytest.mark.parametrize(("n_given", "seed"), [(1, 0), (2, 4)])
+def test_a_small_part_of_a_reference_from_another_platform_beats_none(n_given, seed):
+    spots = designs.mixed_spots(effect=0.7, seed=seed)
+    model = GoM(4, family="counts", method="bayes").fit(spots.responses, profiles=spots.item_probs[:, :n_given])
+    assert error(model, spots.memberships) < 0.08  # 0.11 without it
+
+
+def test_free_vertices_stay_in_place_among_deep_and_unequal_mixtures():
+    rng, item_probs = np.random.default_rng(0), designs.mixed_spots().item_probs
+    truth = rng.dirichlet([1, 2, 3, 8], 300)
+    counts = rng.multinomial(2000, truth @ item_probs.T)
+    assert error(GoM(4, family="counts", method="bayes").fit(counts, profiles=item_probs[:, :3]), truth) < 0.035
+
+
+def test_very_deep_counts_keep_their_precision_in_float32():
+    spots = designs.mixed_spots(60, 300, depth=10**7)
+    assert error(GoM(4, family="counts").fit(spots.responses, profiles=spots.item_probs), spots.memberships) < 0.002

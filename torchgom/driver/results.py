@@ -87,7 +87,7 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
             + ("the lowest" if chosen == lowest else f"and the lowest {lowest:.4f}")
         )
     if fit.diagnostics.stability:
-        lines["Stability"] = _stability(fit.diagnostics.stability)
+        lines["Stability"] = _stability(fit.diagnostics.stability, fit.origins.n_given)
     if held_out:
         lines["Held out"] = (
             f"{words.loss} {held_out.brier:.4f}; {words.noun} means alone get {held_out.item_means_brier:.4f}"
@@ -101,11 +101,13 @@ def summary(model: GoM, out: Path, n_warnings: int, has_board: bool) -> str:
     return "\n".join(f"{name:<12}{text}" for name, text in lines.items())
 
 
-def _stability(stability: Stability) -> str:
+def _stability(stability: Stability, n_given: int) -> str:
     values = stability.correlation
     text = f"fits to two halves correlate {min(values):.2f} to {max(values):.2f}"
     if stability.is_stable:
-        return f"{text}; every profile replicates"
+        if n_given == len(values):
+            return f"{text}, which says little, since all the profiles are given"
+        return f"{text}; every {'learned ' * bool(n_given)}profile replicates"
     if min(values) >= tuning.STABLE:
         return f"{text}, but they differ from this fit"
     return f"{text}; {stability.replicates.count(False)} of {len(values)} profiles below {tuning.STABLE}"

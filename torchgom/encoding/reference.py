@@ -50,7 +50,8 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
         axes = [[str(label) for label in axis.to_flat_index()] for axis in given.axes]
         if responses.names and _n_found(axes[1], responses.names) > max(1, _n_found(axes[0], responses.names)):
             given, axes = given.T, axes[::-1]
-        rows, names = (None if _is_numbered(labels) else labels for labels in axes)
+        rows = None if _is_numbered(axes[0]) else axes[0]
+        names = None if type(given.columns).__name__ == "RangeIndex" else axes[1]  # clusters are often named 0, 1, ...
     values = _numbers(given)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.size:
@@ -139,14 +140,13 @@ def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
         return values
     places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
     is_named = columns.names is not None and not _is_numbered(columns.names)
-    if (
-        not places
-        and is_named
-        and reference.rows
-        and reference.rows[0].partition("=")[0] not in ("0", f"{columns.kind}_1")
-    ):
-        raise InputError(
-            f"{role} has none of these {columns.kind}s, but {listing(reference.rows, 3)}. Name them alike."
+    if not places and reference.rows and reference.rows[0].partition("=")[0] not in ("0", f"{columns.kind}_1"):
+        theirs = listing(reference.rows, 3)
+        if is_named:
+            raise InputError(f"{role} has none of these {columns.kind}s, but {theirs}. Name them alike.")
+        warn(
+            f"The responses have no column names, so the rows of {role} ({theirs}) are matched by position. To match "
+            "by name, give the responses as a DataFrame, which may be sparse."
         )
     if not places or (columns.names is None and len(places) < len(values)):
         if len(values) == columns.width and len(labels) == len(columns.used()):  # with rows for the columns set aside

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, listing, nearest
-from torchgom.encoding.labels import Label, plain
+from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.table import Table, check_same_rows, is_pandas
 from torchgom.linalg.subjects import Subjects, gather, together
 
@@ -96,9 +96,12 @@ def read_labels(
     names, places = list(names), dict[Label, int]()
     known = [name or f"profile_{at + 1}" for at, name in enumerate(names)]
     are_places = all(type(level) is int and level < (k or len(real) + len(names)) for level in real)
+    folded = [key(name) for name in known]
     for level in real:
         if str(level) in known:
             places[level] = known.index(str(level))
+        elif isinstance(level, str) and folded.count(key(level)) == 1:
+            places[level] = folded.index(key(level))
         elif are_places and not any(str(other) in known for other in real):
             places[level] = int(level)
             names += [None] * (places[level] + 1 - len(names))
@@ -107,7 +110,8 @@ def read_labels(
             places[level] = len(names)
             names.append(str(level))
         elif len(known) == k or not may_add:
-            raise InputError(f"labels holds {level!r}, which is none of the profiles. {nearest(level, known)}")
+            remedy = "Label by their places from 0, or name them." if not any(names) else nearest(level, known)
+            raise InputError(f"labels holds {level!r}, which is none of the profiles. {remedy}")
         else:
             raise InputError(
                 f"labels has {len(real):,} different values ({listing(real)}), which with any given profiles are more "

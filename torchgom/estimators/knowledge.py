@@ -1,6 +1,7 @@
 """The arguments `profiles`, `labels`, `init` and `batch` of a fit, checked against each other and against its data."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -49,9 +50,8 @@ class Knowledge:
         (n_rows, count), most = reference.values.shape, self._fewest_profiles(settings)
         if most and count > most:
             turned = " It looks transposed: give it a column for each profile." if n_rows <= most else ""
-            raise InputError(
-                f"profiles has {count:,} columns, more than n_profiles={most}.{turned or ' Raise n_profiles.'}"
-            )
+            remedy = " Raise n_profiles." if isinstance(settings.n_profiles, int) else f" Start the list at {count}."
+            raise InputError(f"profiles has {count:,} columns, more than n_profiles={most}.{turned or remedy}")
         common = in_common(responses, reference, family.display.noun)
         return replace(self, profiles=reference, n_offered=None if common is responses else responses.width), common
 
@@ -69,10 +69,8 @@ class Knowledge:
         initial = None
         if self.init is not None:
             initial, order = _initial(self.init, encoded, settings, known)
-            names, prior = [self.init.names[at] for at in order], self.init.prior
-            names[: known.n_given] = [own or old for own, old in zip(origins.names, names, strict=False)]
-            origins = replace(origins, names=names)
-            if prior is not None:
+            origins = replace(origins, names=_names(origins.names, self.init.names, order))
+            if (prior := self.init.prior) is not None:
                 are_same = encoded.covariates is not None and encoded.covariates.columns.labels() == prior.covariates
                 concentration, covariates = [prior.concentration[at] for at in order], prior.covariates * are_same
                 encoded = replace(
@@ -93,6 +91,11 @@ class Knowledge:
                     f"batch has {len(batches):,} different values for {subjects.n_total:,} subjects, and looks like an "
                     "id or a measurement. Give the run, the slide or the sample that each subject came from."
                 )
+            if len(batches) == 1 and isinstance(self.batch, str):
+                raise InputError(
+                    f"batch is the one word {self.batch!r}, so there is nothing to adjust. Give each subject's batch, "
+                    f"as in table[{self.batch!r}]."
+                )
             name = getattr(self.batch, "name", None)
             known = replace(known, batch=batch, n_batches=len(batches))
             origins = replace(origins, batches=batches, batch_name=name if isinstance(name, str) else None)
@@ -103,6 +106,13 @@ class Knowledge:
     def _fewest_profiles(self, settings: Settings) -> int | None:
         """None if a rule is to choose K."""
         return len(self.init.names) if self.init else min(_sizes(settings), default=None)
+
+
+def _names(given: list[str | None], earlier: list[str | None], order: list[int]) -> list[str | None]:
+    """The `given` profiles' names, or else the `earlier` ones'. One without a name keeps its number, if it moves."""
+    kept = [earlier[old] or (None if old == new else f"profile_{old + 1}") for new, old in enumerate(order)]
+    kept = [None if name in given else name for name in kept]
+    return [own or old for own, old in zip_longest(given, kept)]
 
 
 def _sizes(settings: Settings) -> list[int]:
@@ -149,6 +159,11 @@ def _initial(earlier: Reference, encoded: Encoded, settings: Settings, known: Kn
     )
     if new := encoded.items.source[values.isnan().any(1)].unique().tolist():
         names = listing(map(encoded.items.columns.name, new), 4)
+        if 5 * len(new) > 4 * len(encoded.items.columns.used()):
+            raise InputError(
+                f"init lacks nearly all of these columns, or some of the answers given there: {names}. Code and name "
+                "them as in its data, or leave init out."
+            )
         warn(f"init lacks {names}, or some of the answers given there. Those start at their means.")
         values = torch.where(values.isnan(), family.moments(responses)[0][:, None], values)
     values, order = family.as_given(values, responses.groups, 1e-9), list(range(values.shape[1]))

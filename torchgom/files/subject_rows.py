@@ -51,7 +51,9 @@ def matching_rows(ids: pd.Index, other: pd.Index, main: str, second: str, *, is_
                 f"No id in {main} ({listing(ours[:3])}, ...) is in {second} ({listing(theirs[:3])}, ...).{hint} "
                 "Check id_column and covariates_path."
             )
-        warn(f"{second} has no row for the ids {listing(unmatched.unique())}, so their covariates are missing.{hint}")
+        warn(
+            f"{second} has no row for the ids {listing(unmatched.unique())}, so its columns are missing for them.{hint}"
+        )
     if is_whole and len(unused := theirs[~theirs.isin(ours)]):
         warn(f"{second} has rows for the ids {listing(unused)}, which are not in {main} and are left out.")
     if len(known) < len(other):

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
-from torchgom._messages import InputError, in_a_sentence
+from torchgom._messages import InputError, in_a_sentence, short_titles
 from torchgom.model import GoM
 from torchgom.plots import style
 from torchgom.plots.style import label_rows, literal, shorten
@@ -176,7 +176,7 @@ def _group_bars(ax: Axes, shares: np.ndarray, weights: np.ndarray, variable: Var
 def draw(ax: Axes, titles: list[str]) -> np.ndarray:
     """Draw the frame and return its (K, 2) corners. The first is at the top, and the others follow anticlockwise."""
     k = len(titles)
-    names = style.profile_labels(titles, 14) if k <= 12 else [shorten(x.removeprefix("Profile "), 8) for x in titles]
+    names = style.profile_labels(titles, 14) if k <= 12 else [shorten(x, 10) for x in short_titles(titles)]
     angles = np.pi / 2 + 2 * np.pi * np.arange(k) / k
     corners = np.column_stack([np.cos(angles), np.sin(angles)])
     ax.fill(*corners.T, fill=False, edgecolor=style.INK, linewidth=0.8, zorder=2)
@@ -216,10 +216,11 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
     Parameters
     ----------
     coordinates : (N, 2)
-        x and y. A third column is ignored, and a DataFrame is matched to the subjects by its index.
+        x and y. A third column is ignored, and a DataFrame is matched to the subjects by its index. Batches whose
+        places overlap, as those of slides do, are set side by side.
     """
     shares, k = style.as_array(model.memberships_), model.n_profiles_
-    points = _points(model, coordinates)
+    points = _batches_apart(model, _points(model, coordinates))
     rows = np.flatnonzero(np.isfinite(points).all(1) & ~np.isnan(shares[:, 0]))
     if not len(rows):
         raise InputError("coordinates are missing for every subject. Give an x and a y for at least some.")
@@ -262,6 +263,22 @@ def _points(model: GoM, given: Any) -> np.ndarray:
     if points.shape not in ((n, 2), (n, 3)):
         raise InputError(f"coordinates must be an x and a y for each of the {n:,} subjects; got shape {points.shape}.")
     return points[:, :2]
+
+
+def _batches_apart(model: GoM, points: np.ndarray) -> np.ndarray:
+    """In rows, in the order of their names, if any two would cover each other."""
+    training, is_placed = model.fitted.training, np.isfinite(points).all(1)
+    if training is None or not training.codes or "batch" not in training.codes or not is_placed.any():
+        return points
+    batch = training.codes["batch"].cpu().numpy()
+    members = [is_placed & (batch == own) for own in np.unique(batch[is_placed])]
+    low, high = (np.array([end(points[own], axis=0) for own in members]) for end in (np.min, np.max))
+    if not np.triu(((low[:, None] < high) & (high[:, None] > low)).all(2), 1).any():
+        return points
+    moved, cell, across = points.copy(), 1.1 * (high - low).max(0), math.ceil(math.sqrt(len(members)))
+    for at, own in enumerate(members):
+        moved[own] += cell * (at % across, -(at // across)) - low[at]
+    return moved
 
 
 def _spacing(points: np.ndarray) -> float:

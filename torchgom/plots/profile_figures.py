@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, short_titles
 from torchgom.fitted.description import Scale, observed_means, scales_of
 from torchgom.model import GoM
 from torchgom.plots import style
@@ -65,7 +65,7 @@ def heat_map(model: GoM, among: np.ndarray, *, labels: Mapping[str, str] | None,
         ends = np.flatnonzero(np.diff(items.source.cpu().numpy()[rows])) + 0.5
         ax.hlines(ends, -0.5, k - 0.5, color="white", linewidth=2)
     label_rows(ax, [row_label(items, row, 44, labels) for row in rows.tolist()])
-    names = [shorten(title.removeprefix("Profile "), 16) for title in model.fitted.titles]
+    names = [shorten(title, 16) for title in short_titles(model.fitted.titles)]
     is_upright = k * max(map(len, names)) > 30 and not all(map(str.isdecimal, names))
     profiles = range(0, k, -(-k // (20 if is_upright else 12)))
     look: dict[str, Any] = {"rotation": 90, "fontsize": "x-small" if k > 10 else "small"} if is_upright else {}

@@ -31,10 +31,13 @@ def checks(model: GoM, diagnostics: dict[str, Any], study: Study, width: float |
     distinct = "In this sample, no profile is a blend of the others, or too faint to tell from noise."
     if not diagnostics["identifiable"]:
         distinct = "Some profile is nearly a blend of the others, or too faint to tell from noise. See the warnings."
-    return [
-        Check("Can the profiles be told apart?", diagnostics["identifiable"], distinct),
+    of_profiles = [
         _replication(model.fitted.diagnostics.stability, model.fitted.estimator.words, model.fitted.titles),
         _profiles(model, study),
+    ]
+    return [
+        Check("Can the profiles be told apart?", diagnostics["identifiable"], distinct),
+        *(of_profiles if model.fitted.origins.n_given < model.n_profiles_ else []),  # given ones pass by construction
         _subjects(width),
         _prediction(diagnostics["held_out"], model.fitted.family.display),
         _convergence(model, diagnostics["converged"]),

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from torchgom import _tuning as tuning
 from torchgom._atomic import replacing
-from torchgom._messages import in_a_sentence
+from torchgom._messages import in_a_sentence, short_titles
 from torchgom._version import __version__
 from torchgom.fitted.description import scales_of
 from torchgom.fitted.tables import model_name
@@ -65,7 +65,7 @@ def _of_profiles(model: GoM, study: Study) -> dict[str, Callable[..., object]]:
     if len(rest := np.flatnonzero(~np.isin(fit.items.source.cpu().numpy(), list(scales)))):
         top = 6 * k if fit.family.display.has_many_rows and k <= 10 else 60
         plots["item_probs"] = partial(profile_figures.heat_map, among=rest, labels=labels, top=top)
-    if ends := study.ends("item_probs", k):
+    if (ends := study.ends("item_probs", k)) and fit.origins.n_given < k:
         plots["item_intervals"] = partial(interval_figures.item_intervals, ends=ends, labels=labels)
     if fit.covariates and has_covariate_means(model):
         rows, ends = interpretable_rows(fit.covariates), study.ends("covariate_means", k)
@@ -110,6 +110,7 @@ def write_report(path: Path, model: GoM, study: Study, drawn: Mapping[str, Figur
         description=study.description,
         k=model.n_profiles_,
         titles=[in_a_sentence(title) for title in fit.titles],
+        short_title=dict(zip(fit.names, short_titles(fit.titles), strict=True)),
         n_given=fit.origins.n_given,
         alpha=model.alpha_,
         view_weights=model.view_weights_,

@@ -203,10 +203,12 @@ def warn_of_misfit(
     worst, row = excess.nan_to_num(0).max(0)
     if float(worst) > tuning.MISFIT:
         both = items.in_own_units(torch.stack([fitted, mean], dim=1))[row].tolist()
+        cause = f"Many subjects lie outside its simplex, so their memberships are wrong. {estimator.words.turn_remedy}"
+        if data.responses.known.n_given:
+            cause = "The given profiles may not suit these subjects. Check that both code the responses alike."
         warn(
             f"The fit does not give back the data: it has a mean of {both[0]:.3g} for "
-            f"{items.columns.labels()[int(row)]!r}, where {both[1]:.3g} was observed. Many subjects lie outside its "
-            f"simplex, so their memberships are wrong. {estimator.words.turn_remedy}"
+            f"{items.columns.labels()[int(row)]!r}, where {both[1]:.3g} was observed. {cause}"
         )
 
 

@@ -1,5 +1,6 @@
 """Whether the data bear out what the user said of them: the profiles, the labels, and comparable batches."""
 
+import math
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchgom.linalg.matrix import outer
 from torchgom.linalg.simplex import contrasts
 from torchgom.linalg.sparse import SparseMatrix
 from torchgom.linalg.subjects import gather
+from torchgom.selection.observed import Observed
 
 _MOST_NAMED = 20
 
@@ -32,10 +34,31 @@ def warn_of_bent_profiles(given: Tensor, estimate: Estimate, items: Encoder) -> 
         )
 
 
+def warn_of_foreign_reference(counts: Part, estimate: Estimate, observed: Observed) -> None:
+    """A platform's factors scatter the features' log totals about those that Θ implies, and leave their slope at 1.
+
+    Features that are named wrongly give a slope near 0, and profiles that are logarithms a steep one.
+    """
+    assert counts.totals is not None
+    totals = observed.overall * counts.matrix.subjects.mean(counts.totals) * counts.matrix.subjects.total
+    implied = (estimate.item_probs * observed.memberships).sum(1)
+    x, y = torch.stack([implied.log(), (totals + 0.5).log()]).cpu()[:, (implied * totals.sum()).cpu() > 5]
+    x, y = x - x.mean(), y - y.mean()
+    slope = float(x @ y / (x @ x))
+    error = 3 * float(((y - slope * x).square().sum() / max(len(x) - 2, 1) / (x @ x)).sqrt())
+    if len(x) > 10 and (slope + error < 1 / tuning.REFERENCE_SLOPE or slope - error > tuning.REFERENCE_SLOPE):
+        warn(
+            f"The given profiles do not seem to describe these counts: the features' log totals have a slope of "
+            f"{slope:.1f} on those that the profiles imply, where another platform would leave about 1. Check that "
+            "the features have the right names or order, and that the profiles are amounts and not their logarithms."
+        )
+
+
 def warn_of_wrong_labels(responses: Part, start: Estimate, family: Family, titles: list[str], ids: Any) -> None:
     """By the likelihood ratio of the best other vertex to a subject's own, under the spectral Θ.
 
-    That is smoothed first, so that no one answer can decide. `responses` are `adjusted`.
+    That is smoothed first, so that no one answer can decide. Real subjects scatter more than the likelihood allows, so
+    the ratio must also be half of that by which a label's subjects usually favour it. `responses` are `adjusted`.
     """
     labels, subjects, (k, _) = responses.known.labels, responses.matrix.subjects, start.memberships.shape
     assert labels is not None
@@ -45,9 +68,12 @@ def warn_of_wrong_labels(responses: Part, start: Estimate, family: Family, title
     values, vertices = likelihood.value_matrix(responses.matrix), subjects.ones(k).diag()
     logs = torch.stack([passes.log_likelihood(values, vertex.expand(subjects.n, k)) for vertex in vertices], dim=1)
 
-    ratios, likeliest = (logs - logs.gather(1, labels.clamp(min=0)[:, None])).max(1)
+    members = responses.known.indicators(k, logs.dtype)
+    ratios, likeliest = (logs - (logs * members).sum(1, keepdim=True)).masked_fill(members > 0, -torch.inf).max(1)
+    usual = subjects.all_sum((-ratios).relu() @ members) / subjects.all_sum(members.sum(0)).clamp(min=1)
     n_labelled = subjects.all_sum((labels >= 0).sum())
-    rows = ((labels >= 0) & (ratios > (tuning.WRONG_LABEL_ODDS * n_labelled).log())).nonzero()[:, 0]
+    least = (members @ usual / 2).clamp(min=math.log(tuning.WRONG_LABEL_ODDS * int(n_labelled)))
+    rows = ((labels >= 0) & (ratios > least)).nonzero()[:, 0]
     found = zip(*(x.tolist() for x in (-ratios[rows], rows, labels[rows], likeliest[rows])), strict=True)
     named = [
         (

@@ -66,7 +66,9 @@ class VertexTransform:
         shared = self.room * log_odds.sigmoid()
         by_batch = shared[None]
         if self.known.batch is not None:
-            by_batch = (shared.sum() * (shared.log() + self.offsets).softmax(1)).clamp(max=2 * tuning.MOST_CONCENTRATION)
+            by_batch = (shared.sum() * (shared.log() + self.offsets).softmax(1)).clamp(
+                max=2 * tuning.MOST_CONCENTRATION
+            )
         return [DirichletEP(tuning.LEAST_CONCENTRATION + own) for own in by_batch]
 
     def _jacobians(self, priors: list[DirichletEP], concentration: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,13 +88,15 @@ def _by_faces(
     """The factors from the batches' `totals`, and then again from the memberships under those.
 
     An error in a batch's mix puts some of its subjects outside the simplex, and their projection takes part of it back.
-    It takes back some of any real difference too, so this is not repeated.
+    It takes back some of any real difference between batches too, so it is repeated only under given profiles.
     """
-    first = factors.from_totals(totals, item_probs, shares, centred)
-    data = Observations(factors.knowing(responses, first.logs), None)
-    memberships = under_profiles(data, item_probs, settings).memberships
-    amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
-    return factors.knowing(responses, first.renewed(totals, amounts @ item_probs.T, centred).logs)
+    found = factors.from_totals(totals, item_probs, shares, centred)
+    for _ in range(1 if centred else 2):
+        data = Observations(factors.knowing(responses, found.logs), None)
+        memberships = under_profiles(data, item_probs, settings).memberships
+        amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
+        found = found.renewed(totals, amounts @ item_probs.T, centred)
+    return factors.knowing(responses, found.logs)
 
 
 def across_platforms(responses: Part, signal: Signal, found: Tensor, settings: Settings) -> tuple[Part, Tensor]:

@@ -100,9 +100,9 @@ def best_linear_prediction(
     scores, information = row_scores(model, responses, family.totals(responses))
     shift = given.values @ state["prior_slopes"]
     prior = _prior_covariance(given, state["prior_slopes"], state["prior_covariance"])
-    residuals, weights = _residuals(scores - matrix_vector(information, shift), information, prior)
+    residuals, shrinkage = _residuals(scores - matrix_vector(information, shift), information, prior)
     mean = state["prior_mean"] + shift + matrix_vector(prior, residuals)
-    return mean, prior - prior @ weights @ prior
+    return mean, prior @ shrinkage
 
 
 def _for_new_subjects(
@@ -127,10 +127,10 @@ def _prior_covariance(given: CovariateScores, slopes: Tensor, covariance: Tensor
 
 
 def _residuals(scores: Tensor, information: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """C⁻¹û (B, K) and C⁻¹ (B, K, K), where û = I⁻¹s has the covariance C = Σ + I⁻¹. Neither I nor Σ is inverted."""
+    """C⁻¹û (B, K) and C⁻¹I⁻¹ (B, K, K), where û = I⁻¹s has the covariance C = Σ + I⁻¹. Neither I nor Σ is inverted."""
     identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
     shrinkage = inverse(identity + information @ covariance)
-    return matrix_vector(shrinkage, scores), shrinkage @ information
+    return matrix_vector(shrinkage, scores), shrinkage
 
 
 def _scoring_step(
@@ -142,7 +142,8 @@ def _scoring_step(
     """
     values, k = given.values.double(), len(covariance)
     prior = _prior_covariance(given, slopes, covariance)
-    residuals, weights = _residuals(scores - matrix_vector(information, values @ slopes), information, prior)
+    residuals, shrinkage = _residuals(scores - matrix_vector(information, values @ slopes), information, prior)
+    weights = shrinkage @ information
     weights = weights.flatten(1)
     usual = subjects.mean(weights.T.expand(-1, len(scores))).view(k, k)
     # Nothing lies outside the simplex's plane. Within it, one more subject keeps the inverse finite.
