@@ -159,8 +159,7 @@ def test_earlier_profiles_keep_their_numbers_when_a_given_one_goes_first():
 
 def test_an_earlier_model_with_other_codes_is_refused():
     answers = pd.DataFrame(np.random.default_rng(0).integers(1, 5, (60, 6))).add_prefix("q")
-    with pytest.warns(GoMWarning):
-        earlier = GoM(2).fit(answers)
+    earlier = GoM(2).fit(answers)
     with pytest.raises(InputError, match="init lacks nearly all"):
         GoM(2).fit(answers - 1, init=earlier)
 

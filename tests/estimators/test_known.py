@@ -220,7 +220,7 @@ def test_the_transformer_reads_labels_and_batches_from_columns():
 def test_a_small_part_of_a_reference_from_another_platform_beats_none(n_given, seed):
     spots = designs.mixed_spots(effect=0.7, seed=seed)
     model = GoM(4, family="counts", method="bayes").fit(spots.responses, profiles=spots.item_probs[:, :n_given])
-    assert error(model, spots.memberships) < 0.08  # 0.11 without it
+    assert spots.error(model.memberships_) < 0.08  # 0.11 without it
 
 
 def test_free_vertices_stay_in_place_among_deep_and_unequal_mixtures():

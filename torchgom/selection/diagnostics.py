@@ -194,7 +194,7 @@ def _warn_of_unmeasured(subjects: Subjects, k: int) -> None:
 def warn_of_misfit(
     items: Encoder, data: Observations, estimate: Estimate, observed: Observed, estimator: Estimator
 ) -> None:
-    """ΠΘᵀ should give back each item's mean. It does not if many subjects lie outside the simplex."""
+    """ΠΘᵀ should give back each item's mean. It does not if many subjects lie outside the simplex, or Θ is foreign."""
     fitted, mean = (estimate.item_probs * observed.memberships).sum(1), observed.overall
     variance = estimator.family.variance(mean, data.responses.groups)
     n = observed.shares.sum(1) * data.subjects.effective_size()

@@ -74,9 +74,10 @@ class NewtonByRow(Update):
             self.origin = schedule.next_origin(self.origin, self.mean, is_first=iteration == 1)
             if iteration < 3:  # so far it reflects the initial values, which a running mean would be slow to forget
                 self.correction = None
-            # Where no subjects crowd the faces, nothing but the prior on π holds a free vertex out.
+            # Where no subjects crowd the faces, nothing but the prior on π holds a free vertex out. The first
+            # values of a reflect the start, and do not show that.
             is_sharp = self.prior.is_sharp(sd, move.shape[1]) and self.leverage < tuning.LIGHT_LEVERAGE
-            is_due = is_sharp if iteration == first else iteration > first and self.simplex.has_empty_faces()
+            is_due = is_sharp if iteration == first else iteration > 3 and self.simplex.has_empty_faces()
             if is_due and not is_decided:
                 self.simplex.moves, is_decided = self._dispersion() < tuning.OVERDISPERSED, True
             yield

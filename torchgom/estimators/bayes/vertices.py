@@ -24,8 +24,10 @@ from torchgom.linalg.subjects import Subjects
 class VertexTransform:
     """T = I + E and the concentration a, with the subjects' EP posteriors under them, by chunk.
 
-    a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. A given
-    vertex, or two labelled ones, fix its size and lift that limit. T leaves a given vertex where it is.
+    a stays below 1. Above that, the prior would gain without end by a wider simplex around the same subjects. Two
+    vertices that are given or labelled fix its size, and lift that limit. So does one given vertex, if its D entries
+    outweigh the N subjects. T leaves a given vertex where it is.
+
     A batch may have its own mix of profiles, so it adds its own offsets to log a. All keep the same Σa, or the prior of
     a batch of one kind would close in on whichever mix it started at, while its factors made up the difference.
     """
@@ -41,7 +43,7 @@ class VertexTransform:
         """Whether T is learned too, and whether the sites are still a guess."""
         self.everybody = subjects
         """`subjects` are those without a label, who alone tell of a."""
-        is_held = known.n_given > 0 or len(known.labelled) > 1
+        is_held = len(known.anchored) > 1 or (known.profiles is not None and len(known.profiles) > subjects.total)
         self.room = (tuning.MOST_CONCENTRATION if is_held else 1) - tuning.LEAST_CONCENTRATION
         self.identity, self.offsets = torch.ones_like(concentration).diag(), subjects.zeros(known.n_batches, self.k)
         self._move_to(((concentration - tuning.LEAST_CONCENTRATION) / self.room).logit(1e-3 / max(self.room, 1)))
