@@ -78,6 +78,8 @@ def test_a_file_of_profiles_is_read_however_its_rows_are_named():
     pd.testing.assert_frame_equal(read_profiles("bare.csv", []), REFERENCE, check_names=False, check_index_type=False)
     assert list(read_profiles("numbered.csv", list(map(str, range(200)))).index) == list(numbered.index)
     np.testing.assert_allclose(read_profiles("array.npy", []), DATA.item_probs)
+    REFERENCE.reset_index().iloc[:, ::-1].to_csv("last.csv", index=False)
+    assert list(read_profiles("last.csv", []).index) == list(REFERENCE.index)
     REFERENCE.assign(note="a marker").to_csv("noted.csv")
     with pytest.raises(torchgom.InputError, match="'note' must be numbers"):
         read_profiles("noted.csv", [])

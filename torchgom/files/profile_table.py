@@ -12,15 +12,17 @@ from torchgom.files.source import NeedsOptionError, Options
 
 
 def read_profiles(path: str, item_names: list[str]) -> Any:
-    """What `GoM.fit` takes as `profiles`. The rows are named by the file's row names, or else by its first column.
+    """What `GoM.fit` takes as `profiles`. The rows are named by the file's row names, or by its column of text.
 
-    That column names them if it is text, or if it holds some of the `item_names`, as genes' numbers would.
+    A first column of numbers names them too if it holds some of the `item_names`, as genes' numbers would.
     """
     try:
         contents = open_file(path, Options())
     except NeedsOptionError as error:
         raise InputError(f"{error} A file of profiles takes no options, so save it as a plain CSV file.") from None
     frame = as_frame(contents.take(contents.columns, slice(None)), contents.columns).reset_index(drop=True)
+    if len(words := [name for name, kind in frame.dtypes.items() if kind.kind not in "iufb"]) == 1:
+        frame = frame[[*words, *frame.columns.drop(words)]]
     first, names = frame.iloc[:, 0], contents.row_names(slice(None))
     is_numbered = (
         first.dtype.kind in "iu" and first.is_unique and 2 * first.astype(str).isin(item_names).sum() > len(first)
