@@ -228,7 +228,7 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
     points, shares = points[rows] - points[rows].min(0), shares[rows]
     points /= points.max() or 1
     diameter = _spacing(points)
-    width, height = np.maximum(points.max(0) + diameter, 0.45)
+    (width, height), top = np.maximum(points.max(0) + diameter, 0.45), points[:, 1].max() + diameter
     across = min(k, max(1, round(math.sqrt(1.5 * k * height / width))))
     down = -(-k // across)
     across, step = -(-k // down), np.array([1.08 * width, -height - 0.07 * across * width])
@@ -242,7 +242,7 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
             diameter, diameter, 0, units="xy", offsets=points[order] + corner, offset_transform=ax.transData, **look
         )
         ax.add_collection(spots)
-        literal(ax.text(corner[0] - diameter / 2, corner[1] + height, names[profile], va="bottom"))
+        literal(ax.text(corner[0] - diameter / 2, corner[1] + top, names[profile], va="bottom"))
     ax.set(
         xlim=(-diameter, across * step[0] - diameter), ylim=((down - 1) * step[1] - diameter, -step[1]), aspect="equal"
     )
@@ -275,7 +275,8 @@ def _batches_apart(model: GoM, points: np.ndarray) -> np.ndarray:
     low, high = (np.array([end(points[own], axis=0) for own in members]) for end in (np.min, np.max))
     if not np.triu(((low[:, None] < high) & (high[:, None] > low)).all(2), 1).any():
         return points
-    moved, cell, across = points.copy(), 1.1 * (high - low).max(0), math.ceil(math.sqrt(len(members)))
+    moved, cell = points.copy(), 1.1 * (high - low).max(0)
+    across = max(1, round(math.sqrt(1.5 * len(members) * cell[1] / cell[0])))
     for at, own in enumerate(members):
         moved[own] += cell * (at % across, -(at // across)) - low[at]
     return moved
