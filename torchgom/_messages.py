@@ -89,8 +89,8 @@ def in_a_sentence(title: str) -> str:
 
 def profiles_in_words(titles: Sequence[str]) -> str:
     """As in "Profiles 1 and 3", or by their names if any has one."""
-    if len(titles) > 1 and all(in_a_sentence(title) != title for title in titles):
-        return f"Profiles {in_words(title.split()[1] for title in titles)}"
+    if len(titles) > 1 and (numbers := short_titles(titles)) != list(titles):
+        return f"Profiles {in_words(numbers)}"
     return in_words(titles)
 
 

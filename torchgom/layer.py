@@ -13,6 +13,7 @@ from torchgom._messages import InputError, recording
 from torchgom._runtime import choose_device, exact_arithmetic, full_precision, unmapped
 from torchgom.encoding.batches import unbatched
 from torchgom.estimators.bayes.distribution import MembershipPosterior
+from torchgom.estimators.estimator import Parameters
 from torchgom.estimators.settings import Settings
 from torchgom.families.likelihood import LEAST_PROBABILITY
 from torchgom.fitted.fit import Fit
@@ -129,24 +130,13 @@ class MembershipLayer(nn.Module):
         scorer, k = self._scorer, self.bias.shape[0]
         answers = scorer.encode_responses(responses)
         _check_memberships(memberships, (*answers.shape[:-1], k))
-        parameters, answers, own = (
-            scorer.parameters(answers.dtype),
-            answers.to_dense(),
-            read_batches(scorer.fit, responses, batch),
-        )
-        likelihood, profiles = scorer.estimator.likelihood(parameters), self._profiles(answers.dtype)
-        if own is None:
-            means = likelihood.blend(profiles, memberships.to(answers))
-        else:
-            means = (
-                own.extended(parameters)
-                .by_batch(
-                    own.codes,
-                    lambda x, rows: scorer.estimator.likelihood(x).blend(profiles, rows),
-                    memberships.to(answers).reshape(-1, k),
-                )
-                .view_as(answers)
-            )
+        likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()
+        subjects = Encoded(answers, None, None, batch=read_batches(scorer.fit, responses, batch))
+
+        def blend(parameters: Parameters, rows: Tensor) -> Tensor:
+            return scorer.estimator.likelihood(parameters).blend(self._profiles(answers.dtype), rows)
+
+        means = subjects.shaped(scorer.by_batch(subjects, None, blend, memberships.to(answers).reshape(-1, k)))
         return -likelihood.log_predictive(answers, means).sum() / likelihood.n_responses(answers).clamp(min=1)
 
     def refit(self, responses: Any, covariates: Any = None) -> Self:

@@ -231,8 +231,7 @@ class GoM(FitHolder):
             data = self.scorer.observations(responses, covariates, sample_weight, False, to_refit=False)
             parameters = self.fitted.parameters
             if own := read_batches(self.fitted, responses, batch):
-                data = replace(data, responses=replace(data.responses, known=Known(batch=own.codes)))
-                parameters = own.extended(parameters)
+                data, parameters = data.with_known(Known(batch=own.codes)), own.extended(parameters)
             return log_score(data, self.scorer.estimator, parameters, self.fitted.items)
 
     def membership_intervals(self, level: float = 0.9) -> tuple[Tensor, Tensor]:

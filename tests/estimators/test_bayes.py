@@ -80,7 +80,7 @@ def test_the_table_of_prior_moments_matches_integration(a, z):
     mass = integral(0)
     mean, mean_log = integral(1) / mass, integral(0, "alg-loga") / mass
     table, at = TiltedMoments(torch.tensor([a], dtype=torch.float64)), torch.tensor([z], dtype=torch.float64)
-    (natural_mean, precision), logs = table.sites(at), table.logs(at)
+    (natural_mean, precision), logs = table.sites(at), (table.mean_log(at), table.log_mass(at))
     moments = torch.cat([(z + natural_mean) / (1 + precision), 1 / (1 + precision), *logs])
     variance = min(1, integral(2) / mass - mean**2)
     assert moments.tolist() == pytest.approx([mean, variance, mean_log, np.log(mass)], abs=2e-3)
@@ -92,7 +92,8 @@ def test_the_logs_of_the_prior_moments_match_integration_past_the_tables_edges(a
     logs = torch.linspace(-60, 5, 200_001, dtype=torch.float64)
     terms = a * logs + z * logs.exp() - (2 * logs).exp() / 2
     wanted = [float(terms.softmax(0) @ logs), float(terms.logsumexp(0) + (logs[1] - logs[0]).log())]
-    mean_log, log_mass = TiltedMoments(logs.new_tensor([a])).logs(logs.new_tensor([z]))
+    table, at = TiltedMoments(logs.new_tensor([a])), logs.new_tensor([z])
+    mean_log, log_mass = table.mean_log(at), table.log_mass(at)
     assert float(mean_log) == pytest.approx(wanted[0], abs=2e-3)
     assert float(log_mass) == pytest.approx(wanted[1], abs=2e-3 + a / 300)
 

@@ -66,6 +66,12 @@ class Known:
         weights = subjects.row_weights(torch.float32) if subjects.weights is None else subjects.weights
         return subjects.weighted(torch.where(self.labels < 0, weights, 1e-9 * weights), subjects.own_weights)
 
+    def normalisers(self, item_probs: Tensor, dtype: torch.dtype) -> Tensor:
+        """(N, K), or (1, K) without batches: each subject's c = Θᵀb."""
+        assert self.log_factors is not None
+        by_batch = (self.log_factors.exp() @ item_probs.to(self.log_factors)).to(dtype)
+        return by_batch if self.batch is None else by_batch[self.batch]
+
     def batch_of(self, rows: slice | Tensor) -> Tensor | None:
         return None if self.batch is None else self.batch[rows]
 

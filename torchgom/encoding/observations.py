@@ -180,6 +180,9 @@ class Observations:
                     None if covariates is None else covariates[chosen],
                 )
 
+    def with_known(self, known: Known) -> "Observations":
+        return replace(self, responses=replace(self.responses, known=known))
+
     def without_covariates(self) -> "Observations":
         return Observations(self.responses, None)
 

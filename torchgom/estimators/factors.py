@@ -6,6 +6,7 @@ profiles fix the scale of Θ, so with them there is a factor even for one batch.
 batches. docs/counts.md says what tells a batch's factors from its mix of profiles.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,6 +65,13 @@ def batch_totals(responses: Part) -> Tensor:
     return torch.cat([matrix.sum_over_subjects(own) for own in indicators])
 
 
+def batch_amounts(responses: Part, item_probs: Tensor, memberships: Tensor) -> Tensor:
+    """A (G, K), each batch's sum of nπ / (c·π) over the `memberships` (N, K). The responses know their factors."""
+    assert responses.totals is not None
+    scale = responses.totals / (memberships * responses.known.normalisers(item_probs, memberships.dtype)).sum(1)
+    return responses.known.sums_by_batch(responses.matrix.subjects, memberships.T * scale)
+
+
 def from_totals(observed: Tensor, item_probs: Tensor, shares: Tensor, centred: bool) -> Factors:
     """Those of the batches' mixes that leave the least to the factors, given the totals (G, D) and Θ (D, K).
 
@@ -92,10 +100,14 @@ def as_state(responses: Part) -> dict[str, Tensor]:
     return {"log_factors": logs[0]} if responses.known.batch is None else {BATCH + "log_factors": logs}
 
 
-def with_factors_of(state: dict[str, Tensor], responses: Part) -> Part:
-    """The responses, which now know the factors of a fit's `state`, if it has any."""
-    logs = state["log_factors"][None] if "log_factors" in state else state.get(BATCH + "log_factors")
-    return knowing(responses, logs)
+def log_factors_of(state: Mapping[str, Tensor]) -> Tensor | None:
+    """(G, D): those of a fit's `state`, if it has any."""
+    return state["log_factors"][None] if "log_factors" in state else state.get(BATCH + "log_factors")
+
+
+def with_factors_of(state: Mapping[str, Tensor], responses: Part) -> Part:
+    """The responses, which now know the `log_factors_of` a state."""
+    return knowing(responses, log_factors_of(state))
 
 
 def knowing(responses: Part, logs: Tensor | None) -> Part:
@@ -109,10 +121,9 @@ class FactorSteps:
     """
 
     def __init__(self, responses: Part) -> None:
-        logs, self.known, self.subjects = responses.known.log_factors, responses.known, responses.matrix.subjects
+        logs, self.known = responses.known.log_factors, responses.known
         assert logs is not None
-        assert responses.totals is not None
-        self.depths, self.totals, shared = responses.totals, batch_totals(responses), logs.mean(0, keepdim=True)
+        self.totals, shared = batch_totals(responses), logs.mean(0, keepdim=True)
         shared = shared if self.known.n_given else 0 * shared
         self.platform, self.batches = (Factors(x, x.square().mean().clamp(min=0.01)) for x in (shared, logs - shared))
         self.platform_share = 0 * self.platform.variance
@@ -121,16 +132,6 @@ class FactorSteps:
     @property
     def logs(self) -> Tensor:
         return self.platform.logs + self.batches.logs
-
-    def normalisers(self, item_probs: Tensor, dtype: torch.dtype) -> Tensor:
-        """(N, K), or (1, K) without batches: each subject's c."""
-        by_batch = (self.logs.exp() @ item_probs).to(dtype)
-        return by_batch if self.known.batch is None else by_batch[self.known.batch]
-
-    def amounts(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
-        """A (G, K), each batch's sum of nπ / (c·π) over the `memberships` (N, K)."""
-        scale = self.depths / (memberships * self.normalisers(item_probs, memberships.dtype)).sum(1)
-        return self.known.sums_by_batch(self.subjects, memberships.T * scale)
 
     def exposure(self, amounts: Tensor) -> Tensor:
         """(D, K): what the normalisers take off the gradient in Θ."""

@@ -57,11 +57,8 @@ class Knowledge:
 
     def entered(self, encoded: Encoded, responses: Table, settings: Settings) -> Encoded:
         """The `encoded` data, which now know all this. Call `before_encoding` first."""
-        subjects, known, origins = (
-            encoded.data.subjects,
-            Known(),
-            Origins(has_init=self.init is not None, n_offered=self.n_offered),
-        )
+        subjects, known = encoded.data.subjects, Known()
+        origins = Origins(has_init=self.init is not None, n_offered=self.n_offered)
         if self.profiles is not None:
             known = replace(known, profiles=_given(self.profiles, encoded, settings))
             origins = replace(origins, names=self.profiles.names, n_given=known.n_given)
@@ -100,8 +97,7 @@ class Knowledge:
             known = replace(known, batch=batch, n_batches=len(batches))
             origins = replace(origins, batches=batches, batch_name=name if isinstance(name, str) else None)
 
-        data = replace(encoded.data, responses=replace(encoded.data.responses, known=known))
-        return replace(encoded, data=data, origins=origins, initial=initial)
+        return replace(encoded, data=encoded.data.with_known(known), origins=origins, initial=initial)
 
     def _fewest_profiles(self, settings: Settings) -> int | None:
         """None if a rule is to choose K."""
@@ -152,11 +148,8 @@ def _initial(earlier: Reference, encoded: Encoded, settings: Settings, known: Kn
 
     A given profile takes over from the earlier one nearest to it.
     """
-    family, responses, values = (
-        settings.response_family,
-        encoded.data.responses,
-        _in_fit_units(earlier, encoded, "init"),
-    )
+    family, responses = settings.response_family, encoded.data.responses
+    values = _in_fit_units(earlier, encoded, "init")
     if new := encoded.items.source[values.isnan().any(1)].unique().tolist():
         names = listing(map(encoded.items.columns.name, new), 4)
         if 5 * len(new) > 4 * len(encoded.items.columns.used()):

@@ -171,9 +171,7 @@ def probabilities(known: Known, memberships: Tensor, item_probs: Tensor) -> Call
     probs = in_lanes(item_probs.to(memberships))
     if known.log_factors is None:
         return partial(Piece.dots, own=in_lanes(memberships), other=probs)
-    factors = known.log_factors.exp().to(memberships)
-    normalisers = factors @ item_probs.to(memberships)
-    normalisers = normalisers if known.batch is None else normalisers[known.batch]
+    factors, normalisers = known.log_factors.exp().to(memberships), known.normalisers(item_probs, memberships.dtype)
     shares = in_lanes(memberships / (memberships * normalisers).sum(1, keepdim=True))
     return lambda piece: piece.dots(shares, probs) * piece.looked_up(factors, known.batch)
 

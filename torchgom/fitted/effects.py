@@ -33,10 +33,8 @@ def effects_table(data: Observations, fit: Fit, predictors: Predictors, design: 
     precision = working_model(family, data.responses.groups, profiles, subjects.zeros(k) + 1 / k).precision
 
     def regression(parameters: Parameters, order: Tensor | slice) -> _Regression:
-        theta, responses = (
-            _linear_profiles(family, parameters)[:, order],
-            with_factors_of(parameters.state, data.responses),
-        )
+        theta = _linear_profiles(family, parameters)[:, order]
+        responses = with_factors_of(parameters.state, data.responses)
         model = FactorModel(theta.mean(1), theta @ plane, precision)
         return _Regression(*linear_scores(model, responses.adjusted()), predictors, subjects)
 

@@ -1,7 +1,7 @@
 """A fitted model as one frozen value, and that value as the named tensors of a `state_dict`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STATE, _PER_SUBJECT, _CODES = "_scorer.state.", "_per_subject.", "_codes."
-_NO_ORIGINS = Origins()
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Training:
     """The estimator's further (N, ...) tensors."""
     leaders: Tensor | None = None
     """(2, D, K): the `means` and `shares` of `Observed`. Files before format 5 have none."""
-    codes: dict[str, Tensor] | None = None
+    codes: dict[str, Tensor] = field(default_factory=dict)
     """(N,) each: the "labels" and the "batch" of `Known`, if there were any."""
 
     @property
@@ -54,7 +53,7 @@ class Training:
         tensors = {"memberships_": self.memberships, "pure_subjects_": self.pure_subjects}
         tensors |= {} if self.packed_ids is None else {"_ids": self.packed_ids}
         tensors |= {} if self.leaders is None else {"_leaders": self.leaders}
-        return tensors | under(_PER_SUBJECT, self.per_subject) | under(_CODES, self.codes or {})
+        return tensors | under(_PER_SUBJECT, self.per_subject) | under(_CODES, self.codes)
 
     @staticmethod
     def from_tensors(tensors: Mapping[str, Tensor]) -> "Training | None":
@@ -90,7 +89,7 @@ class Fit:
     curve: dict[str, Tensor]
     """The tensors of `GoM.cv_`; empty unless α was cross-validated. They stay in float64 on the host."""
     training: Training | None
-    origins: Origins = _NO_ORIGINS
+    origins: Origins = field(default_factory=Origins)
 
     @property
     def names(self) -> list[str]:

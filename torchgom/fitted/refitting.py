@@ -26,7 +26,7 @@ def with_known(fit: Fit, data: Observations, responses: Any, batch: Any) -> Obse
 
     The labels are those of the fitted subjects, and so are the batches unless they are given.
     """
-    origins, subjects, codes = fit.origins, data.subjects, (fit.training and fit.training.codes) or {}
+    origins, subjects, codes = fit.origins, data.subjects, fit.training.codes if fit.training else {}
 
     def fitted(name: str, remedy: str) -> Tensor:
         if subjects.any_process(name not in codes or len(codes[name]) != subjects.n):
@@ -46,7 +46,7 @@ def with_known(fit: Fit, data: Observations, responses: Any, batch: Any) -> Obse
         known = replace(known, batch=own, n_batches=len(origins.batches))
     elif origins.batches:
         known = replace(known, batch=fitted("batch", "Pass batch"), n_batches=len(origins.batches))
-    return replace(data, responses=replace(data.responses, known=known))
+    return data.with_known(known)
 
 
 def encode_like(scorer: Scorer, responses: Any, covariates: Any) -> Encoded:

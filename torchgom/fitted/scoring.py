@@ -64,7 +64,7 @@ class Scorer(Reader):
     @full_precision
     def log_prob(self, subjects: Encoded, shift: Tensor | None = None) -> Tensor:
         """(...,). A density is in the responses' own units."""
-        logs = self._by_batch(subjects, shift, self.estimator.log_prob, *subjects.as_rows()[:3])
+        logs = self.by_batch(subjects, shift, self.estimator.log_prob, *subjects.as_rows()[:3])
         return self.items.density_in_own_units(subjects.shaped(logs), subjects.responses)
 
     @full_precision
@@ -72,17 +72,17 @@ class Scorer(Reader):
         """`score` at full precision, with the estimator's best guess for a subject with no value at all."""
         if subjects.logits is not None:
             return self.moments(subjects)[0]
-        return subjects.shaped(self._by_batch(subjects, None, self.estimator.memberships, *subjects.as_rows()[:2]))
+        return subjects.shaped(self.by_batch(subjects, None, self.estimator.memberships, *subjects.as_rows()[:2]))
 
     @full_precision
     def moments(self, subjects: Encoded, shift: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """What predictions are made from: the memberships' mean (..., K), and their covariance (..., K, K) if known."""
         responses, covariates, logits, is_unanswered, _ = subjects.as_rows()
         if logits is None:
-            mean, covariance = self._by_batch(subjects, shift, self.estimator.posterior, responses, covariates)
+            mean, covariance = self.by_batch(subjects, shift, self.estimator.posterior, responses, covariates)
         else:
             known = None if is_unanswered and covariates is None else responses
-            mean, covariance = self._by_batch(
+            mean, covariance = self.by_batch(
                 subjects, shift, self.estimator.tilted_posterior, known, covariates, logits
             )
         return subjects.shaped(mean), None if covariance is None else subjects.shaped(covariance)
@@ -94,7 +94,7 @@ class Scorer(Reader):
         """(..., D), in the responses' own units, from the `moments` of these `subjects`."""
         k = mean.shape[-1]
         rows = mean.reshape(-1, k), None if covariance is None else covariance.reshape(-1, k, k)
-        means = self._by_batch(subjects, shift, self.estimator.expected_responses, *rows)
+        means = self.by_batch(subjects, shift, self.estimator.expected_responses, *rows)
         return self.items.in_own_units(means.T).T.reshape(*mean.shape[:-1], means.shape[1])
 
     @full_precision
@@ -114,7 +114,7 @@ class Scorer(Reader):
         parameters = self.fit.parameters.to(dtype)
         return parameters if shift is None else replace(parameters, shift=shift)
 
-    def _by_batch(self, subjects: Encoded, shift: Tensor | None, work: Callable[..., T], *rows: Tensor | None) -> T:
+    def by_batch(self, subjects: Encoded, shift: Tensor | None, work: Callable[..., T], *rows: Tensor | None) -> T:
         """`work(parameters, *rows)`, under the parameters of each subject's batch."""
         parameters, batch = self.parameters(subjects.responses.dtype, shift), subjects.batch
         return (

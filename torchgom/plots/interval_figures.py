@@ -33,9 +33,8 @@ def effects(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         raise InputError(f"table must be the DataFrame that model.effects returns; got {type(table).__name__}.")
     names, profiles = list(dict.fromkeys(table["predictor"])), list(dict.fromkeys(table["profile"]))
     own_names = Origins([None if title_of(str(name)) != name else name for name in profiles])
-    if profiles != table.attrs.get("profiles", own_names.profile_names(len(profiles))) or len(table) != len(
-        names
-    ) * len(profiles):
+    wanted = table.attrs.get("profiles", own_names.profile_names(len(profiles)))
+    if profiles != wanted or len(table) != len(names) * len(profiles):
         raise InputError("table must keep a row for every profile of each predictor, in order. Select by predictor.")
     steps, wide = table.attrs.get("steps", {}), table.pivot(index="predictor", columns="profile").loc[names]
     scale = np.array([[steps.get(name, 1.0)] for name in names])
@@ -88,7 +87,7 @@ def item_intervals(model: GoM, ends: Ends, *, labels: Mapping[str, str] | None =
 def sampled_intervals(model: GoM) -> Intervals:
     """Those of up to a few thousand evenly spaced subjects."""
     fit = model.fitted
-    is_placed, labels = fit.subjects.memberships[:, 0].isfinite(), (fit.subjects.codes or {}).get("labels")
+    is_placed, labels = fit.subjects.memberships[:, 0].isfinite(), fit.subjects.codes.get("labels")
     if labels is not None and bool((is_placed & (labels < 0)).any()):
         is_placed &= labels < 0  # the labelled are held, not placed
     rows = is_placed.nonzero()[:, 0]

@@ -268,7 +268,7 @@ def _points(model: GoM, given: Any) -> np.ndarray:
 def _batches_apart(model: GoM, points: np.ndarray) -> np.ndarray:
     """In rows, in the order of their names, if any two would cover each other."""
     training, is_placed = model.fitted.training, np.isfinite(points).all(1)
-    if training is None or not training.codes or "batch" not in training.codes or not is_placed.any():
+    if training is None or "batch" not in training.codes or not is_placed.any():
         return points
     batch = training.codes["batch"].cpu().numpy()
     members = [is_placed & (batch == own) for own in np.unique(batch[is_placed])]

@@ -10,7 +10,7 @@ from torchgom._messages import InputError, in_a_sentence, listing
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.labels import codes_of, key
 from torchgom.encoding.table import Table, as_table
-from torchgom.estimators.estimator import BATCH
+from torchgom.estimators.factors import log_factors_of
 from torchgom.families import Family
 from torchgom.fitted.fit import Fit
 from torchgom.linalg.subjects import Subjects
@@ -69,7 +69,7 @@ def _brought(fit: Fit) -> list[tuple[str, str]]:
         )
     if origins.batches:
         rows.append(("Batches adjusted away", _joined([shorten(name, 60) for name in origins.batches])))
-    if (logs := fit.state.get("log_factors", fit.state.get(BATCH + "log_factors"))) is not None:
+    if (logs := log_factors_of(fit.state)) is not None:
         rows.append(
             (
                 f"Factors of the {fit.family.display.noun}s",

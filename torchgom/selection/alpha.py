@@ -190,7 +190,7 @@ class _Sample:
     """The subjects that stand in for tall data. The distillation stays that of all the subjects."""
 
     def __init__(self, data: Observations, pilot: Pilot | None, size: int, seed: int) -> None:
-        data = replace(data, responses=replace(data.responses, known=pilot.known)) if pilot else data
+        data = data.with_known(pilot.known) if pilot else data
         (rows, self.data), self.responses = data.sample(size, seed), pilot.solution.responses if pilot else None
         distilled = pilot.distilled if pilot else []
         self.distilled = distilled if rows is None else [replace(x, columns=x.columns[rows]) for x in distilled]

@@ -23,7 +23,7 @@ from torchgom.estimators.bayes.quadratic import Passes, Quadratic, observation_c
 from torchgom.estimators.bayes.update import InitialValues, Update
 from torchgom.estimators.bayes.vertices import VertexTransform
 from torchgom.estimators.estimator import Parameters
-from torchgom.estimators.factors import FactorSteps, as_state, knowing
+from torchgom.estimators.factors import FactorSteps, as_state, batch_amounts, knowing
 from torchgom.families.likelihood import RowPrior
 from torchgom.linalg.matrix import symmetric_inverse, symmetric_times
 from torchgom.linalg.simplex import on_plane
@@ -137,7 +137,7 @@ class NewtonByRow(Update):
         that step, and so stay as these counts show them. Otherwise the two would trade places along a curved ridge.
         """
         before, n_given = self.rows.item_probs, self.known.n_given
-        amounts = factors.amounts(before, self.origin)
+        amounts = batch_amounts(self._with_factors(), before, self.origin)
         if n_given == before.shape[1]:
             expected = (factors.exposure(amounts) * before).sum(1)
             factors.step_platform(factors.totals.sum(0) - expected, expected, self.pace)
@@ -187,7 +187,7 @@ class NewtonByRow(Update):
 
     def _passes(self) -> Passes:
         likelihood, dtype = self.model().likelihood, self.values.dtype
-        normalisers = self.factors.normalisers(self.rows.item_probs, dtype) if self.factors else None
+        normalisers = self._with_factors().known.normalisers(self.rows.item_probs, dtype) if self.factors else None
         return Passes(likelihood, dtype, sparse=isinstance(self.values, SparseMatrix), normalisers=normalisers)
 
     def _correct_bias(self, quadratic: Quadratic) -> None:

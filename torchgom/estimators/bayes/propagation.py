@@ -42,7 +42,7 @@ def _rule(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
 
 
 class TiltedMoments:
-    """A table, for each profile's a, of the moments of x^(a-1) N(x; z, 1) on x > 0. Past its edges they are powers."""
+    """A table, for each profile's a, of the moments of x^(a-1) N(x; z, 1) on x > 0."""
 
     def __init__(self, concentration: Tensor) -> None:
         device, dtype, self.concentration = concentration.device, concentration.dtype, concentration
@@ -59,32 +59,34 @@ class TiltedMoments:
     def sites(self, z: Tensor, scale: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The natural mean and precision, at least 0, of the Gaussian factor that gives N(z, 1) those moments.
 
-        They are for the variable x / scale.
+        They are for the variable x / scale. Past the table's edges they are powers of z.
         """
-        (natural_mean, precision), beyond = self._look_up(self._sites, z)
-        scale = scale / beyond
+        natural_mean, precision = self._look_up(self._sites, z)
+        scale = scale / (z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE))
         return natural_mean * scale, precision * scale.square()
 
-    def logs(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """E log x, and the log of ∫ x^(a-1) exp(zx - x²/2) dx.
+    def mean_log(self, z: Tensor) -> Tensor:
+        """E log x.
 
-        Past the table's edges they follow Laplace's approximation, in which x solves x² = zx + c. A plain power of z
-        would overstate E log x by about a / 144 there, and so drive a large a up without end.
+        Past the table's edges it follows Laplace's approximation, in which x solves x² = zx + c. A plain power of z
+        would overstate it by about a / 144 there, and so drive a large a up without end.
         """
-        (mean_log, log_mass), _ = self._look_up(self._logs, z)
         sign, size = z.sign(), z.abs().clamp(min=_EDGE)
-        power = self.concentration - (z > 0).to(z.dtype)
-        for_log = _larger_root(size, power - sign / 2) / _larger_root(_EDGE, power - sign / 2)
-        root, at_edge = _larger_root(size, power), _larger_root(_EDGE, power)
-        for_mass = power * ((root / at_edge).log() + (size / root - _EDGE / at_edge) / 2)
-        return mean_log + sign * for_log.log(), log_mass + sign * for_mass + z.relu().square() / 2
+        c = self.concentration - (z > 0).to(z.dtype) - sign / 2
+        return self._look_up(self._logs, z)[0] + sign * (_larger_root(size, c) / _larger_root(_EDGE, c)).log()
 
-    def _look_up(self, table: Tensor, z: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+    def log_mass(self, z: Tensor) -> Tensor:
+        """The log of ∫ x^(a-1) exp(zx - x²/2) dx, continued past the edges likewise."""
+        size, c = z.abs().clamp(min=_EDGE), self.concentration - (z > 0).to(z.dtype)
+        root, at_edge = _larger_root(size, c), _larger_root(_EDGE, c)
+        beyond = c * ((root / at_edge).log() + (size / root - _EDGE / at_edge) / 2)
+        return self._look_up(self._logs, z)[1] + z.sign() * beyond + z.relu().square() / 2
+
+    def _look_up(self, table: Tensor, z: Tensor) -> tuple[Tensor, ...]:
         place = torch.add(self._centres, z.clamp(-_EDGE, _EDGE), alpha=1 / _STEP)
         left = place.long().clamp(0, len(table) - 1)  # NaN has no row
         at_left, step = embedding(left, table).chunk(2, dim=-1)
-        values = torch.addcmul(at_left, step, place.frac()[..., None])
-        return values.unbind(-1), z.clamp(min=_EDGE) / (-z).clamp(min=_EDGE)
+        return torch.addcmul(at_left, step, place.frac()[..., None]).unbind(-1)
 
 
 def _larger_root(z: Tensor | float, c: Tensor) -> Tensor:
@@ -173,7 +175,9 @@ class DirichletEP:
 
     def concentration_gradient(self, z: Tensor, scale: Tensor) -> Tensor:
         """(B, K), from the `cavity`: that of the log marginal likelihood in a, E log π less its prior mean."""
-        return self.moments.logs(z)[0] - scale.log() - self.concentration.digamma() + self.concentration.sum().digamma()
+        return (
+            self.moments.mean_log(z) - scale.log() - self.concentration.digamma() + self.concentration.sum().digamma()
+        )
 
     def subject_gradients(self, posterior: EPPosterior, data: Quadratic, transform: Tensor | None = None) -> Tensor:
         """(B, K, K): `Quadratic.transform_gradient`, and then the gradient in log a."""
@@ -190,7 +194,7 @@ class DirichletEP:
         # Each site is exchanged for its true factor, under its cavity.
         z, scale = self.cavity(posterior)
         total = scale.square() + precision
-        with_factor = self.moments.logs(z)[1] - a * scale.log()
+        with_factor = self.moments.log_mass(z) - a * scale.log()
         with_site = ((z * scale + natural_mean).square() / total + (2 * math.pi / total).log()) / 2
         return gaussian + (with_factor - with_site).sum(1) + a.sum().lgamma() - a.lgamma().sum()
 

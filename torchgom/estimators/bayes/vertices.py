@@ -33,15 +33,10 @@ class VertexTransform:
     """
 
     def __init__(self, subjects: Subjects, memberships: Tensor, concentration: Tensor, known: Known) -> None:
-        self.subjects, self.known, self.k, self.optimiser = (
-            known.unlabelled(subjects),
-            known,
-            len(concentration),
-            LBFGS(),
-        )
+        self.known, self.k, self.optimiser = known, len(concentration), LBFGS()
         self.moves, self.is_new = False, True
         """Whether T is learned too, and whether the sites are still a guess."""
-        self.everybody = subjects
+        self.everybody, self.subjects = subjects, known.unlabelled(subjects)
         """`subjects` are those without a label, who alone tell of a."""
         is_held = len(known.anchored) > 1 or (known.profiles is not None and len(known.profiles) > subjects.total)
         self.room = (tuning.MOST_CONCENTRATION if is_held else 1) - tuning.LEAST_CONCENTRATION

@@ -94,7 +94,7 @@ def _by_faces(
     for _ in range(1 if centred else 2):
         data = Observations(factors.knowing(responses, found.logs), None)
         memberships = under_profiles(data, item_probs, settings).memberships
-        amounts = factors.FactorSteps(data.responses).amounts(item_probs, memberships.T)
+        amounts = factors.batch_amounts(data.responses, item_probs, memberships.T)
         found = found.renewed(totals, amounts @ item_probs.T, centred)
     return factors.knowing(responses, found.logs)
 

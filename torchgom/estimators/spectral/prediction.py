@@ -143,8 +143,7 @@ def _scoring_step(
     values, k = given.values.double(), len(covariance)
     prior = _prior_covariance(given, slopes, covariance)
     residuals, shrinkage = _residuals(scores - matrix_vector(information, values @ slopes), information, prior)
-    weights = shrinkage @ information
-    weights = weights.flatten(1)
+    weights = (shrinkage @ information).flatten(1)
     usual = subjects.mean(weights.T.expand(-1, len(scores))).view(k, k)
     # Nothing lies outside the simplex's plane. Within it, one more subject keeps the inverse finite.
     identity = torch.ones_like(usual[0]).diag()
