@@ -13,6 +13,7 @@ from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _RECORD: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class InputError(ValueError):
@@ -35,6 +36,21 @@ def recording(notes: list[str], *, quiet: bool = False) -> Iterator[list[str]]:
         yield notes
     finally:
         _RECORD.reset(token)
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Within it, `either` names flags and files."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def either(in_python: str, at_command_line: str) -> str:
+    """Of two wordings of a remedy, the one that this user can follow."""
+    return at_command_line if _ON_COMMAND_LINE.get() else in_python
 
 
 def warn(message: str) -> None:

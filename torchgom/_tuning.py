@@ -26,6 +26,10 @@ SLACK = 0.01
 """How far from a level or a whole number a new value may lie, so that finite differences can be taken."""
 CODE_DISTANCE = 10
 """How many standard deviations from the centre a measurement must lie to be taken for a missing code."""
+UNSEEN_FEATURES = 2, 3
+"""A table that lists only the words that occur has, and lacks, up to twice as many as chance gives, and three more.
+Words come in bursts, so more are unseen than a multinomial expects.
+"""
 MOST_REPEATS = 1000
 """Whole-number weights up to this ratio count repeated rows. Larger ones are sampling weights."""
 MOST_CODES = 15

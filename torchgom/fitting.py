@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, warn
+from torchgom.encoding.bookkeeping import without_left_out
 from torchgom.encoding.observations import Observations, answering
 from torchgom.encoding.preparation import Encoded, encode_tables
 from torchgom.encoding.table import as_table
@@ -115,7 +116,7 @@ def encode(
         together(lambda: [as_table(x, role) for role, x in given.items()], sharded),
         settings.response_family,
     )
-    all_names = tables[0].names or []
+    all_names, tables[0] = tables[0].names or [], without_left_out(tables[0]) if family.has_features else tables[0]
     knowledge, tables[0] = (knowledge or Knowledge()).before_encoding(tables[0], settings, sharded)
     if isinstance(codes := options.get("missing_values"), Mapping) and len(all_names) > tables[0].width:
         left_out = set(all_names) - set(tables[0].names or [])

@@ -18,7 +18,6 @@ from torchgom.estimators.settings import Settings
 from torchgom.families.likelihood import LEAST_PROBABILITY
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import AtomicState, Move
-from torchgom.fitted.new_batches import read_batches
 from torchgom.fitted.reading import Encoded, answered
 from torchgom.fitted.refitting import encode_like
 from torchgom.fitted.scoring import Scorer
@@ -128,10 +127,10 @@ class MembershipLayer(nn.Module):
         answer at all the loss is 0.
         """
         scorer, k = self._scorer, self.bias.shape[0]
-        answers = scorer.encode_responses(responses)
+        subjects = scorer.encode_responses(responses, batch)
+        answers = subjects.responses
         _check_memberships(memberships, (*answers.shape[:-1], k))
         likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()
-        subjects = Encoded(answers, None, None, batch=read_batches(scorer.fit, responses, batch))
 
         def blend(parameters: Parameters, rows: Tensor) -> Tensor:
             return scorer.estimator.likelihood(parameters).blend(self._profiles(answers.dtype), rows)
@@ -216,7 +215,10 @@ class MembershipLayer(nn.Module):
     def _linear_term(self, subjects: Encoded) -> Tensor:
         """(..., K)"""
         (responses, covariates, *_), scorer, dtype = subjects, self._scorer, subjects.responses.dtype
-        columns = scorer.family.deviations(responses, scorer.items.in_fit_units(scorer.fit.item_probs.to(dtype)))
+        profiles = scorer.items.in_fit_units(scorer.fit.item_probs.to(dtype))
+        if subjects.measured is not None:
+            profiles = nn.functional.normalize(profiles * subjects.measured[:, None], p=1, dim=0)
+        columns = scorer.family.deviations(responses, profiles)
         if covariates is not None and scorer.covariates is not None:
             centre = 0 if scorer.covariates.scaled else self._base.covariate_means_.to(dtype).mean(1)
             columns = torch.cat([columns, covariates - centre], dim=-1)

@@ -23,6 +23,7 @@ from torchgom.fitted import storage, summaries
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.holder import FitHolder
 from torchgom.fitted.new_batches import read_batches
+from torchgom.fitted.new_features import in_fitted_columns
 from torchgom.fitted.reading import answered
 from torchgom.fitted.refitting import with_known
 from torchgom.selection.held_out import held_out_errors, log_score
@@ -136,8 +137,8 @@ class GoM(FitHolder):
         Parameters
         ----------
         responses : (N, J), covariates : (N, W) or None
-            Tensors, arrays, sparse matrices or DataFrames. NaN is missing. In place of both, a torch `Dataset` or
-            `DataLoader` of (responses, covariates) or of responses alone, which is read once, in order.
+            Tensors, arrays, sparse matrices, DataFrames or AnnData. NaN is missing. In place of both, a torch
+            `Dataset` or `DataLoader` of (responses, covariates) or of responses alone, which is read once, in order.
             The covariates may be a dictionary of such matrices, the views, each of which gets its own weight.
         profiles : (rows of item_probs_, up to K)
             Profiles that are held fixed, and come first. A DataFrame is matched by its index to the responses' column
@@ -228,8 +229,9 @@ class GoM(FitHolder):
         """
         responses, covariates = unbatched(responses, covariates)
         with exact_arithmetic():
+            responses = in_fitted_columns(self.fitted, responses)
             data = self.scorer.observations(responses, covariates, sample_weight, False, to_refit=False)
-            parameters = self.fitted.parameters
+            parameters = self.fitted.parameters.on(self.scorer.measured(responses))
             if own := read_batches(self.fitted, responses, batch):
                 data, parameters = data.with_known(Known(batch=own.codes)), own.extended(parameters)
             return log_score(data, self.scorer.estimator, parameters, self.fitted.items)

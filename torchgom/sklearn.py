@@ -217,10 +217,9 @@ def _values(table: Table, column: int) -> Any:
 def _split(table: Table, views: dict[str | None, list[int]], apart: dict[str, int]) -> tuple[Any, Any]:
     """The responses and the covariates. The columns set `apart` are no responses."""
     if not (views or apart):
-        return table.values, None
-    columns = table.values.iloc if table.is_frame else table.values
+        return table, None
     rest = np.setdiff1d(
         np.arange(table.width), [column for chosen in (*views.values(), apart.values()) for column in chosen]
     )
-    covariates = {name: columns[:, chosen] for name, chosen in views.items()}
-    return columns[:, rest.tolist()], covariates.get(None, covariates or None)
+    covariates = {name: table.take_columns(chosen) for name, chosen in views.items()}
+    return table.take_columns(rest.tolist()), covariates.get(None, covariates or None)

@@ -4,7 +4,7 @@ import json
 from argparse import ArgumentError
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from jsonargparse import Namespace
 
@@ -16,7 +16,7 @@ from torchgom.driver.flags import N_GLOBAL_SEEDS, FitFlags, ModelFlags, PredictF
 from torchgom.driver.folder import RunFolder, check_destination
 from torchgom.driver.parsing import ADD_ONS, Parser, explain
 from torchgom.driver.processes import is_first_rank
-from torchgom.files.source import Source, check_is_file
+from torchgom.files.source import Source, check_exists
 
 
 def run(command: str, words: list[str]) -> None:
@@ -139,6 +139,8 @@ def _predict(words: list[str]) -> None:
     )
     _add_switch(parser, "--log_prob", "Add the log probability of each subject's responses. For the method bayes.")
     _add_switch(parser, "--probabilities", "Add the expected responses: a column for each row of item_probs.csv.")
+    absent = "What the features are that a file of counts lacks: zero, as words are, or unmeasured, as genes are."
+    parser.add_argument("--absent", type=Literal["auto", "zero", "unmeasured"], default="auto", help=absent)
     parser.add_class_arguments(Source, "data")
     parser.add_class_arguments(ScoringFlags, "trainer")
     given = _parse(parser, words)
@@ -152,7 +154,7 @@ def _predict(words: list[str]) -> None:
     _check_files([model_path, *data.files])
     from torchgom.driver.predict_command import predict
 
-    columns = given.intervals, given.log_prob, given.probabilities
+    columns = given.intervals, given.log_prob, given.probabilities, None if given.absent == "auto" else given.absent
     predict(PredictFlags(data, ScoringFlags(**given.trainer), model_path, out, *columns))
 
 
@@ -187,7 +189,7 @@ def _parse(parser: Parser, words: list[str]) -> Namespace:
 
 def _check_files(paths: Sequence[Path]) -> None:
     for path in paths:
-        check_is_file(path)
+        check_exists(path)
 
 
 def _repeatable(given: Namespace) -> Namespace:

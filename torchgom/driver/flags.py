@@ -129,3 +129,4 @@ class PredictFlags:
     intervals: bool
     log_prob: bool
     probabilities: bool
+    absent: str | None

@@ -10,6 +10,8 @@ from filelock import FileLock, Timeout
 from torchgom._messages import InputError, listing
 
 MODEL, ANNOTATED = "model.safetensors", "annotated.h5ad"
+ADMIXTURE_STEM = "torchgom"
+"""Not the data's, under which ADMIXTURE's own results may lie in the folder."""
 _TABLES = (
     "memberships",
     "item_probs",
@@ -32,6 +34,7 @@ _FIGURES = (
 _BOARD = ("events.out.tfevents.*", "hparams.yaml", "projector_config.pbtxt", "00000/memberships/*.tsv")
 _RESULTS = (
     *(MODEL, "config.yaml", "report.html", ANNOTATED),
+    f"{ADMIXTURE_STEM}.[0-9]*.[QP]",
     *(f"{name}.csv" for name in _TABLES),
     *(f"figures/{name}.svg" for name in _FIGURES),
     *(f"tensorboard/{name}" for name in _BOARD),

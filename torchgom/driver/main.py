@@ -5,7 +5,7 @@ torch and Lightning take seconds to import, so each is imported only once all th
 
 import sys
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, on_command_line
 from torchgom._version import __version__
 from torchgom.driver import console
 
@@ -34,7 +34,7 @@ def main() -> int:
 
     processes.die_with_parent()
     try:
-        with console.quiet_dependencies(), launcher.as_under_torchrun():
+        with console.quiet_dependencies(), launcher.as_under_torchrun(), on_command_line():
             cli.run(command, words)
         return 0
     except InputError as error:

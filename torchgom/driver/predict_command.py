@@ -21,6 +21,7 @@ from torchgom.files.column_selection import Wanted
 from torchgom.files.csv_writing import write_csv
 from torchgom.files.roles import FittedColumns
 from torchgom.fitted.fit import Fit
+from torchgom.fitted.new_features import has_features, in_fitted_columns
 from torchgom.fitted.reading import Encoded
 from torchgom.fitted.summaries import warn_of_short_posteriors
 from torchgom.fitted.tables import by_profile, labels
@@ -35,8 +36,12 @@ def predict(flags: PredictFlags) -> None:
     with console.listening(flags.trainer.enable_progress_bar):
         model = load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator))
         _check_method(model, flags)
-        survey = read_new_subjects(model.fitted, flags.data)
-        table = _with_further_columns(_score(model, survey), model, survey, flags)
+        survey = replace(read_new_subjects(model.fitted, flags.data), absent=flags.absent)
+        _declare_missing(model, survey)
+        responses, covariates = survey.tables()
+        responses = responses if survey.has_responses else replace(responses, names=None)
+        data = in_fitted_columns(model.fitted, responses), covariates  # once, for all the passes
+        table = _with_further_columns(_score(model, survey, data), model, survey, data, flags)
     write_csv(table, flags.out)
     console.show_warnings()
     console.say(f"Wrote the memberships of {len(table):,} subject{'' if len(table) == 1 else 's'} to {flags.out}")
@@ -56,15 +61,19 @@ def _check_method(model: GoM, flags: PredictFlags) -> None:
         model.scorer.log_prob(Encoded(gap.expand(1, fit.items.n_cols), covariates))
 
 
-def _score(model: GoM, survey: Survey) -> pd.DataFrame:
-    """A row of memberships for each subject, under its id."""
-    scorer = model.scorer
+def _declare_missing(model: GoM, survey: Survey) -> None:
     if survey.missing_values:
-        scorer.items = _also_missing(scorer.items, survey.item_names, survey)
-        if scorer.covariates is not None:
-            scorer.covariates = _also_missing(scorer.covariates, survey.covariate_names, survey)
-    scores = model.transform(*survey.tables(), batch=survey.batch)
-    _check_understood(scorer.items, survey)
+        fit = model.fitted
+        items = _also_missing(fit.items, survey.item_names, survey)
+        covariates = fit.covariates and _also_missing(fit.covariates, survey.covariate_names, survey)
+        model.adopt(replace(fit, items=items, covariates=covariates))
+
+
+def _score(model: GoM, survey: Survey, data: tuple[Any, Any]) -> pd.DataFrame:
+    """A row of memberships for each subject, under its id."""
+    scores = model.transform(*data, batch=survey.batch)
+    if not has_features(model.fitted):
+        _check_understood(model.scorer.items, survey)
     if bool(scores.isnan().all()):
         raise InputError(
             f"No subject could be scored: in all {len(scores):,} rows, every column that the model uses is empty, "
@@ -73,9 +82,11 @@ def _score(model: GoM, survey: Survey) -> pd.DataFrame:
     return by_profile(scores, survey.ids, model.fitted.names)
 
 
-def _with_further_columns(memberships: pd.DataFrame, model: GoM, survey: Survey, flags: PredictFlags) -> pd.DataFrame:
+def _with_further_columns(
+    memberships: pd.DataFrame, model: GoM, survey: Survey, data: tuple[Any, Any], flags: PredictFlags
+) -> pd.DataFrame:
     """Each pass over the data repeats the warnings of the first word for word, and the console keeps one of each."""
-    scorer, data, parts = model.scorer, survey.tables(), [memberships]
+    scorer, parts = model.scorer, [memberships]
     if flags.intervals:
         from torchgom.plots.interval_figures import LEVEL  # only here, since it imports matplotlib
 
@@ -146,7 +157,12 @@ def read_new_subjects(fit: Fit, source: Source) -> Survey:
     books = [encoder.columns for encoder in (fit.items, fit.covariates) if encoder is not None]
     options = {book.name(at): question for book in books for at, question in book.options.items()}
     fitted = FittedColumns(
-        _wanted(fit.items.columns), covariates, fit.estimator.needs_covariates(fit.alpha), _id_name(fit), options
+        _wanted(fit.items.columns),
+        covariates,
+        fit.estimator.needs_covariates(fit.alpha),
+        _id_name(fit),
+        options,
+        has_features(fit),
     )
     only_for_fit: dict[str, Any] = dict.fromkeys(
         (

@@ -6,9 +6,11 @@ import pandas as pd
 
 from torchgom import _tuning as tuning
 from torchgom.driver.flags import ModelFlags
-from torchgom.driver.folder import MODEL
+from torchgom.driver.folder import ADMIXTURE_STEM, MODEL
 from torchgom.driver.interval_table import interval_table
+from torchgom.files.column_names import ALLELE_COLUMNS
 from torchgom.files.csv_writing import write_csv
+from torchgom.files.plink import write_admixture
 from torchgom.fitted.tables import stability_table
 from torchgom.model import GoM
 from torchgom.plots.interval_figures import LEVEL
@@ -34,6 +36,10 @@ def write_results(folder: Path, model: GoM, study: Study) -> None:
     for name, table in tables.items():
         if table is not None:
             frames[name] = table.set_index(table.columns[0])
+    if model.fitted.family.has_alleles:
+        write_admixture(folder / ADMIXTURE_STEM, frames["memberships"], frames["item_probs"])
+        if alleles := model.fitted.items.columns.alleles:
+            frames["item_probs"][ALLELE_COLUMNS] = [pair.partition("/")[::2] for pair in alleles]
     for name, frame in frames.items():
         write_csv(frame, folder / f"{name}.csv")
     model.save(folder / MODEL)

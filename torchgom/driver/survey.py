@@ -1,7 +1,7 @@
 """From a `Source` to the responses, covariates and design columns that a model is fitted on, or scores."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from torchgom._messages import InputError, listing
 from torchgom.datasets.named import open_dataset
 from torchgom.encoding.table import Table, as_table
-from torchgom.files.column_names import notes_of
+from torchgom.files.column_names import Note, notes_of
 from torchgom.files.column_selection import Block, Columns, MissingCodes, missing_codes, without_codes
 from torchgom.files.reshaping import Expected
 from torchgom.files.roles import FittedColumns, Inputs, Roles, assign_roles, open_inputs, open_main
@@ -57,10 +57,16 @@ class Survey:
     coordinates: np.ndarray | None = None
     labels: pd.Series | None = None
     batch: pd.Series | None = None
+    item_notes: dict[str, Note] = field(default_factory=dict)
+    absent: str | None = None
+    """These two are the `notes` and the `absent` of the responses' `Table`."""
+    has_responses: bool = True
+    """False for subjects who are scored from covariates alone."""
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
         responses = _named(self.responses, self.item_names, self.ids)
+        responses = replace(responses, notes=self.item_notes, absent=self.absent)
         return responses, None if self.covariates is None else _named(self.covariates, self.covariate_names, self.ids)
 
 
@@ -113,6 +119,8 @@ def load_survey(source: Source, *, rank: int = 0, world_size: int = 1, fitted: F
         coordinates=_coordinates(subjects.frame(roles.coordinates)) if roles.coordinates.columns else None,
         labels=None if labels is None else with_gaps(labels, []).iloc[:, 0],
         batch=None if batch is None else subjects.groups(batch, "batch_column"),
+        item_notes=subjects.notes(roles.responses),
+        has_responses=bool(roles.responses.columns),
     )
 
 

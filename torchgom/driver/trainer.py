@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchgom._atomic import replacing
 from torchgom._messages import InputError, warn
 from torchgom._runtime import exact_arithmetic
 from torchgom.driver import launcher, processes
@@ -21,7 +22,7 @@ from torchgom.driver.folder import ANNOTATED, RunFolder
 from torchgom.driver.module import GoMModule, SurveyData
 from torchgom.driver.results import summary, write_results
 from torchgom.driver.survey import Survey
-from torchgom.files.arrays import annotate
+from torchgom.files.ann_data import annotate
 from torchgom.fitted import storage
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.ids import ids_as_json, ids_from_json
@@ -60,6 +61,8 @@ def run(
         console.add_notes(model.diagnostics()["warnings"])
         console.show_warnings()
         console.say(summary(model, folder.path, len(console.notes), flags.has_board))
+        if flags.annotate:
+            _annotate(model, flags.data.files[0], folder)
 
 
 class _Results(Callback):
@@ -176,9 +179,17 @@ def _stage(stage: Path, model: GoM, study: Study, flags: FitFlags, loggers: list
     page.write_report(stage / "report.html", model, study, drawn)
     for logger in loggers:
         log_fit(logger, model, drawn)
-    if flags.annotate:
-        frames = model.to_frames()
-        annotate(flags.data.files[0], stage / ANNOTATED, frames["memberships"], frames["item_probs"])
+
+
+def _annotate(model: GoM, original: Path, folder: RunFolder) -> None:
+    """After the other results are in place, so that its failure costs none of them."""
+    frames = model.to_frames()
+    try:
+        with replacing(folder.path / ANNOTATED) as temporary:
+            annotate(original, temporary, frames["memberships"], frames["item_probs"])
+    except Exception as error:  # HDF5 raises several kinds
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:200]
+        raise OSError(f"{ANNOTATED} could not be written ({cause}). The other results are in {folder.path}") from error
 
 
 def write_part(model: GoM, folder: Path, rank: int) -> None:

@@ -5,7 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchgom._messages import InputError, listing, nearest
+from torchgom.encoding.features import Features
 from torchgom.encoding.labels import Label, answer_key, codes_of, key, names_of
+from torchgom.files.column_names import Note
 
 MAX_LEVELS = 500
 
@@ -57,6 +59,10 @@ class Columns:
     """What stood for 1 in a tick-or-blank column. Such a column has no levels."""
     options: dict[int, str] = field(default_factory=dict)
     """For a column that is one option of a select-all question, that question."""
+    ids: list[str] | None = None
+    symbols: list[str] | None = None
+    alleles: list[str] | None = None
+    """These three are those of `Features`."""
 
     @property
     def role(self) -> str:
@@ -64,6 +70,13 @@ class Columns:
 
     def name(self, column: int) -> str:
         return f"{self.kind}_{column + 1}" if self.names is None else self.names[column]
+
+    def features(self) -> Features | None:
+        return None if self.names is None else Features(self.names, self.ids, self.symbols, self.alleles)
+
+    def notes(self) -> dict[str, Note]:
+        """The features' ids and alleles, by name."""
+        return features.notes() if (features := self.features()) else {}
 
     def text(self, column: int) -> str:
         return self.texts.get(column, "")
@@ -184,7 +197,7 @@ class Columns:
             )
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return vars(self) | {"views": list(map(asdict, self.views))}
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Columns":

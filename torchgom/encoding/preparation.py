@@ -15,6 +15,7 @@ from torchgom._messages import InputError, nearest, warn
 from torchgom.encoding import scanning
 from torchgom.encoding.codebook import Columns, View
 from torchgom.encoding.encoder import Encoder
+from torchgom.encoding.features import Features
 from torchgom.encoding.known import Origins
 from torchgom.encoding.labels import Label, key, plain
 from torchgom.encoding.linkage import warn_if_unlinked
@@ -84,6 +85,8 @@ def encode_tables(
     ]
     for book, table in zip(books, tables, strict=True):
         book.refuse_repeated(table.names or [])
+    features = Features.of(tables[0].names or [], tables[0].notes)
+    books[0].ids, books[0].symbols, books[0].alleles = features.ids, features.symbols, features.alleles
     _declare_missing(books, missing_values)
     nominal = _as_list(nominal)
     if any(isinstance(name, bool) for name in nominal):

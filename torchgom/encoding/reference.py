@@ -1,17 +1,20 @@
 """Profiles from elsewhere, as `profiles` and `init` bring them, matched to the columns of a fit."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing, warn
+from torchgom._messages import InputError, either, listing, warn
 from torchgom.encoding.codebook import Columns
+from torchgom.encoding.features import Features, are_numbered, match, warn_of_unnamed_alleles
 from torchgom.encoding.labels import key
 from torchgom.encoding.table import Table, is_pandas, is_sparse
+from torchgom.files.column_names import ALLELE_COLUMNS, Note, notes_by_name
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Reference:
     """Labelled as those of `item_probs_` are: `name`, or `name=level`."""
     names: list[str | None]
     prior: EarlierPrior | None = None
+    notes: Mapping[str, Note] = field(default_factory=dict)
+    """The rows' ids and alleles."""
 
 
 def read_reference(given: Any, responses: Table, valid_range: tuple[float, float]) -> Reference:
@@ -44,9 +49,10 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
         raise InputError(
             'profiles takes a table, such as model.to_frames()["item_probs"]. To start from a model, use init.'
         )
-    rows, names = None, None
+    rows, names, notes = None, None, dict[str, Note]()
     if is_pandas(given):
         given = given.to_frame() if given.ndim == 1 else given
+        given, notes = _without_alleles(given)
         axes = [[str(label) for label in axis.to_flat_index()] for axis in given.axes]
         if responses.names and _n_found(axes[1], responses.names) > max(1, _n_found(axes[0], responses.names)):
             given, axes = given.T, axes[::-1]
@@ -66,9 +72,38 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
         wanted = "probabilities, from 0 to 1" if high == 1 else "finite numbers" + " that are not negative" * (low == 0)
         raise InputError(
             f"profiles must hold {wanted}, but has {values[row, column]:g} in row {rows[row] if rows else row!r} of "
-            f"column {names[column] if names else column!r}. Correct it, or leave that row out of a DataFrame."
+            f"column {names[column] if names else column!r}. Correct it, or leave that row out."
         )
-    return Reference(values, rows, [*names] if names else [None] * values.shape[1])
+    return Reference(values, rows, [*names] if names else [None] * values.shape[1], notes=notes)
+
+
+def _without_alleles(frame: Any) -> tuple[Any, dict[str, Note]]:
+    """The frame without the columns in which item_probs.csv names the alleles, and the notes on its rows."""
+    if ALLELE_COLUMNS[0] not in frame:
+        return frame, dict(notes_by_name(frame))
+    cells = frame.reindex(columns=ALLELE_COLUMNS).astype("string").fillna("").to_numpy().tolist()
+    notes = {}
+    for row, pair in zip(map(str, frame.index), cells, strict=True):
+        counted, other = (cell.removesuffix(".0") for cell in pair)
+        notes[row] = Note(id=row.removesuffix(f"_{counted}"), alleles=f"{counted}/{other}" if counted else "")
+    return frame.drop(columns=ALLELE_COLUMNS, errors="ignore"), notes
+
+
+def as_the_responses_have_it(reference: Reference, responses: Table, role: str) -> Reference:
+    """With each gene or marker under the responses' name for it, and with the frequency of the allele that they count.
+
+    Any other row gets a name that is none of theirs.
+    """
+    theirs, whose = Features.of(responses.names or [], responses.notes), (role, "the responses")
+    ours = Features.of(reference.rows or [], reference.notes)
+    if not (ours.names and theirs.names) or are_numbered(ours.names) or are_numbered(theirs.names):
+        warn_of_unnamed_alleles(None, theirs.alleles, whose)
+        return reference
+    places, is_swapped, is_absent = match(ours, theirs, whose)
+    if is_absent.all():
+        return reference
+    rows = [f"{row} (unmatched)" if at < 0 else theirs.names[at] for row, at in zip(ours.names, places, strict=True)]
+    return replace(reference, values=np.where(is_swapped[:, None], 1 - reference.values, reference.values), rows=rows)
 
 
 def _numbers(given: Any) -> np.ndarray:
@@ -127,10 +162,7 @@ def in_common(responses: Table, reference: Reference, noun: str) -> Table:
         left_out = [f"{n_lacking:,} of the responses' {responses.width:,} ({lacking})"] * bool(n_lacking)
         left_out += [f"{n_unused:,} of the {len(reference.rows):,} rows of profiles"] * bool(n_unused)
         warn(f"The fit uses the {len(kept):,} {noun}s in common, and leaves out {' and '.join(left_out)}.")
-    if not n_lacking:
-        return responses
-    values = responses.values.iloc[:, kept] if responses.is_frame else responses.values[:, kept]
-    return replace(responses, values=values, names=[responses.names[at] for at in kept])
+    return responses.take_columns(kept) if n_lacking else responses
 
 
 def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
@@ -140,13 +172,14 @@ def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
         return values
     places = _places(reference.rows or [], [columns.name(at) for at in range(columns.width)])
     is_named = columns.names is not None and not _is_numbered(columns.names)
+    named = either("as a DataFrame or an AnnData", "in a file that names its columns")
     if not places and reference.rows and reference.rows[0].partition("=")[0] not in ("0", f"{columns.kind}_1"):
         theirs = listing(reference.rows, 3)
         if is_named:
             raise InputError(f"{role} has none of these {columns.kind}s, but {theirs}. Name them alike.")
         warn(
             f"The responses have no column names, so the rows of {role} ({theirs}) are matched by position. To match "
-            "by name, give the responses as a DataFrame, which may be sparse."
+            f"by name, give the responses {named}."
         )
     if not places or (columns.names is None and len(places) < len(values)):
         if len(values) == columns.width and len(labels) == len(columns.used()):  # with rows for the columns set aside
@@ -155,7 +188,7 @@ def matched(reference: Reference, columns: Columns, role: str) -> np.ndarray:
             turned = " It looks transposed." if values.shape[1] == len(labels) else ""
             raise InputError(
                 f"{role} must have {len(labels):,} rows, as item_probs_ will ({listing(labels, 3)}); got "
-                f"{len(values):,}.{turned} To match by name, give both it and the responses as DataFrames."
+                f"{len(values):,}.{turned} To match by name, name its rows, and give the responses {named}."
             )
         return values
 

@@ -3,8 +3,9 @@
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import InputError, listing
+from torchgom.files.column_names import Note, notes_by_name
 from torchgom.linalg.devices import storage
 
 MAX_COLUMNS = 5_000_000
@@ -26,6 +28,16 @@ class Table:
     names: list[str] | None = None
     index: Any = None
     """The pandas index, if the rows came with one."""
+    notes: Mapping[str, Note] = field(default_factory=dict)
+    """What the file said of the columns, by name."""
+    absent: str | None = None
+    """Of new counts: whether the features that they lack are "zero" or "unmeasured", if the user has said."""
+    measured: np.ndarray | None = None
+    """(D,), of new counts in the columns of a fit, if some were not measured. Those hold zeros."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n, self.width
 
     @property
     def n(self) -> int:
@@ -72,6 +84,24 @@ class Table:
             values = self.block(rows, torch.device("cpu")).float().numpy()
         return values if values.size and np.fmax.reduce(values, None) > 1 else values[:, :0]
 
+    def take_columns(self, places: list[int]) -> "Table":
+        values = self.values.iloc[:, places] if self.is_frame else self.values[:, places]
+        names = None if self.names is None else [self.names[at] for at in places]
+        return replace(self, values=_canonical(values) if self.is_sparse else values, names=names)
+
+    def row_name(self, row: int) -> object:
+        """Its id, or else its place from 0."""
+        return row if self.index is None else self.index[[row]].tolist()[0]
+
+    @contextmanager
+    def naming_rows(self, first: int) -> Iterator[None]:
+        """For work on the rows from `first` on, in which a bad entry knows only its place among those."""
+        try:
+            yield
+        except BadEntryError as error:
+            template, row, column = error.args
+            raise BadEntryError(template, first + row, column).named(self) from None
+
     def near(self, device: torch.device) -> "Table":
         """On the device, if it is a dense tensor that fits there with room to spare. Otherwise `block` streams it."""
         if self.views:
@@ -91,6 +121,19 @@ class Table:
             kind = block.dtype if block.dtype in _TORCH_KINDS else np.float64
             block = torch.from_numpy(np.array(block, dtype=kind, order="C"))
         return block.to(device)
+
+
+class BadEntryError(InputError):
+    """Its arguments are a message with "{where}" in it, the entry's row from 0, and its column's name."""
+
+    def __str__(self) -> str:
+        template, row, column = self.args
+        return str(template).replace("{where}", f"row {row} (counting from 0) of the column {column!r}")
+
+    def named(self, table: Table) -> InputError:
+        template, row, column = self.args
+        where = f"the row {table.row_name(row)!r} of the column {column!r}"
+        return InputError(str(self) if table.index is None else template.replace("{where}", where))
 
 
 @dataclass(frozen=True)
@@ -138,6 +181,8 @@ def as_table(value: Any, role: str) -> Table:
         return value
     if isinstance(value, Mapping) and role == "covariates":
         return _side_by_side(value)
+    if hasattr(value, "var_names") and hasattr(value, "obs_names"):
+        return _of_anndata(value, role)
     if hasattr(value, "to_pandas") or hasattr(value, "collect_schema"):
         from torchgom.encoding.other_frames import as_pandas
 
@@ -158,12 +203,21 @@ def as_table(value: Any, role: str) -> Table:
 
         return Table(pd.DataFrame(value.astype(str) if value.dtype.kind == "S" else value).infer_objects())
     if is_pandas(value):
-        return Table(value, list(value.columns.to_flat_index().map(str)), value.index)
+        return Table(value, list(value.columns.to_flat_index().map(str)), value.index, notes_by_name(value))
     if value.is_complex() if isinstance(value, Tensor) else value.dtype.kind not in "biuf":
         raise InputError(f"{role} must hold real numbers or labels; got dtype {value.dtype}.")
     if isinstance(value, Tensor):
         return Table(value.detach() if value.layout == torch.strided else _torch_to_csr(value))
     return Table(_canonical(value) if _is_scipy(value) else view(value))
+
+
+def _of_anndata(data: Any, role: str) -> Table:
+    from torchgom.files.ann_data import in_memory
+
+    contents = in_memory(data)
+    contents.warn_of_left_out()
+    table = as_table(contents.take(contents.measured, slice(None)), role)
+    return replace(table, names=contents.measured, index=data.obs_names, notes=contents.notes)
 
 
 def _side_by_side(given: Mapping[Any, Any]) -> Table:
@@ -206,7 +260,8 @@ def _as_array(value: Any, role: str) -> np.ndarray:
     if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):
         hint = " Read a file with torchgom.read_table." if hasattr(value, "__fspath__") or type(value) is str else ""
         raise InputError(
-            f"{role} must be a tensor, an array, a sparse matrix or a DataFrame; got {type(value).__name__}.{hint}"
+            f"{role} must be a tensor, an array, a sparse matrix, a DataFrame or an AnnData; "
+            f"got {type(value).__name__}.{hint}"
         )
     try:
         array = np.asarray(value)

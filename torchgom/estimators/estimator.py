@@ -15,7 +15,7 @@ from torchgom.encoding.observations import Groups, Observations
 from torchgom.estimators.covariate_scores import TrainingScores, View
 from torchgom.estimators.settings import Settings
 from torchgom.families import Family
-from torchgom.families.likelihood import Likelihood, State
+from torchgom.families.likelihood import MEASURED, Likelihood, State
 from torchgom.linalg.lbfgs import LBFGS
 from torchgom.linalg.sparse import take_rows
 
@@ -42,6 +42,10 @@ class Parameters:
     def likelihood(self, family: Family) -> Likelihood:
         likelihood = family.likelihood(self.items, self.item_probs, self.state)
         return likelihood if self.shift is None else likelihood.shifted(self.shift.to(self.item_probs.dtype))
+
+    def on(self, measured: Tensor | None) -> "Parameters":
+        """For counts that have only the features marked in `measured` (D,)."""
+        return self if measured is None else replace(self, state=self.state | {MEASURED: measured.to(self.item_probs)})
 
     def in_batch(self, batch: int) -> "Parameters":
         """Each tensor "batch_x" of the state has a row for every batch. This one's takes the place of "x"."""

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom.encoding.observations import Part
 from torchgom.estimators.estimator import BATCH
+from torchgom.families.counts import with_unmeasured
 
 
 class Factors(NamedTuple):
@@ -102,7 +103,8 @@ def as_state(responses: Part) -> dict[str, Tensor]:
 
 def log_factors_of(state: Mapping[str, Tensor]) -> Tensor | None:
     """(G, D): those of a fit's `state`, if it has any."""
-    return state["log_factors"][None] if "log_factors" in state else state.get(BATCH + "log_factors")
+    logs = with_unmeasured(state.get("log_factors", state.get(BATCH + "log_factors")), state)
+    return None if logs is None else torch.atleast_2d(logs)
 
 
 def with_factors_of(state: Mapping[str, Tensor], responses: Part) -> Part:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgom._messages import InputError, listing, warn
 from torchgom.encoding.known import Known, Origins
 from torchgom.encoding.preparation import Encoded
-from torchgom.encoding.reference import Reference, in_common, matched, read_reference
+from torchgom.encoding.reference import Reference, as_the_responses_have_it, in_common, matched, read_reference
 from torchgom.encoding.row_labels import read_batch, read_labels
 from torchgom.encoding.table import Table
 from torchgom.estimators.settings import Settings
@@ -42,6 +42,8 @@ class Knowledge:
         if self.init and isinstance(settings.n_profiles, int | list) and _sizes(settings) != [len(self.init.names)]:
             k = len(self.init.names)
             raise InputError(f"init has {k} profiles, and n_profiles is {settings.n_profiles}. Set n_profiles={k}.")
+        if self.init and family.has_features:
+            self = replace(self, init=as_the_responses_have_it(self.init, responses, "init"))
         if self.profiles is None:
             return self, responses
         reference = together(lambda: read_reference(self.profiles, responses, family.given_range), sharded)
@@ -52,6 +54,7 @@ class Knowledge:
             turned = " It looks transposed: give it a column for each profile." if n_rows <= most else ""
             remedy = " Raise n_profiles." if isinstance(settings.n_profiles, int) else f" Start the list at {count}."
             raise InputError(f"profiles has {count:,} columns, more than n_profiles={most}.{turned or remedy}")
+        reference = as_the_responses_have_it(reference, responses, "profiles") if family.has_features else reference
         common = in_common(responses, reference, family.display.noun)
         return replace(self, profiles=reference, n_offered=None if common is responses else responses.width), common
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError, listing
+from torchgom._messages import InputError, either, listing
 from torchgom.encoding import count_matrices
+from torchgom.encoding.bookkeeping import warn_of_bookkeeping
 from torchgom.encoding.codebook import Columns, Unseen
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.known import Known
@@ -26,6 +27,7 @@ from torchgom.families.folds import Fold, Hidden
 from torchgom.families.likelihood import (
     EVERY_COLUMN,
     LEAST_PROBABILITY,
+    MEASURED,
     EtaVariance,
     Likelihood,
     Parameterisation,
@@ -124,6 +126,17 @@ class BatchMultinomial(Multinomial):
 
     def blend(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
         return self.with_profiles(item_probs).eta(memberships)
+
+
+def with_unmeasured(log_factors: Tensor | None, state: State) -> Tensor | None:
+    """A feature that new data did not measure has the factor 0, or as near as a logarithm allows.
+
+    The row is then multinomial over the others, whose probabilities Θπ are divided by their sum.
+    """
+    if MEASURED not in state:
+        return log_factors
+    logs = state[MEASURED].clamp(min=LEAST_PROBABILITY**0.5).log()
+    return logs if log_factors is None else log_factors + logs
 
 
 class GammaPrior(RowPrior):
@@ -315,7 +328,7 @@ class Counts(Family):
     """Every feature is a column, the empty ones too, and each profile is a distribution over the features."""
 
     name, keeps_sparse, has_absolute_error = "counts", True, False
-    given_range, takes_batch = (0.0, math.inf), True
+    given_range, takes_batch, has_features = (0.0, math.inf), True, True
     display = CountDisplay(
         noun="feature",
         unit="count",
@@ -346,12 +359,13 @@ class Counts(Family):
         assert part.totals is not None
         if not float(subjects.mean(part.totals)):
             raise InputError("Every count is zero, so there is nothing to fit. Check the columns or the layer chosen.")
+        warn_of_bookkeeping(table, columns, part.totals)
         return part, encoder
 
     def read_again(
         self, table: Table, encoder: Encoder, subjects: Subjects, dtype: torch.dtype, unseen: Unseen
     ) -> Part:
-        return count_matrices.count_part(table, subjects, dtype, encoder.groups)
+        return count_matrices.count_part(table, encoder.columns, subjects, dtype, encoder.groups)
 
     def encode(
         self,
@@ -363,10 +377,9 @@ class Counts(Family):
     ) -> Tensor:
         values = raw if raw.layout == torch.strided else raw.values()
         if alarms is not None:
-            plain = values.detach().to(dtype)
-            alarms.append((~((plain - plain.round().clamp(min=0)).abs() <= tuning.SLACK)).sum())
+            alarms.append(count_matrices.are_not_counts(values.detach().to(dtype), tuning.SLACK).sum())
         if unseen is not None:
-            count_matrices.refuse_other_than_counts(values, tuning.SLACK)
+            count_matrices.refuse_other_than_counts(raw, encoder.columns, tuning.SLACK)
         return raw.to(dtype)
 
     def recognise(self, values: np.ndarray) -> str | None:
@@ -377,16 +390,17 @@ class Counts(Family):
         falls_off = values.shape[1] >= tuning.MOST_QUESTIONS and times[0] > times[1] > times[2] > times[3]
         if not (is_skewed or falls_off):
             return None
+        remedy = either('family="counts"', "--model.family counts")
         return (
             f"The responses look like counts: whole numbers from 0 to {numbers[-1]:,.0f}, most of them small. Each "
-            'number is being read as a category of its own. If they are counts, stop and use family="counts".'
+            f"number is being read as a category of its own. If they are counts, stop and use {remedy}."
         )
 
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
         probs = state["log_probs"].exp() if "log_probs" in state else item_probs
-        if "log_factors" not in state:
+        if (logs := with_unmeasured(state.get("log_factors"), state)) is None:
             return Multinomial(probs)
-        factors = state["log_factors"].exp()[:, None]
+        factors = logs.exp()[:, None]
         return BatchMultinomial(probs * factors, factors)
 
     def parameterisation(

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
-from torchgom._messages import InputError
+from torchgom._messages import either
+from torchgom.encoding.bookkeeping import warn_of_bookkeeping
 from torchgom.encoding.codebook import Columns, Unseen
-from torchgom.encoding.count_matrices import numbers_only
+from torchgom.encoding.count_matrices import NO_CALL, numbers_only
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part
-from torchgom.encoding.table import Table
+from torchgom.encoding.table import BadEntryError, Table
 from torchgom.families.categorical import Categorical, CategoricalLikelihood, ItemCounts, LevelProbabilities, Levels
 from torchgom.families.display import Display
 from torchgom.families.family import Centred, Signal
@@ -31,9 +32,6 @@ from torchgom.families.likelihood import (
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.subjects import Subjects, together
 from torchgom.linalg.tiles import TiledMatrix, pieces
-
-_NO_CALL = -127
-"""How `bed-reader` marks a gap in an array of int8."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +129,7 @@ class Dosage(Categorical):
     """Every marker is one column, which holds half the copies. Imputed dosages may lie anywhere from 0 to 2."""
 
     name, n_added_columns, centre, half_range = "dosage", 1, 0.5, 0.5
+    has_features = has_alleles = True
     display = Display(
         noun="marker",
         unit="genotype",
@@ -143,7 +142,9 @@ class Dosage(Categorical):
     def read(self, given: Table, columns: Columns, subjects: Subjects, dtype: torch.dtype) -> tuple[Part, Encoder]:
         encoder = Encoder(columns, subjects.device)
         table = together(lambda: numbers_only(given, columns), subjects.sharded)
-        return self.read_again(table, encoder, subjects, dtype, {}), encoder
+        part = self.read_again(table, encoder, subjects, dtype, {})
+        warn_of_bookkeeping(table, columns)
+        return part, encoder
 
     def encode(
         self,
@@ -155,7 +156,7 @@ class Dosage(Categorical):
     ) -> Tensor:
         copies = raw.to(dtype) if encoder.changes_nothing else encoder(raw, dtype, check=False)
         if raw.dtype == torch.int8:
-            copies = torch.where(raw == _NO_CALL, torch.nan, copies)
+            copies = torch.where(raw == NO_CALL, torch.nan, copies)
         if alarms is not None:
             alarms.append(((copies.detach() - 1).abs() > 1 + tuning.SLACK).sum())
         if unseen is not None and copies.numel():
@@ -168,7 +169,8 @@ class Dosage(Categorical):
         table = table.near(subjects.device)
 
         def halves(rows: slice, checked: Unseen | None = None) -> Tensor:
-            return self.encode(encoder, table.block(rows, subjects.device), dtype, checked)
+            with table.naming_rows(rows.start):
+                return self.encode(encoder, table.block(rows, subjects.device), dtype, checked)
 
         def gaps() -> Tensor:
             sums = [halves(rows, unseen).sum() for rows in subjects.chunks(table.width, least=1)]
@@ -188,7 +190,8 @@ class Dosage(Categorical):
         width = values.shape[1]
         if width < 10 * tuning.MOST_QUESTIONS or np.unique(values[np.isfinite(values)]).tolist() != [0, 1, 2]:
             return None
-        return f'The {width:,} columns of 0, 1 and 2 look like genotypes. If they are, use family="dosage".'
+        remedy = either('family="dosage"', "--model.family dosage")
+        return f"The {width:,} columns of 0, 1 and 2 look like genotypes. If they are, use {remedy}."
 
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
         return Binomial(items, state["log_probs"].exp() if "log_probs" in state else item_probs)
@@ -232,7 +235,6 @@ def _refuse_other_than_copies(copies: Tensor, columns: Columns) -> None:
     if least < -tuning.SLACK or largest > 2 + tuning.SLACK:
         row, column = ((copies - 1).abs() > 1 + tuning.SLACK).nonzero()[0].tolist()
         value = float(copies[row, column])
-        raise InputError(
-            f'family="dosage" takes 0, 1 or 2 copies of an allele, and {columns.name(column)!r} holds {value:g}. '
-            f"If that marks a gap, declare it with missing_values=[{value:g}], or write NaN."
-        )
+        remedy = either(f"missing_values=[{value:g}], or write NaN", f"--data.missing_values '[{value:g}]'")
+        message = f'family="dosage" takes 0, 1 or 2 copies of an allele, and {{where}} holds {value:g}.'
+        raise BadEntryError(f"{message} If that marks a gap, declare it with {remedy}.", row, columns.name(column))

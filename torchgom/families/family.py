@@ -118,6 +118,10 @@ class Family(ABC):
     """Of an entry of a profile that a user gives."""
     takes_batch: ClassVar[bool] = False
     """Whether a batch's effect on it can be adjusted away."""
+    has_features: ClassVar[bool] = False
+    """Whether its columns are genes, words or markers, of which new data may lack some."""
+    has_alleles: ClassVar[bool] = False
+    """Whether a column is 0 to 2 copies of one of two alleles."""
     keeps_sparse: ClassVar[bool] = False
     """Whether zeros add nothing to the likelihood, so that sparse rows are scored in torch's CSR layout."""
     has_absolute_error: ClassVar[bool] = True

@@ -24,6 +24,8 @@ State = Mapping[str, Tensor]
 """A fit's named tensors, as they are saved."""
 EtaVariance = Literal["exact", "diagonal", "unused"]
 
+MEASURED = "measured"
+"""While new counts are scored, the `State` may have this: (D,), with 0 for a feature that they did not measure."""
 LEAST_PROBABILITY = 1e-12
 """What a probability is raised to before its logarithm is taken."""
 EVERY_COLUMN = slice(None)

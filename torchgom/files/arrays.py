@@ -1,22 +1,24 @@
-"""Matrices: NumPy's .npy and .npz, SciPy's sparse .npz, and AnnData's .h5ad, which can also take the results."""
+"""Matrices: what every format of them opens as, and NumPy's .npy and .npz and SciPy's sparse .npz."""
 
-import shutil
-import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchgom._messages import InputError
+from torchgom._messages import InputError, listing, warn
 from torchgom.files import size_limits
-from torchgom.files.column_names import made_unique
+from torchgom.files.column_names import Note, made_unique
 from torchgom.files.contents import Contents, choose_sheet
-from torchgom.files.libraries import require
 from torchgom.files.source import Options
+
+SUBJECTS_SHEET = "obs"
+"""The sheet that has a format's own columns about its subjects."""
+_GENES = ("Gene Expression", "GEX", "RNA")
+_OTHER_KINDS = ("Antibody Capture", "CRISPR Guide Capture", "Multiplexing Capture", "Peaks", "ADT", "ATAC")
 
 
 class ArrayContents(Contents):
@@ -24,6 +26,9 @@ class ArrayContents(Contents):
 
     Columns with no names are numbered from 1: ``column_1`` in the matrix, and ``pca_1`` in the block ``pca``.
     """
+
+    is_turned = False
+    """Whether the format has a row a feature, and was turned as it was read."""
 
     def __init__(
         self,
@@ -71,6 +76,50 @@ class ArrayContents(Contents):
     def row_names(self, rows: slice) -> pd.Index | None:
         return None if isinstance(self._side.index, pd.RangeIndex) else self._side.index[rows]
 
+    def frame(self, columns: Sequence[str]) -> pd.DataFrame:
+        """A sparse matrix gives sparse columns."""
+        part = self.take(columns, slice(None))
+        if not sparse.issparse(part):
+            return as_frame(part, columns)
+        table = pd.DataFrame.sparse.from_spmatrix(part, columns=list(columns))
+        return table if table.dtypes.iloc[0].fill_value == 0 else table.fillna(0)  # pandas 3 fills floats with NaN
+
+    def on_sheet(self, sheet: str | None, others: Sequence[str] = ()) -> Self:
+        """With the subjects' own columns or a group as what is `measured`. The format has the `others` too."""
+        if sheet is not None:
+            sheets = {SUBJECTS_SHEET: list(self._side.columns), **self.groups}
+            self.measured = sheets[choose_sheet(sheet, [*others, *sheets], [], self.path)]
+            self.left_out = {}
+        return self
+
+
+def with_features(
+    path: Path, matrix: Any, features: pd.DataFrame, side: pd.DataFrame, blocks: Mapping[str, Any] | None = None
+) -> ArrayContents:
+    """`features` has each column's `name`, and perhaps its `id`, `symbol` and `kind`.
+
+    Each of several kinds is a group. Beside genes, the others are used only if named.
+    """
+    names = made_unique(features["name"].tolist())
+    taken = set(names)
+    side = side.rename(columns=lambda name: f"obs.{name}" if name in taken else name)
+    contents = ArrayContents(path, matrix, names, side, blocks)
+    if {"id", "symbol"} & set(features):
+        described = features.reindex(columns=["id", "symbol"], fill_value="").to_numpy().tolist()
+        contents.notes = {x: Note(id=own, symbol=symbol) for x, (own, symbol) in zip(names, described, strict=True)}
+    kinds = {kind: [names[at] for at in rows] for kind, rows in _by_kind(features).items()}
+    if len(kinds) > 1 and kinds.keys() & {*_GENES, *_OTHER_KINDS}:  # and not the biotypes of genes
+        contents.groups |= kinds
+        if kinds.keys().isdisjoint(_GENES):
+            warn(f"{path.name} mixes features of the kinds {listing(kinds)}. One kind alone makes a better fit.")
+        for kind in (kind for kind in kinds if kind not in _GENES and not kinds.keys().isdisjoint(_GENES)):
+            contents.leave_out(kinds[kind], f"features of the kind {kind!r}")
+    return contents
+
+
+def _by_kind(features: pd.DataFrame) -> dict[str, np.ndarray]:
+    return dict(features.groupby("kind", sort=False).indices) if "kind" in features else {}
+
 
 def as_frame(part: Any, names: Sequence[str]) -> pd.DataFrame:
     """What `Contents.take` gave, as a DataFrame."""
@@ -90,39 +139,19 @@ def read_npz(path: Path, options: Options, id_column: str | None) -> ArrayConten
         size_limits.check_memory(sum(member.file_size for member in archive.infolist()), path)
     with np.load(path, allow_pickle=False) as archive:
         if {"format", "shape", "data"} <= set(archive):
-            return ArrayContents(path, _compact(sparse.load_npz(path)))
+            return ArrayContents(path, compact(sparse.load_npz(path)))
         arrays = dict(archive)
     matrices = [key for key, array in arrays.items() if array.ndim == 2]
     key = choose_sheet(options.sheet, list(arrays), ["responses"] if "responses" in matrices else matrices, path)
     matrix = arrays.pop(key)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     arrays = {key: array for key, array in arrays.items() if array.shape[:1] == matrix.shape[:1]}
     side = pd.DataFrame({key: array for key, array in arrays.items() if array.ndim == 1}, index=range(len(matrix)))
     return ArrayContents(path, matrix, side=side, blocks={key: arrays[key] for key in matrices if key in arrays})
 
 
-def read_h5ad(path: Path, options: Options, id_column: str | None) -> ArrayContents:
-    """`X`, or the layer named by the sheet option, with `obs` as columns and `obsm` as blocks."""
-    read = require("anndata.io", "anndata", path).read_elem
-    with require("h5py", "anndata", path).File(path, "r") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about elements written by older versions of anndata
-        layers = {"X": file["X"]} if "X" in file else {}
-        layers |= dict(file.get("layers", {}))
-        stored = layers[choose_sheet(options.sheet, list(layers), ["X"] if "X" in layers else list(layers), path)]
-        parts = stored.values() if hasattr(stored, "values") else [stored]
-        size_limits.check_memory(sum(part.nbytes for part in parts), path)
-        matrix, side, names = (
-            _compact(read(stored)),
-            read(file["obs"]),
-            made_unique(list(map(str, read(file["var"]).index))),
-        )
-        blocks = {key: _compact(read(block)) for key, block in file.get("obsm", {}).items()}
-    taken = set(names)
-    side = side.rename(columns=lambda name: f"obs.{name}" if name in taken else name)
-    blocks = {key: block for key, block in blocks.items() if block.ndim == 2 and block.dtype.kind in "biuf"}
-    return ArrayContents(path, matrix, names, side, blocks)
-
-
-def _compact(matrix: Any) -> Any:
+def compact(matrix: Any) -> Any:
+    """A checked CSR matrix, or an array."""
     if not sparse.issparse(matrix):
         return np.asarray(matrix)
     if hasattr(matrix, "check_format"):
@@ -132,21 +161,3 @@ def _compact(matrix: Any) -> Any:
 
 def _numbered(stem: str, matrix: Any) -> list[str]:
     return [f"{stem}_{number + 1}" for number in range(matrix.shape[1])]
-
-
-def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: pd.DataFrame) -> None:
-    """Memberships go in obsm["X_gom"] and profiles in varm["gom"], with NaN for a feature that has no row.
-
-    The profiles' names go in uns["gom_profiles"].
-    """
-    io = require("anndata.io", "anndata", original)
-    shutil.copyfile(original, copy)
-    with require("h5py", "anndata", original).File(copy, "r+") as file:
-        features = made_unique(list(map(str, io.read_elem(file["var"]).index)))
-        for group, key, values in (("obsm", "X_gom", memberships), ("varm", "gom", item_probs.reindex(features))):
-            if group not in file:
-                io.write_elem(file, group, {})
-            io.write_elem(file[group], key, values.to_numpy())
-        if "uns" not in file:
-            io.write_elem(file, "uns", {})
-        io.write_elem(file["uns"], "gom_profiles", memberships.columns.to_numpy(object))

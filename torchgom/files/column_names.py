@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
+from torchgom._messages import listing, warn
+
 ID_NAME = re.compile(
     r"(^|[\W_])(?i:id|key|uuid)($|[\W_\d])|^(?i:id)[A-Za-z]*(stud|school|class)|[a-z]I[Dd]$|(?i:caseid)"
 )
@@ -55,6 +57,8 @@ def made_unique(names: Sequence[str]) -> list[str]:
 
 
 ATTRIBUTE = "torchgom"
+ALLELE_COLUMNS = ["counted_allele", "other_allele"]
+"""Where a table of profiles has its markers' alleles."""
 
 
 class Note(TypedDict, total=False):
@@ -72,6 +76,20 @@ class Note(TypedDict, total=False):
     """The select-all question that the column is one option of."""
     from_long: bool
     """Whether the column is an item of a long table, which lacks the items that nobody answered."""
+    id: str
+    symbol: str
+    """A feature's stable id, such as Ensembl's, and its symbol, where either is not the column's name."""
+    alleles: str
+    """A marker's counted allele and its other, as in "G/A". One that is not known is empty, or PLINK's 0."""
+    left_out: str
+    """What the column is, if its format says that it is no data."""
+
+
+def warn_of_left_out(columns: Mapping[str, str], where: str) -> None:
+    """`columns` says what each is."""
+    for what in dict.fromkeys(columns.values()):
+        names = listing(name for name, own in columns.items() if own == what)
+        warn(f"{where} has {what}, which are left out of the fit: {names}.")
 
 
 class _Shared(dict[str, Note]):
@@ -90,10 +108,14 @@ def attach(frame: Any, notes: Mapping[str, Note]) -> None:
     frame.attrs = {ATTRIBUTE: kept} if kept else {}
 
 
+def notes_by_name(frame: Any) -> Mapping[str, Note]:
+    notes: dict[str, Note] = frame.attrs.get(ATTRIBUTE, {})
+    return notes
+
+
 def notes_of(frame: Any) -> list[Note]:
     """A note for each column. A renamed Categorical finds its codes again if its labels have them in one way only."""
-    notes: dict[str, Note] = frame.attrs.get(ATTRIBUTE, {})
-    if not notes:
+    if not (notes := notes_by_name(frame)):
         return [Note()] * frame.shape[1]
     by_key = {name_key(name): note for name, note in notes.items()}
     by_labels: dict[frozenset[str], dict[str, Any]] = {}

@@ -86,7 +86,16 @@ def decimal_mark(columns: Iterable[set[str]], sep: str) -> str | None:
         return "," if sep == ";" or "." not in unproved else None
     if not proved:
         return None if sep == ";" or "," in unproved else "."
-    return "." if proved == {"."} else None
+    return "." if proved == {"."} or sep != ";" else None
+
+
+def has_decimal_commas(cells: set[str]) -> bool:
+    """Whether the cells are numbers only if a comma is their decimal mark."""
+    return _possible_marks(cells) == [","]
+
+
+def may_be_choices(cells: set[str]) -> bool:
+    return all(map(_CHOICES.fullmatch, cells))
 
 
 def are_choices(cells: set[str], sep: str, decimal: str | None) -> bool:

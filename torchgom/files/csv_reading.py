@@ -27,8 +27,13 @@ def read_text(path: Path, options: Options, id_column: str | None) -> FrameConte
     return parse_text(to_utf8(unpacked_bytes(path), options.encoding, path), path, options, id_column)
 
 
-def parse_text(data: bytes, path: Path, options: Options, id_column: str | None) -> FrameContents:
-    """Parse UTF-8 text. pandas converts the columns whose first rows are ordinary numbers, and `cells` the rest."""
+def parse_text(
+    data: bytes, path: Path, options: Options, id_column: str | None, *, of_sheet: bool = False
+) -> FrameContents:
+    """Parse UTF-8 text. pandas converts the columns whose first rows are ordinary numbers, and `cells` the rest.
+
+    In the text `of_sheet`, the points were written here, and say nothing of the mark in cells that were typed as text.
+    """
     if data.endswith((b"\x1a", b"\n\n", b"\n\r\n")):
         data = data.rstrip(b"\x1a\r\n")
     layout = find_layout(data, options, path)
@@ -70,10 +75,33 @@ def parse_text(data: bytes, path: Path, options: Options, id_column: str | None)
     frame = without_blanks(frame, data, layout, path)
     for place in as_text:
         role = "kept" if place in kept else "id" if place in ids else "list" if place in lists else None
+        if role is None and decimal == ".":
+            role = _role_among_points(frame[place].rename(names[place]), path, of_sheet)
         frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, role)
     check_for_strays(frame, layout, sorted(as_text), path)
     frame.columns = pd.Index(names)
     return FrameContents(frame, path, [Note(text=text) if text else Note() for text in layout.texts])
+
+
+def _role_among_points(column: pd.Series, path: Path, of_sheet: bool) -> str | None:
+    """In a file with decimal points, a cell such as 1,3 is never read as 1.3 in silence."""
+    cells = column.dropna().unique().tolist()
+    if "," not in "".join(cells) or not csv_cells.has_decimal_commas(
+        seen := set(map(str.strip, cells)) - MISSING_MARKS
+    ):
+        return None
+    start = f"{column.name!r} of {path.name} has {min(cell for cell in seen if ',' in cell)!r}"
+    if csv_cells.may_be_choices(seen) and not of_sheet:
+        warn(
+            f"{start}, where other numbers have a point, and is kept as text. For an item a choice, give the "
+            "multi_select option; for numbers, give ',' as the decimal option."
+        )
+        return "list"
+    warn(
+        f"{start}, which is read as a number with a decimal comma, though other numbers have a point. If it lists "
+        "choices, give the multi_select option."
+    )
+    return None
 
 
 def _places(names: list[str], selection: Selection | None, option: str | None, path: Path) -> set[int]:

@@ -32,7 +32,7 @@ def read_excel(path: Path, options: Options, id_column: str | None) -> FrameCont
     text = io.StringIO()
     rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
     csv.writer(text).writerows(map(_plain, row) for row in rows)
-    return parse_text(text.getvalue().encode(), path, replace(options, sep=","), id_column)
+    return parse_text(text.getvalue().encode(), path, replace(options, sep=","), id_column, of_sheet=True)
 
 
 def _opened(path: Path) -> BinaryIO:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchgom._messages import InputError, listing
 from torchgom.files.arrays import as_frame
-from torchgom.files.column_names import as_written
+from torchgom.files.column_names import ALLELE_COLUMNS, as_written
 from torchgom.files.formats import open_file
 from torchgom.files.source import NeedsOptionError, Options
 
@@ -21,6 +21,8 @@ def read_profiles(path: str, item_names: list[str]) -> Any:
     except NeedsOptionError as error:
         raise InputError(f"{error} A file of profiles takes no options, so save it as a plain CSV file.") from None
     frame = as_frame(contents.take(contents.columns, slice(None)), contents.columns).reset_index(drop=True)
+    alleles = frame[[name for name in ALLELE_COLUMNS if name in frame]]
+    frame = frame.drop(columns=alleles.columns)
     if len(words := [name for name, kind in frame.dtypes.items() if kind.kind not in "iufb"]) == 1:
         frame = frame[[*words, *frame.columns.drop(words)]]
     first, names = frame.iloc[:, 0], contents.row_names(slice(None))
@@ -35,4 +37,5 @@ def read_profiles(path: str, item_names: list[str]) -> Any:
             "and then a column for each profile."
         )
     frame.columns = pd.Index(map(as_written, frame.columns)) if contents.is_named else pd.RangeIndex(frame.shape[1])
+    frame = frame.join(alleles) if alleles.shape[1] else frame
     return frame if names is None else frame.set_axis(names)

@@ -3,16 +3,17 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from torchgom._messages import InputError, listing, warn
 from torchgom.files import heading_rows
-from torchgom.files.arrays import ArrayContents
-from torchgom.files.column_names import Note, as_written, made_unique, name_key, natural_key
+from torchgom.files.column_names import Note, as_written, name_key, natural_key
 from torchgom.files.column_selection import Columns
 from torchgom.files.contents import Contents, FrameContents
 from torchgom.files.csv_reading import parse_text
@@ -108,6 +109,7 @@ def _cells(frame: pd.DataFrame) -> list[list[str]]:
 
 
 MAX_OPTIONS = 500
+_FEWEST_TOGETHER = 5
 _OUTSIDE_BRACKETS = r"(?![^(]*\))"
 
 
@@ -124,6 +126,8 @@ def option_columns(column: pd.Series, question: str, known: Sequence[str] = ()) 
     start = option_name(question, "")
     spelt = {name_key(name[len(start) :]): name for name in known if name_key(name).startswith(name_key(start))}
     ticked = split_cells([str(cell).removesuffix(".0") for cell in uniques], spelt)
+    if not spelt and not re.search(r"[;|\n]", "".join(map(str, uniques))):
+        ticked = _with_inseparable_joined(ticked, np.bincount(codes[codes >= 0]), uniques, question)
     for option in sorted({option for options in ticked for option in options}):
         spelt.setdefault(name_key(option), option_name(question, option))
     if len(spelt) > MAX_OPTIONS:
@@ -138,6 +142,31 @@ def option_columns(column: pd.Series, question: str, known: Sequence[str] = ()) 
     table[-1] = np.nan
     values = table[codes] if (codes < 0).any() else table[codes].astype(np.int64)
     return pd.DataFrame(values, index=column.index, columns=[spelt[option] for option in places])
+
+
+def _with_inseparable_joined(
+    ticked: list[list[str]], times: np.ndarray, cells: Sequence[object], question: str
+) -> list[list[str]]:
+    """Two parts that never occur but one after the other are one option, with a comma in it.
+
+    `ticked` has the parts of each of the distinct `cells`, and `times` how often it occurs.
+    """
+    uses, pairs = Counter[str](), Counter[tuple[str, str]]()
+    for parts, count, cell in zip(ticked, times.tolist(), cells, strict=True):
+        uses.update(dict.fromkeys(parts, count))
+        pairs.update({pair: count for pair in pairwise(parts) if ", ".join(pair) in str(cell)})
+    bound = {pair for pair, count in pairs.items() if _FEWEST_TOGETHER <= count == uses[pair[0]] == uses[pair[1]]}
+    bound = {pair for pair in bound if not all(map(str.isdigit, pair))}
+    joined: list[list[str]] = [parts[:1] for parts in ticked]
+    for own, parts in zip(joined, ticked, strict=True):
+        for pair in pairwise(parts):
+            own.append(f"{own.pop()}, {pair[1]}" if pair in bound else pair[1])
+    if whole := sorted({option for own in joined for option in own} - uses.keys()):
+        warn(
+            f"In {question!r}, {listing(whole)} is read as one option, since its parts never occur apart. If they are "
+            "several, put semicolons between the options."
+        )
+    return joined
 
 
 def split_cells(cells: Sequence[str], known: Iterable[str] = ()) -> list[list[str]]:
@@ -157,7 +186,17 @@ def split_cells(cells: Sequence[str], known: Iterable[str] = ()) -> list[list[st
             between += r"(?![a-z\s])"
     whole = set(known)
     parts = ([cell] if name_key(cell) in whole else re.split(between, cell) for cell in cells)
-    return [[option for part in own if (option := part.strip())] for own in parts]
+    return [_with_known_joined([option for part in own if (option := part.strip())], whole) for own in parts]
+
+
+def _with_known_joined(parts: list[str], known: set[str]) -> list[str]:
+    """The longest run of parts that is a `known` option is that option."""
+    options = []
+    while parts:
+        size = next((size for size in range(len(parts), 1, -1) if name_key(", ".join(parts[:size])) in known), 1)
+        options.append(", ".join(parts[:size]))
+        parts = parts[size:]
+    return options
 
 
 def _are_spaced(cells: Sequence[str], known: set[str]) -> bool:
@@ -165,25 +204,3 @@ def _are_spaced(cells: Sequence[str], known: set[str]) -> bool:
     rows = [name_key(cell).split() for cell in cells]
     later = {word for words in rows for word in words[1:]}
     return 2 * len(later & ({words[0] for words in rows if words} | known)) > len(later)
-
-
-def transposed(contents: Contents, id_column: str | None) -> ArrayContents:
-    """The columns' names become the ids. The rows are named by their row names, or else by the first column of text."""
-    values, names, file = contents.take(contents.measured, slice(None)), contents.row_names(slice(None)), contents.path
-    ids = contents.measured
-    if isinstance(values, pd.DataFrame):
-        text = [name for name, kind in values.dtypes.items() if kind.kind not in "biuf"]
-        for name in text[names is None :]:
-            is_word = pd.to_numeric(values[name].astype(object), errors="coerce").isna() & values[name].notna()
-            if is_word.mean() < 0.5:
-                words = listing(values[name][is_word].unique(), 3)
-                raise InputError(f"The column {name!r} of {file.name} has {words} among its numbers. Correct it.")
-        if names is None and not text:
-            raise InputError(f"No column of text names the rows of {file.name}. Add the features' names as the first.")
-        if passed := text[names is None :]:
-            warn(f"The columns {listing(passed)} of {file.name} hold text, so they are not subjects and are left out.")
-        names = pd.Index(values[text[0]]) if names is None else names
-        ids, values = [name for name in ids if name not in text], values.drop(columns=text).to_numpy()
-    side = pd.DataFrame(index=pd.Index(ids, name=id_column) if contents.is_named else range(len(ids)))
-    matrix = values.T.tocsr() if hasattr(values, "tocsr") else values.T.copy()
-    return ArrayContents(file, matrix, None if names is None else made_unique(list(map(str, names))), side)

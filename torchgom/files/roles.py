@@ -6,7 +6,10 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import combinations
 from typing import Any
 
+import pandas as pd
+
 from torchgom._messages import InputError, listing, nearest, warn
+from torchgom.files.arrays import ArrayContents
 from torchgom.files.column_names import as_written, name_key
 from torchgom.files.column_selection import AbsentColumnsError, Block, Columns, Offer, Wanted
 from torchgom.files.contents import Contents, FrameContents
@@ -16,6 +19,7 @@ from torchgom.files.reshaping import Expected
 from torchgom.files.source import NeedsOptionError, Options, Source, ViewSource
 
 _OPTIONS = [option.name for option in fields(Options)]
+_IDS_EXAMINED, _COLUMNS_EXAMINED = 1000, 50
 
 
 @dataclass(frozen=True)
@@ -40,13 +44,15 @@ class Inputs:
 def open_main(path: str, source: Source, id_column: str | None, expected: Expected) -> Contents:
     main = open_file(path, Options(**{name: getattr(source, name) for name in _OPTIONS}), id_column, expected)
     if isinstance(main, FrameContents) and source.long is None:
-        warn_if_long(main.frame)
+        warn_if_long(main.table)
     return main
 
 
 def open_inputs(main: Contents | None, source: Source, id_column: str | None) -> Inputs:
     """`main`, with the source's further files."""
     id_column = id_column or (main.id_column if main else None)
+    row_names = main.row_names(slice(_IDS_EXAMINED)) if main and id_column is None else None
+    id_column = id_column if row_names is None else row_names.name
     second = None
     if source.covariates_path is not None:
         second = _open_further(source.covariates_path, source.covariates_options or {}, id_column, "covariates_options")
@@ -55,7 +61,21 @@ def open_inputs(main: Contents | None, source: Source, id_column: str | None) ->
         for name, view in source.views.items()
         if view.path is not None
     }
+    for further in filter(None, [second, *views.values()]) if row_names is not None else ():
+        further.id_column = further.id_column or _column_of(row_names, further)
     return Inputs(main or second or next(iter(views.values())), second, views)
+
+
+def _column_of(row_names: pd.Index, further: Contents) -> str | None:
+    """The column of a table that holds the main file's row names: by their name, or else by some that are text."""
+    if isinstance(further, ArrayContents) or further.row_names(slice(1)) is not None:
+        return None
+    if named := Columns.of(further).get(row_names.name or "id"):
+        return named
+    words = {name for name in row_names if isinstance(name, str) and not name.isdigit()}
+    table = further.take(further.columns[:_COLUMNS_EXAMINED], slice(None))
+    holders = [name for name, column in table.items() if column.dtype.kind == "O" and column.isin(words).any()]
+    return next((name for name in holders if table[name].dropna().is_unique), None)
 
 
 def _open_further(path: str, options: Mapping[str, Any], id_column: str | None, where: str) -> Contents:
@@ -77,6 +97,8 @@ class FittedColumns:
     id_column: str | None = None
     options: dict[str, str] = field(default_factory=dict)
     """For each of its columns that is an option of a select-all question, that question."""
+    are_features: bool = False
+    """Whether its items are genes or markers, which it finds for itself among all that the file has."""
 
     @property
     def expected(self) -> Expected:
@@ -114,7 +136,7 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
         if (name := getattr(source, option)) is not None
     }
     predictors = offer.select(source.predictors or [], "predictors")
-    coordinates = offer.select(source.coordinates or main.groups.get("spatial", [])[:2], "coordinates")
+    coordinates = offer.select(source.coordinates or offer.columns.group("spatial")[:2], "coordinates")
     if source.coordinates and len(coordinates.columns) not in (2, 3):
         raise InputError(f"coordinates must be two columns, an x and a y; got {listing(coordinates.columns)}.")
     try:
@@ -138,8 +160,14 @@ def assign_roles(source: Source, inputs: Inputs, fitted: FittedColumns | None) -
         chosen = columns.select(source.responses, "responses")
     else:
         chosen = [name for name in main.measured if name not in taken]
-        chosen = chosen if fitted else _without_repeated(chosen, main)
-    if chosen or (fitted and not covariates):
+        if not fitted:
+            chosen = _without_repeated(chosen, main)
+            main.warn_of_left_out(but=taken)
+    if chosen and fitted and fitted.are_features and fitted.items.names and main.is_named:
+        offered = {*chosen, *fitted.items.names}  # a fit may have used what is left out by default
+        chosen = [name for name in main.columns if name in offered]
+        responses = Block(chosen, chosen)
+    elif chosen or (fitted and not covariates):
         responses = Offer(main).block(chosen, fitted.items if fitted else None, "items")
     elif fitted:
         responses = Block([], [])
@@ -166,9 +194,10 @@ def _id_column(source: Source, main: Contents, fitted: FittedColumns | None) -> 
     """The one named, or the model's if the file has it, or the file's own. None stands for the row names."""
     columns, row_names = Columns.of(main), main.row_names(slice(0, 1))
     name = source.id_column or (fitted.id_column if fitted else None)
+    is_row_names = name and row_names is not None and name_key(row_names.name or "id") == name_key(name)
+    if is_row_names and (main.other_ids is not None or columns.get(str(name)) is None):
+        return None
     if name and columns.get(name) is None:
-        if row_names is not None and name_key(row_names.name or "id") == name_key(name):
-            return None
         name = source.id_column
     return main.id_column if name is None else columns.one(name, "id_column")
 

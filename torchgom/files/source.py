@@ -1,7 +1,6 @@
 """Where a survey's data are, how its files are to be read, and which column plays which role."""
 
 import codecs
-import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -69,7 +68,7 @@ def _row_numbers(given: object) -> list[int]:
 
 Code = bool | int | float | str  # YAML reads a bare yes or no as a bool, which load_survey asks to have quoted
 _FILE_NAME = re.compile(
-    r"\.(csv|tsv|txt|gz|bz2|xz|zip|xls[xm]?|ods|parquet|pq|z?sav|por|dta|xpt|sas7bdat|rd(ata|a|s)|np[yz]|h5ad)$",
+    r"\.(csv|tsv|txt|gz|bz2|xz|zip|xls[xm]?|ods|parquet|pq|z?sav|por|dta|xpt|sas7bdat|rd(ata|a|s)|np[yz]|h5ad|h5)$",
     re.IGNORECASE,
 )
 
@@ -101,7 +100,7 @@ class Source:
     ----------
     path
         The data file, a row per subject: CSV, TSV, xlsx, Parquet, SPSS, Stata, SAS, R data, .npy, .npz, .h5ad,
-        PLINK's .bed, or a 10x folder.
+        PLINK's .bed or .raw, or Cell Ranger's or Space Ranger's folder or .h5.
     dataset
         A named data set in place of a path: simulated or timss2011.
     id_column
@@ -142,7 +141,7 @@ class Source:
     header_row
         The line that holds the column names, counted from 1; 0 if there is none. Detected if not given.
     sheet
-        The sheet, R object, .npz array or .h5ad layer to read, when there are several.
+        The sheet, R object, .npz array or .h5ad layer to read, when there are several. Or raw.X.
     skip_rows
         The rows to pass over, counted from 1, such as [2, 3], or [] for none. Further headings are detected if not
         given.
@@ -155,7 +154,7 @@ class Source:
     transpose
         The file has a row a feature, such as a gene, and a column a subject.
     coordinates
-        The x and y columns, or a key of obsm, for the map in the report. Default: obsm's spatial, if there is one.
+        The x and y columns, or a key of obsm, for the map in the report. Default: obsm's spatial, or Space Ranger's.
     covariates_options
         Any of the options from sep to transpose, for covariates_path.
     """
@@ -218,17 +217,8 @@ class Source:
         return paths
 
 
-def matrix_files(folder: Path) -> list[Path]:
-    """Those that make it a 10x folder."""
-    return sorted([*folder.glob("*matrix.mtx"), *folder.glob("*matrix.mtx.gz")]) if os.path.isdir(folder) else []  # noqa: PTH112
-
-
-def check_is_file(file: Path) -> None:
-    """A 10x folder counts as one."""
-    if matrix_files(file):
-        return
-    if file.is_dir():
-        raise InputError(f"{file} is a folder. Name a file in it.")
-    if not file.is_file():
+def check_exists(file: Path) -> None:
+    """It may be a folder, which its reader looks into."""
+    if not (file.is_file() or file.is_dir()):
         others = [other.name for other in file.parent.glob(f"*{file.suffix}")] if file.parent.is_dir() else []
         raise InputError(f"There is no file {file}. {nearest(file.name, others) if others else 'Check the path.'}")

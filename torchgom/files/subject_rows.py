@@ -93,7 +93,7 @@ class SubjectRows:
                 part = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis=1)[block.columns]
         if isinstance(part, pd.DataFrame):
             part.columns, part.index = pd.Index(block.names), self.ids
-            attach(part, self._notes(block))
+            attach(part, self.notes(block))
         return part
 
     def frame(self, block: Block) -> pd.DataFrame:
@@ -122,7 +122,7 @@ class SubjectRows:
             )
         return column
 
-    def _notes(self, block: Block) -> dict[str, Note]:
+    def notes(self, block: Block) -> dict[str, Note]:
         files = [block.further if block.further and name in block.joined else self.main for name in block.columns]
         pairs = zip(files, block.columns, block.names, strict=True)
         return {new: file.notes[old] for file, old, new in pairs if old in file.notes}
@@ -132,6 +132,9 @@ class SubjectRows:
         main, ids = self.main, self._given
         other = None if ids is None else given_ids(further, id_column, slice(None))
         if ids is not None and other is not None:
+            if further.other_ids is not None:
+                ways = [other, further.other_ids]
+                other = max(ways, key=lambda own: _keys(ids).isin(_keys(own[~own.duplicated(keep=False)])).sum())
             positions = matching_rows(ids, other, main.path.name, further.path.name, is_whole=len(ids) == main.n_rows)
             span = slice(positions[positions >= 0].min(initial=positions.max(initial=0)), positions.max(initial=0) + 1)
             joined = as_frame(further.take(columns, span), columns).reset_index(drop=True)

@@ -153,7 +153,8 @@ class Fit:
             )
         names = self.origins.names + [None] * (self.n_profiles - len(self.origins.names))
         prior = self._prior() if settings.link == self.settings.link else None
-        return Reference(self.item_probs.detach().cpu().double().numpy(), self.items.columns.labels(), names, prior)
+        values, columns = self.item_probs.detach().cpu().double().numpy(), self.items.columns
+        return Reference(values, columns.labels(), names, prior, columns.notes())
 
     def _prior(self) -> EarlierPrior | None:
         """None for an estimator that has none, and for the oldest files."""

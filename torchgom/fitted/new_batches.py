@@ -10,6 +10,8 @@ from torch import Tensor
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError, listing, recording, warn
 from torchgom._runtime import exact_arithmetic
+from torchgom.encoding.codebook import Columns
+from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Observations, Part, answering
 from torchgom.encoding.row_labels import read_batch
@@ -47,8 +49,14 @@ def read_batches(fit: Fit, responses: Any, batch: Any) -> InBatches | None:
     if not new:
         return InBatches(codes, {})
     with torch.inference_mode(False), torch.no_grad(), exact_arithmetic():
-        counts = fit.family.read_again(fit.items.numbers(table, {}), fit.items, subjects, torch.float32, {})
-        return InBatches(codes, _with_new_batches(fit, counts, codes, new))
+        table, items = fit.items.numbers(table, {}), fit.items
+        measured = torch.arange(table.width, device=subjects.device)
+        if table.measured is not None:  # the others' zeros say nothing of the factors
+            places = np.flatnonzero(table.measured).tolist()
+            columns = Columns(items.columns.kind, len(places), list(map(items.columns.name, places)))
+            table, items, measured = table.take_columns(places), Encoder(columns, subjects.device), measured[places]
+        counts = fit.family.read_again(table, items, subjects, torch.float32, {})
+        return InBatches(codes, _with_new_batches(fit, counts, measured, codes, new))
 
 
 def check_batch(fit: Fit, batch: Any) -> None:
@@ -63,10 +71,10 @@ def check_batch(fit: Fit, batch: Any) -> None:
         raise InputError(f"The model was fitted without batch. Leave it out, {remedy}.")
 
 
-def _with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) -> dict[str, Tensor]:
+def _with_new_batches(fit: Fit, counts: Part, measured: Tensor, codes: Tensor, names: list[str]) -> dict[str, Tensor]:
     """The `state` of `InBatches`. The `codes` (N,) of these `counts` number the fit's batches, and then the `names`.
 
-    A new batch has the prior that the fit's batches share.
+    The counts have the `measured` ones of the fit's features. A new batch has the prior that the fit's batches share.
     """
     n_old, parameters = len(fit.origins.batches), fit.parameters.to(torch.float64)
     sizes, state = codes.bincount(minlength=n_old + len(names))[n_old:].tolist(), parameters.state
@@ -80,10 +88,14 @@ def _with_new_batches(fit: Fit, counts: Part, codes: Tensor, names: list[str]) -
     # Each is a fit of its own, to which all the profiles are given.
     own = [name.removeprefix(BATCH) for name in state if name.startswith(BATCH)]
     rows = {name: list(state[BATCH + name]) for name in own}
+    profiles = parameters.item_probs[measured]
+    known = Known(profiles / profiles.sum(0))
     for batch in range(n_old, n_old + len(names)):
         chosen = (codes == batch).nonzero()[:, 0]
-        part = replace(counts, known=Known(parameters.item_probs)).take(chosen, Subjects(len(chosen), codes.device))
-        new = state | {"log_factors": _log_factors(fit, part)}
+        part = replace(counts, known=known).take(chosen, Subjects(len(chosen), codes.device))
+        new = state | {
+            "log_factors": profiles.new_zeros(fit.items.n_cols).index_copy(0, measured, _log_factors(fit, part))
+        }
         rows = {name: [*values, new[name]] for name, values in rows.items()}
     return {BATCH + name: torch.stack(values) for name, values in rows.items()}
 

@@ -161,7 +161,8 @@ class _MultinomialOfFormat3(Multinomial):
 
 class _CountsOfFormat3(Counts):
     def likelihood(self, items: Groups, item_probs: Tensor, state: State) -> Likelihood:
-        return _MultinomialOfFormat3(super().likelihood(items, item_probs, state).coefficients)
+        likelihood = super().likelihood(items, item_probs, state)
+        return _MultinomialOfFormat3(likelihood.coefficients) if likelihood.normalisers() is None else likelihood
 
 
 class _BayesOfFormat3(Bayes):

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgom._messages import InputError, listing, nearest, warn
+from torchgom._messages import InputError, either, listing, nearest, warn
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.labels import Label, is_missing_code, key, plain
 from torchgom.encoding.scales import natural_order
@@ -144,7 +144,9 @@ def _levels(name: str, column: pd.Series, sharded: bool) -> list[Label]:
     if len(levels) > 20 and sum(isinstance(key(level), float) and isinstance(level, str) for level in levels) > 20:
         words = [level for level in levels if not isinstance(key(level), float)]
         among = f", among them {listing(words, 3)}" if words else ""
-        raise InputError(f"The predictor {name!r} holds numbers as text{among}. Convert it with pandas.to_numeric.")
+        in_file = "Declare the words in --data.missing_values" if words else "Store it as numbers in the file"
+        remedy = either("Convert it with pandas.to_numeric", in_file)
+        raise InputError(f"The predictor {name!r} holds numbers as text{among}. {remedy}.")
     return levels if column.cat.ordered else natural_order(levels)
 
 

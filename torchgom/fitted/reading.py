@@ -1,6 +1,7 @@
 """New subjects' raw values, read through a fit's codebook."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from torchgom.encoding.table import Table, as_table, check_same_rows, is_sparse,
 from torchgom.estimators.memory import size_work
 from torchgom.fitted.fit import Fit
 from torchgom.fitted.new_batches import InBatches, read_batches
+from torchgom.fitted.new_features import in_fitted_columns
 from torchgom.linalg.sparse import Compressed, spans_of
 from torchgom.linalg.subjects import Subjects, together
 
@@ -35,6 +37,8 @@ class Encoded(NamedTuple):
     is_unanswered: bool = False
     """Whether the host knows that all the responses are missing."""
     batch: InBatches | None = None
+    measured: Tensor | None = None
+    """(D,): 0 for each feature that counts did not measure, if there is any."""
 
     def as_rows(self) -> "Encoded":
         """As matrices."""
@@ -85,13 +89,22 @@ class Reader:
     ) -> Encoded:
         """Differentiable. Responses that are None are all gaps."""
         dtype = self._precision(responses, covariates, logits)
+        responses = in_fitted_columns(self.fit, responses)
         given = self._given(self._unanswered(covariates, logits) if responses is None else responses, covariates)
         subjects = self._encode(given, logits, dtype, warn_of_blanks)._replace(is_unanswered=responses is None)
         needs_no_batch = responses is None and batch is None
         return subjects if needs_no_batch else subjects._replace(batch=read_batches(self.fit, given[0], batch))
 
-    def encode_responses(self, responses: Any) -> Tensor:
-        return self._encode([responses], None, self._precision(responses)).responses
+    def encode_responses(self, responses: Any, batch: Any) -> Encoded:
+        """For a call that takes no covariates."""
+        dtype, responses = self._precision(responses), in_fitted_columns(self.fit, responses)
+        subjects = self._encode([responses], None, dtype)
+        return subjects._replace(covariates=None, batch=read_batches(self.fit, responses, batch))
+
+    def measured(self, responses: Any) -> Tensor | None:
+        """That of `Encoded`, for responses that are `in_fitted_columns`."""
+        marks = responses.measured if isinstance(responses, Table) else None
+        return None if marks is None else torch.tensor(marks, dtype=torch.float32, device=self.device)
 
     def _encode(self, given: list[Any], logits: Any, dtype: torch.dtype, warn_of_blanks: bool = False) -> Encoded:
         unseen: Unseen = {}
@@ -106,11 +119,13 @@ class Reader:
                 for value, block in zip(given, self._raw(tables, slice(None)), strict=True)
             ]
         raw = self._shaped(raw)
-        subjects, n_blank = self._encoded(raw, self._logits(logits, raw[0].shape[:-1], dtype), dtype, unseen)
+        logits = self._logits(logits, raw[0].shape[:-1], dtype)
+        with given[0].naming_rows(0) if isinstance(given[0], Table) else nullcontext():
+            subjects, n_blank = self._encoded(raw, logits, dtype, unseen)
         if not torch.compiler.is_compiling():
             report_unseen(unseen)
             warn_of_blank_rows(n_blank if warn_of_blanks else 0)
-        return subjects
+        return subjects._replace(measured=self.measured(given[0]))
 
     @torch.no_grad()
     def in_batches(
@@ -124,6 +139,7 @@ class Reader:
             return self._in_batches(
                 unanswered, covariates, lambda x: work(x._replace(is_unanswered=True)), logits, codes
             )
+        responses = in_fitted_columns(self.fit, responses)
         return self._in_batches(responses, covariates, work, logits, read_batches(self.fit, responses, batch))
 
     def _in_batches(
@@ -139,7 +155,7 @@ class Reader:
             responses, covariates, logits, *_ = raw.as_rows()
             return raw.shaped(self._in_batches(responses, covariates, work, logits, batch))
         tables = self.tables(responses, covariates, unseen)
-        logits = self._logits(logits, (tables[0].n,), dtype)
+        logits, measured = self._logits(logits, (tables[0].n,), dtype), self.measured(responses)
         size_work(self.device, sharded=False)
         if self.family.keeps_sparse and tables[0].is_sparse:
             chunks = spans_of(tables[0].values.indptr, self.device, a_line=self.fit.n_profiles**2)
@@ -150,8 +166,9 @@ class Reader:
 
         def of_rows(rows: slice) -> Tensor:
             own = None if logits is None else logits[rows]
-            subjects = self._encoded(self._raw(tables, rows), own, dtype, unseen)[0]
-            return work(subjects._replace(batch=batch and batch._replace(codes=batch.codes[rows])))
+            with tables[0].naming_rows(rows.start):
+                subjects = self._encoded(self._raw(tables, rows), own, dtype, unseen)[0]
+            return work(subjects._replace(batch=batch and batch._replace(codes=batch.codes[rows]), measured=measured))
 
         scores = torch.cat([of_rows(rows) for rows in progress(chunks, "Scoring")])
         report_unseen(unseen)
@@ -161,12 +178,16 @@ class Reader:
     def observations(
         self, responses: Any, covariates: Any, sample_weight: Any, sharded: bool, *, to_refit: bool = True
     ) -> Observations:
-        """Data read through the codebook. Only a refit needs covariates that the memberships do not."""
+        """Data read through the codebook. Only a refit needs covariates that the memberships do not.
+
+        Responses that are not `to_refit` must be `in_fitted_columns` already.
+        """
         responses, covariates = unbatched(responses, covariates, sharded)
         dtype, unseen = self._precision(responses, covariates), Unseen()
 
         def read() -> list[Table]:
-            tables = self.tables(responses, covariates, unseen)
+            own = in_fitted_columns(self.fit, responses, were_fitted=True) if to_refit else responses
+            tables = self.tables(own, covariates, unseen)
             check_shapes(tables)
             if to_refit and self.has_covariates and len(tables) == 1:
                 raise InputError("The model was fitted with covariates. Pass them too.")

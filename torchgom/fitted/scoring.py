@@ -77,7 +77,7 @@ class Scorer(Reader):
     @full_precision
     def moments(self, subjects: Encoded, shift: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """What predictions are made from: the memberships' mean (..., K), and their covariance (..., K, K) if known."""
-        responses, covariates, logits, is_unanswered, _ = subjects.as_rows()
+        responses, covariates, logits, is_unanswered, *_ = subjects.as_rows()
         if logits is None:
             mean, covariance = self.by_batch(subjects, shift, self.estimator.posterior, responses, covariates)
         else:
@@ -94,7 +94,7 @@ class Scorer(Reader):
         """(..., D), in the responses' own units, from the `moments` of these `subjects`."""
         k = mean.shape[-1]
         rows = mean.reshape(-1, k), None if covariance is None else covariance.reshape(-1, k, k)
-        means = self.by_batch(subjects, shift, self.estimator.expected_responses, *rows)
+        means = self.by_batch(subjects._replace(measured=None), shift, self.estimator.expected_responses, *rows)
         return self.items.in_own_units(means.T).T.reshape(*mean.shape[:-1], means.shape[1])
 
     @full_precision
@@ -115,8 +115,9 @@ class Scorer(Reader):
         return parameters if shift is None else replace(parameters, shift=shift)
 
     def by_batch(self, subjects: Encoded, shift: Tensor | None, work: Callable[..., T], *rows: Tensor | None) -> T:
-        """`work(parameters, *rows)`, under the parameters of each subject's batch."""
-        parameters, batch = self.parameters(subjects.responses.dtype, shift), subjects.batch
+        """`work(parameters, *rows)`, under the parameters of each subject's batch, on the features measured."""
+        parameters = self.parameters(subjects.responses.dtype, shift).on(subjects.measured)
+        batch = subjects.batch
         return (
             work(parameters, *rows) if batch is None else batch.extended(parameters).by_batch(batch.codes, work, *rows)
         )

@@ -1,5 +1,6 @@
 """The model file: a `state_dict` in one safetensors file. docs/api.md describes the format."""
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -16,7 +17,8 @@ from torch import Tensor
 from torchgom._atomic import replacing
 from torchgom._messages import InputError
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
+_FIRST_WITH_CHECKSUM = 8
 
 
 def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:
@@ -24,8 +26,18 @@ def write(path: str | os.PathLike[str], tensors: Mapping[str, Tensor]) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as {path / 'model.safetensors'}.")
     plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    metadata = {"format": "torchgom", "format_version": str(FORMAT_VERSION), "sha256": checksum(plain)}
     with replacing(path) as temporary:
-        temporary.write_bytes(save(plain, {"format": "torchgom", "format_version": str(FORMAT_VERSION)}))
+        temporary.write_bytes(save(plain, metadata))
+
+
+def checksum(tensors: Mapping[str, Tensor]) -> str:
+    """SHA-256 of each tensor's name, type, shape and bytes, in the order of their names."""
+    digest = hashlib.sha256()
+    for name, value in sorted(tensors.items()):
+        digest.update(json.dumps([name, str(value.dtype), list(value.shape)]).encode())
+        digest.update(value.reshape(-1).view(torch.uint8).numpy().data if value.numel() else b"")
+    return digest.hexdigest()
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Tensor]:
@@ -42,11 +54,15 @@ def read(path: str | os.PathLike[str]) -> dict[str, Tensor]:
                     f"{path} is a safetensors file, but not a torchgom model. Use one written by GoM.save."
                 )
             check_version(metadata.get("format_version"))
-            return {name: file.get_tensor(name) for name in list(file.keys())}
+            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
     except SafetensorError as error:
         raise InputError(
             f"{path} is not a torchgom model file, or is truncated or corrupt ({error}). Copy or save it again."
         ) from error
+    has_checksum = "sha256" in metadata or int(metadata["format_version"]) >= _FIRST_WITH_CHECKSUM
+    if has_checksum and metadata.get("sha256") != checksum(tensors):
+        raise InputError(f"{path} is corrupt: its contents do not match their checksum. Copy or save it again.")
+    return tensors
 
 
 def check_version(version: Any) -> None:

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from torchgom import _tuning as tuning
-from torchgom._messages import warn
+from torchgom._messages import either, warn
 from torchgom.fitted.fit import Fit
 
 _SETTLED = 1e-3
@@ -41,10 +41,14 @@ def summary(fit: Fit) -> dict[str, Any]:
 def warn_if_overdispersed(fit: Fit) -> None:
     """Of the memberships' intervals."""
     if (dispersion := fit.choices.get("dispersion", 1)) > tuning.OVERDISPERSED:
+        stability, effects = (
+            either("model.stability", "stability.csv"),
+            either("model.effects", "--data.predictors"),
+        )
         warn(
             f"The counts vary {dispersion:.1f} times as much as the multinomial model allows. The memberships' "
             "intervals are widened for that, but leave out where the vertices lie, so for deep rows they are too "
-            "short. Judge the profiles by model.stability, and compare groups by model.effects."
+            f"short. Judge the profiles by {stability}, and compare groups by {effects}."
         )
 
 

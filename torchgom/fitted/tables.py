@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
+from torchgom.files.column_names import attach
 from torchgom.fitted.fit import Fit
 from torchgom.selection.stability import Stability
 
@@ -39,4 +40,5 @@ def frames(fit: Fit) -> dict[str, pd.DataFrame]:
     (items, covariates), training = labels(fit), fit.training
     tables = {"memberships": by_profile(training.memberships, training.ids, fit.names)} if training else {}
     tables["item_probs"] = by_profile(fit.item_probs, items, fit.names)
+    attach(tables["item_probs"], fit.items.columns.notes())  # for a fit that is given these profiles
     return tables | {"covariate_means": by_profile(fit.covariate_means, covariates, fit.names)}

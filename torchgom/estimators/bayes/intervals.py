@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from torchgom import _tuning as tuning
+from torchgom._messages import InputError
+from torchgom._progress import progress
 from torchgom.encoding.known import Known
 from torchgom.estimators.bayes.population import concentration_precision
 from torchgom.estimators.estimator import Parameters
+from torchgom.linalg.devices import free_bytes
 from torchgom.linalg.matrix import outer
 from torchgom.linalg.subjects import Subjects
 
@@ -88,16 +91,27 @@ def draws(memberships: Tensor, covariance: Tensor, n_draws: int, seed: int) -> T
     """(n_draws, N, K): those Beta distributions, joined by a Gaussian copula and rescaled to sum to 1."""
     from scipy.special import betaincinv
 
+    _check_room(memberships, n_draws)
     covariance = covariance.cpu().double()
     first, second = (shape.numpy() for shape in _beta_shapes(memberships, covariance))
     values, vectors = torch.linalg.eigh(covariance.nan_to_num())
     root = torch.nn.functional.normalize(vectors * values.relu().sqrt()[:, None], dim=2, eps=1e-300)
     rng, result = np.random.default_rng(seed % 2**64), memberships.new_empty(n_draws, *memberships.shape)
-    for draw in result:
+    for draw in progress(result.unbind(), "Drawing"):
         normal = (root * torch.from_numpy(rng.standard_normal(first.shape))[:, None]).sum(2)
         shares = torch.from_numpy(betaincinv(first, second, torch.special.ndtr(normal).numpy())).clamp(min=1e-300)
         draw.copy_(shares / shares.sum(1, keepdim=True))
     return result
+
+
+def _check_room(memberships: Tensor, n_draws: int) -> None:
+    n_bytes, is_endless = n_draws * memberships.nbytes, n_draws > 10**5 and n_draws * memberships.numel() > 10**8
+    if is_endless or n_bytes > free_bytes(memberships.device):
+        raise InputError(
+            f"n_draws={n_draws:,} for each of {len(memberships):,} subjects would take {n_bytes / 1e9:,.1f} GB and far "
+            "too long. Ask for fewer: 5 to 20 are usual as plausible values. For more, draw in turns, each with a seed "
+            "of its own."
+        )
 
 
 def _beta_shapes(memberships: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torchgom.estimators.factors import with_factors_of
 from torchgom.estimators.spectral import prediction
 from torchgom.estimators.spectral.given import predicted_memberships, under_profiles
 from torchgom.estimators.spectral.start import with_constant
+from torchgom.families.likelihood import MEASURED
 from torchgom.linalg.ppca import FactorModel
 from torchgom.linalg.simplex import project_in_metric, project_to_simplex
 
@@ -51,6 +52,9 @@ class Spectral(Estimator):
 
         A fit with given profiles has no such map.
         """
+        if MEASURED in parameters.state:
+            own, kept = self._on_measured(parameters)
+            return _of_all_counts(self.memberships(own, responses, covariates), kept)
         state, responses = parameters.state, self.family.adjusted(responses, parameters.state)
         if "weights" not in state:
             used = None if self.settings.alpha == 0 else covariates
@@ -69,6 +73,10 @@ class Spectral(Estimator):
     def posterior(
         self, parameters: Parameters, responses: Tensor, covariates: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
+        if MEASURED in parameters.state:
+            own, kept = self._on_measured(parameters)
+            mean, covariance = self.posterior(own, responses, covariates)
+            return _of_all_counts(mean, kept), covariance
         like = parameters.item_probs.new_empty(responses.shape[0], 0)
         given = read_scores(parameters.state, covariates, like)
         responses = self.family.adjusted(responses, parameters.state)
@@ -76,6 +84,16 @@ class Spectral(Estimator):
         if self.family.keeps_sparse and "weights" not in parameters.state:
             return project_in_metric(mean, covariance), covariance
         return project_to_simplex(mean) if self.family.keeps_sparse else mean, covariance
+
+    def _on_measured(self, parameters: Parameters) -> tuple[Parameters, Tensor]:
+        """Under the profiles renormalised over the measured features, and c (K,), the share that each keeps."""
+        state = dict(parameters.state)
+        profiles = parameters.item_probs * state.pop(MEASURED)[:, None]
+        kept = profiles.sum(0)
+        if "response_log_variance" in state:  # a share's variance grows with the share
+            state["response_log_variance"] = state["response_log_variance"] - kept.mean().log()
+        order = torch.arange(len(kept), device=kept.device)
+        return self.with_profiles(replace(parameters, state=state), profiles / kept, order), kept
 
     def expected_responses(self, parameters: Parameters, mean: Tensor, covariance: Tensor | None) -> Tensor:
         """About the columns' means, and then made valid. Sparse predictions cannot be, so they stay blends of Θ."""
@@ -103,6 +121,12 @@ class Spectral(Estimator):
     def largest_shapes(self, parameters: Parameters) -> dict[str, tuple[int, ...]]:
         k, n_views = parameters.item_probs.shape[1], len(covariate_scores.maps_of(parameters.state))
         return covariate_scores.largest_shapes(parameters.state, k) | {"prior_slopes": (n_views * (k - 1), k)}
+
+
+def _of_all_counts(memberships: Tensor, kept: Tensor) -> Tensor:
+    """From the profiles' shares of the measured counts, which are proportional to π ∘ c, to π."""
+    amounts = memberships / kept
+    return amounts / amounts.sum(1, keepdim=True)
 
 
 def _as_used(parameters: Parameters, covariates: Tensor, scores: Sequence[CovariateScores]) -> Tensor:
