@@ -127,7 +127,7 @@ class MembershipLayer(nn.Module):
         answer at all the loss is 0.
         """
         scorer, k = self._scorer, self.bias.shape[0]
-        subjects = scorer.encode_responses(responses, batch)
+        subjects = scorer.without_covariates(responses, batch)
         answers = subjects.responses
         _check_memberships(memberships, (*answers.shape[:-1], k))
         likelihood, answers = scorer.estimator.likelihood(scorer.parameters(answers.dtype)), answers.to_dense()

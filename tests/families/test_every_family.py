@@ -47,7 +47,11 @@ def entries(family):
     """A fitted likelihood, some subjects' values, and their memberships."""
     model, responses, _ = fitted(family)
     likelihood = model.fitted.estimator.likelihood(model.fitted.parameters)
-    return likelihood, likelihood.values(model.scorer.encode_responses(responses[:40])), model.memberships_[:40]
+    return (
+        likelihood,
+        likelihood.values(model.scorer.without_covariates(responses[:40]).responses),
+        model.memberships_[:40],
+    )
 
 
 def with_gradients(likelihood, names):

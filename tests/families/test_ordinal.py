@@ -88,7 +88,7 @@ def test_any_shift_leaves_a_likelihood_of_the_link_whose_factors_are_its_density
     shift = torch.randn(model.item_probs_.shape, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
     torch.testing.assert_close(own.shifted(0 * shift).mean(points), own.mean(points))
 
-    moved, values = own.shifted(shift), own.values(model.scorer.encode_responses(frame[:30]))
+    moved, values = own.shifted(shift), own.values(model.scorer.without_covariates(frame[:30]).responses)
     (logs,) = moved.natural_parameters(points @ moved.coefficients.T)
     torch.testing.assert_close(moved.item_totals(logs.exp().T), torch.ones_like(logs.T))
     by_value, table, linear = moved.factors(values, points)

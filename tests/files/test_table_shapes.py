@@ -178,3 +178,26 @@ def test_na_is_kept_as_a_country_an_id_or_on_request(tmp_path, ending):
     assert read_table(path).eq("NA").any().to_dict() == {"id": 1, "country": 1, "zone": 0, "n": 0, "snp": 0}
     assert read_table(path, keep_text=["zone"])["zone"].fillna("gap").tolist() == ["EMEA", "NA", "gap"]
     assert load_survey(Source(path=str(path), id_column="snp")).ids.tolist() == ["AA", "AG", "NA"]
+
+
+@pytest.mark.parametrize("n_plain", [0, 2000])
+@pytest.mark.parametrize("cells", [["1,3", "2,5", "3,1"], ["1,5"], ["2,2", "1"]])
+def test_among_decimal_points_a_quoted_comma_is_no_decimal_mark(tmp_path, cells, n_plain):
+    path = save(tmp_path / "a.csv", pd.DataFrame({"uses": ["1"] * n_plain + cells, "x": 2.25}))
+    with pytest.warns(GoMWarning, match="'uses' of a.csv has .*kept as text.*multi_select.*decimal"):
+        assert read_table(path)["uses"].tolist()[n_plain:] == cells
+    assert read_table(path, decimal=",").iloc[n_plain].tolist() == [float(cells[0].replace(",", ".")), 2.25]
+    assert read_table(path, multi_select="uses").iloc[n_plain][f"uses={cells[0][0]}"] == 1
+
+
+def test_among_decimal_points_any_other_decimal_comma_is_reported(tmp_path):
+    with pytest.warns(GoMWarning, match="'0,75', which is read as a number"):
+        assert read_table(save(tmp_path / "a.csv", pd.DataFrame({"y": ["0,75"], "x": 2.25})))["y"][0] == 0.75
+
+
+def test_an_option_with_a_comma_in_it_is_one_item(tmp_path):
+    cells = ["Bike, Rail, Metro or Tram, Walk", "Rail, Metro or Tram", "Bike", "Bike, Walk", "Walk"] * 3
+    with pytest.warns(GoMWarning, match="'Rail, Metro or Tram' is read as one option"):
+        frame = read_table(save(tmp_path / "a.csv", pd.DataFrame({"id": range(15), "by": cells})), multi_select="by")
+    assert frame.iloc[1].to_dict() == {"id": 1, "by=Bike": 0, "by=Rail, Metro or Tram": 1, "by=Walk": 0}
+    assert split_cells(cells[:1], ["rail, metro or tram"]) == [["Bike", "Rail, Metro or Tram", "Walk"]]

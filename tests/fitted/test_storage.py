@@ -11,7 +11,7 @@ from samples import FIXTURES, survey
 
 import torchgom
 from torchgom import GoM, InputError
-from torchgom.fitted.storage import FORMAT_VERSION
+from torchgom.fitted.storage import FORMAT_VERSION, checksum
 
 METHODS = {"spectral": {"alpha": [0, 0.5]}, "bayes": {"alpha": 0.5}, "jml": {}}
 
@@ -65,8 +65,8 @@ def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
 
 
 def rewrite(path, change, version=FORMAT_VERSION):
-    tensors = {name: value.clone() for name, value in load_file(path).items()}
-    save_file(change(tensors), path, {"format": "torchgom", "format_version": str(version)})
+    tensors = change({name: value.clone() for name, value in load_file(path).items()})
+    save_file(tensors, path, {"format": "torchgom", "format_version": str(version), "sha256": checksum(tensors)})
 
 
 DAMAGE = {
@@ -87,6 +87,30 @@ def test_a_damaged_or_foreign_file_is_refused(kind, path):
     damage(path)
     with pytest.raises(InputError, match=message):
         torchgom.load(path)
+
+
+def test_no_flipped_bit_goes_unnoticed(path):
+    """Half are in the table of contents, which is a small part of the file."""
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    n_contents = 8 + int.from_bytes(whole[:8], "little")
+    for place in [*rng.integers(n_contents, size=150), *rng.integers(len(whole), size=150)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << rng.integers(8)
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="corrupt|not a torchgom model|format version"):
+            torchgom.load(path)
+
+
+@pytest.mark.parametrize("version", range(8, FORMAT_VERSION + 1))
+def test_a_model_opens_with_its_alleles_and_ids(version):
+    folder = FIXTURES / f"format{version}"
+    wanted, model = (
+        json.loads((folder / "expected.json").read_text())["alleles"],
+        torchgom.load(folder / "alleles.safetensors"),
+    )
+    with pytest.warns(torchgom.GoMWarning, match="12 swapped"):
+        scores = model.transform(torchgom.read_table(folder / "swapped.raw"))
+    np.testing.assert_allclose(scores.cpu(), wanted["scores"], atol=1e-6)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -61,7 +61,7 @@ def by_monte_carlo(model, responses, logits):
     likelihood = model.fitted.estimator.likelihood(model.fitted.parameters)
     points = torch.tensor(np.random.default_rng(0).dirichlet(model.fitted.state["concentration"], 20_000))
     points = torch.cat([points, torch.eye(3).repeat(20_000 // len(model.memberships_), 1)])  # its pure subjects
-    values = likelihood.values(model.scorer.encode_responses(responses))
+    values = likelihood.values(model.scorer.without_covariates(responses).responses)
     natural = likelihood.natural_parameters(points @ likelihood.coefficients.T)
     prior = logits @ points.T
     joint = prior + sum(x @ y.T for x, y in zip(likelihood.statistics(values), natural, strict=True))

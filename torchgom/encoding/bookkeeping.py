@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgom._messages import either, listing, warn
+from torchgom.encoding.batches import Spool
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.table import Table
 from torchgom.files.column_names import warn_of_left_out
+from torchgom.linalg.sparse import Compressed
 
 _NAMES = {
     "a total": r"(grand|row|col|column)?_?(totals?|sums?|means?)|(total|sum)_.+|.+_(total|sum)|n_?(umis?|reads|counts?)"
@@ -38,34 +40,41 @@ def without_left_out(responses: Table) -> Table:
 
 
 def warn_of_bookkeeping(table: Table, columns: Columns, totals: Tensor | None = None) -> None:
-    """Of a matrix of numbers, by its first rows. Counts come with their rows' `totals`.
+    """Of a matrix of numbers, by evenly spaced rows. Counts come with their rows' `totals`.
 
     A word such as "total" is a feature too. But unlike a total, it is missing from most rows.
     """
     suspects = _by_name(table.names or [])
     if totals is not None and table.n >= _FEWEST_ROWS:
-        n_rows = min(table.n, 200, max(_FEWEST_ROWS, _CELLS_EXAMINED // table.width))
-        top = table.block(slice(n_rows), torch.device("cpu")).double().numpy()
-        varies = (top != top[0]).any(0)
-        suspects = {at: what for at, what in suspects.items() if not varies[at] or _is_filled(top[:, at])}
-        suspects = {at: what for at, what in suspects.items() if top[:, at].any()}
-        suspects |= dict.fromkeys(np.flatnonzero((np.diff(top, axis=0) > 0).all(0)).tolist(), "an id")
-        suspects |= dict.fromkeys(_totals_among(top), "a total")
+        suspects = _suspect_counts(table, totals, suspects)
     remedy = either("leave it out", "delete it from the file, or give it another role such as --data.id_column")
     _warn({columns.name(at): what for at, what in suspects.items()}, f"a {columns.kind}", remedy)
     _warn(_suspect_rows(table, totals), "a subject", either("leave it out", "delete it from the file"))
 
 
-def _is_filled(values: np.ndarray) -> bool:
-    """Or in ascending order, as the coordinates of a grid are, whose first rows may all be 0."""
-    return bool(np.mean(values > 0) >= 0.75 or (np.diff(values) >= 0).all())
+def _suspect_counts(table: Table, totals: Tensor, named: dict[int, str]) -> dict[int, str]:
+    """Of the `named` columns, those that are seldom 0. And any that rises all the way, or sums the others."""
+    n_rows = min(table.n, 200, max(_FEWEST_ROWS, _CELLS_EXAMINED // table.width))
+    rows = slice(n_rows) if isinstance(table.values, Spool) else slice(0, table.n, table.n // n_rows)
+    places, top = _filled_columns(table, rows)
+    excess = 2 * top - totals[rows, None].cpu().double().numpy()
+    is_total = (excess == 0 if table.width < _FEWEST_ROWS else excess >= 0).all(0)
+    suspects = {at: named[at] for at in places.tolist() if at in named}
+    suspects |= dict.fromkeys(places[(np.diff(top, axis=0) > 0).all(0)].tolist(), "an id")
+    return suspects | dict.fromkeys(places[is_total].tolist(), "a total")
 
 
-def _totals_among(counts: np.ndarray) -> list[int]:
-    """The columns that in every row are the sum of the others or, among many, at least that."""
-    excess = 2 * counts - counts.sum(1, keepdims=True)
-    is_total = (excess == 0) if counts.shape[1] < _FEWEST_ROWS else (excess >= 0)
-    return np.flatnonzero(is_total.all(0) & counts.any(0)).tolist()
+def _filled_columns(table: Table, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the columns that three quarters of these rows have counts in, and those counts."""
+    if table.is_sparse:
+        stored = Compressed.from_scipy(table.values[rows])
+    else:
+        stored = Compressed.from_dense(table.block(rows, torch.device("cpu")).double())
+    row, column = stored.line_numbers().numpy(), stored.indices.numpy()
+    is_filled = 4 * np.bincount(column, minlength=table.width) >= 3 * len(stored)
+    counts, kept = np.zeros((len(stored), is_filled.sum())), is_filled[column]
+    counts[row[kept], (is_filled.cumsum() - 1)[column[kept]]] = stored.values.numpy()[kept]
+    return np.flatnonzero(is_filled), counts
 
 
 def _suspect_rows(table: Table, totals: Tensor | None) -> dict[object, str]:
@@ -77,8 +86,11 @@ def _suspect_rows(table: Table, totals: Tensor | None) -> dict[object, str]:
     suspects = suspects if 2 * len(suspects) < len(rows) else {}  # then they are the subjects' own names
     if totals is not None and table.n >= _FEWEST_ROWS:
         sums = totals.cpu().double().numpy()
-        suspects |= {int(sums.argmax()): "a total"} if 2 * sums.max() >= sums.sum() > 0 else {}
-    return {table.row_name(at): what for at, what in suspects.items()}
+        suspects |= {int(sums.argmax()): "a total"} if sums.any() and np.isclose(2 * sums.max(), sums.sum()) else {}
+    return {
+        f"row {at} (counting from 0)" if table.index is None else table.row_name(at): what
+        for at, what in suspects.items()
+    }
 
 
 def _by_name(names: Sequence[str]) -> dict[int, str]:

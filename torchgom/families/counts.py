@@ -103,13 +103,13 @@ class BatchMultinomial(Multinomial):
     """(D, 1)"""
 
     def _of(self, plain: Multinomial) -> "BatchMultinomial":
-        return BatchMultinomial(plain.coefficients * self.rate_factors, self.rate_factors)
+        return type(self)(plain.coefficients * self.rate_factors, self.rate_factors)
 
     def as_state(self) -> dict[str, Tensor]:
         return Multinomial(self.profiles()).as_state()
 
     def to(self, dtype: torch.dtype) -> "BatchMultinomial":
-        return BatchMultinomial(self.coefficients.to(dtype), self.rate_factors.to(dtype))
+        return type(self)(self.coefficients.to(dtype), self.rate_factors.to(dtype))
 
     def with_profiles(self, item_probs: Tensor) -> "BatchMultinomial":
         return self._of(super().with_profiles(item_probs))
@@ -126,6 +126,12 @@ class BatchMultinomial(Multinomial):
 
     def blend(self, item_probs: Tensor, memberships: Tensor) -> Tensor:
         return self.with_profiles(item_probs).eta(memberships)
+
+
+class PartialMultinomial(BatchMultinomial):
+    """Over only some of the features. A profile may have lost most of its counts, and another few."""
+
+    has_unequal_normalisers = True
 
 
 def with_unmeasured(log_factors: Tensor | None, state: State) -> Tensor | None:
@@ -401,7 +407,7 @@ class Counts(Family):
         if (logs := with_unmeasured(state.get("log_factors"), state)) is None:
             return Multinomial(probs)
         factors = logs.exp()[:, None]
-        return BatchMultinomial(probs * factors, factors)
+        return (PartialMultinomial if MEASURED in state else BatchMultinomial)(probs * factors, factors)
 
     def parameterisation(
         self, likelihood: Likelihood, totals: Tensor, eps: float, given: Tensor | None = None

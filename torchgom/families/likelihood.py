@@ -61,6 +61,8 @@ class Likelihood(ABC):
     schedule: ClassVar[Schedule]
     eta_variance: ClassVar[EtaVariance] = "exact"
     """What `derivatives` is given. The exact one costs K² an entry. Taking the memberships for uncorrelated costs K."""
+    has_unequal_normalisers: ClassVar[bool] = False
+    """Whether the `normalisers` can differ so much between the profiles that their curvature matters."""
 
     @abstractmethod
     def as_state(self) -> dict[str, Tensor]:

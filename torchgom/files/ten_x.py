@@ -57,8 +57,8 @@ def read_10x(path: Path, options: Options, id_column: str | None) -> ArrayConten
 
 
 def _matrix_in(folder: Path) -> Path:
-    for place in (folder, folder / "outs"):
-        for patterns in _MATRICES:
+    for patterns in _MATRICES:
+        for place in (folder, folder / "outs"):
             files = sorted(file for pattern in patterns for file in place.glob(pattern) if file.name[0] != ".")
             files = [file for file in files if "matrix.mtx" in file.name] or files
             if len(files) > 1:

@@ -172,7 +172,11 @@ def _without_empty_counts(fit: Fit, table: Table, were_fitted: bool) -> Table:
     if fit.family.display.can_have_gaps or were_fitted or not table.n:
         return table
     cpu = torch.device("cpu")
-    suspects = np.flatnonzero(table.block(slice(1), cpu)[0].isnan().numpy())
+    if table.is_sparse:
+        first = table.values[:1]
+        suspects = first.indices[np.isnan(first.data)]
+    else:
+        suspects = np.flatnonzero(table.block(slice(1), cpu)[0].isnan().numpy())
     if not len(suspects):
         return table
     is_present = np.ones(table.width, bool)

@@ -95,8 +95,8 @@ class Reader:
         needs_no_batch = responses is None and batch is None
         return subjects if needs_no_batch else subjects._replace(batch=read_batches(self.fit, given[0], batch))
 
-    def encode_responses(self, responses: Any, batch: Any) -> Encoded:
-        """For a call that takes no covariates."""
+    def without_covariates(self, responses: Any, batch: Any = None) -> Encoded:
+        """`encode`, for a call that takes none."""
         dtype, responses = self._precision(responses), in_fitted_columns(self.fit, responses)
         subjects = self._encode([responses], None, dtype)
         return subjects._replace(covariates=None, batch=read_batches(self.fit, responses, batch))

@@ -140,7 +140,8 @@ class Passes:
     def by_subject(self, values: DataMatrix | Tensor, mean: Tensor, covariance: Tensor | None) -> Quadratic:
         """Each subject's log likelihood near its `mean`. Differentiable.
 
-        A normaliser adds -n log(c·π). Its curvature is a small part of the counts' own, and is left out.
+        A normaliser adds -n log(c·π). Its curvature is a small part of the counts' own, and is left out, unless the
+        normalisers are far from equal.
         """
         moments = self._moments(mean, covariance)
 
@@ -152,9 +153,19 @@ class Passes:
 
         total = row_sums(values, sums)
         gradient = total[:, : self.k - 1]
-        if (c := self.normalisers) is not None:
-            gradient = gradient - total[:, -1:] / (mean * c).sum(1, keepdim=True) * on_plane(c)
-        return Quadratic.at(mean, gradient, self.triangle.whole(total[:, self.contrasts.shape[1] :]))
+        precision = self.triangle.whole(total[:, self.contrasts.shape[1] :])
+        if (c := self.normalisers) is None:
+            return Quadratic.at(mean, gradient, precision)
+        n, g = total[:, -1:], on_plane(c) / (mean * c).sum(1, keepdim=True)
+        if not self.likelihood.has_unequal_normalisers:
+            return Quadratic.at(mean, gradient - n * g, precision)
+
+        # One count has the gradient a - g, where a = θ / θ·π. The precision Σ y (a - g)(a - g)ᵀ is always positive.
+        sums = on_plane(multinomial_gradient(values, moments[0], self.table)[:, : self.k])
+        half = (sums - n * g / 2)[:, :, None] * g[:, None]
+        # As a's is by the variance of θ·π, g's mean is raised by that of c·π.
+        variance = 0 if covariance is None else (symmetric_times(covariance.flatten(1), g) * g).sum(1, keepdim=True)
+        return Quadratic.at(mean, gradient - n * g * (1 + variance), precision - (half + half.mT).flatten(1))
 
     def log_likelihood(self, values: DataMatrix | Tensor, mean: Tensor) -> Tensor:
         """(B,): each subject's at its `mean`, but for the base measure. Differentiable."""
