@@ -1,7 +1,7 @@
 """Counts beside scikit-learn's NMF and LDA, and genotypes beside fastmixture. Run nothing else meanwhile.
 
 python scripts/benchmark_counts.py bulb position topics profiles starts --data FOLDER    # which holds counts/
-python scripts/benchmark_counts.py simulated large genotypes    # the last needs the extra "benchmarks"
+python scripts/benchmark_counts.py simulated absent large genotypes    # the last needs the extra "benchmarks"
 """
 
 import argparse
@@ -188,6 +188,28 @@ def simulated(options: argparse.Namespace) -> Iterator[Row]:
         yield {"model": name, **pd.DataFrame(rows).mean()}
 
 
+def absent(options: argparse.Namespace) -> Iterator[Row]:
+    """Membership MAE of 500 new rows that lack some of 1,000 genes, at K = 4 and about 1,000 counts a row."""
+    errors: dict[tuple[str, str], list[list[float]]] = {}
+    for seed in range(options.seeds):
+        sample = designs.counts(1500, 1000, 4, depth=1000, seed=seed)
+        probs, new, truth = sample.item_probs, sample.responses[1000:], sample.memberships[1000:]
+        lacking = {
+            "none": np.zeros(1000, bool),
+            "a random half": np.random.default_rng(seed).random(1000) < 0.5,
+            "one profile's markers": probs[:, 0] > 1.5 * probs[:, 1:].mean(1),
+        }
+        for method in ("spectral", "bayes"):
+            model = GoM(4, family="counts", method=method, device="cpu").fit(sample.responses[:1000])
+            order = metrics.align(model.memberships_, sample.memberships[:1000])
+            for name, marks in lacking.items():
+                scores = (model.transform(np.where(marks, filler, new))[:, order] for filler in (np.nan, 0))
+                errors.setdefault((name, method), []).append([metrics.mae(x, truth, match=False) for x in scores])
+    for (name, method), own in errors.items():
+        left_out, as_zeros = np.mean(own, 0)
+        yield {"absent": name, "method": method, "left out": left_out, "as zeros": as_zeros}
+
+
 def large(options: argparse.Namespace) -> Iterator[Row]:
     """200,000 by 20,000 at 3% non-zero, K = 5. Memory is the peak that the fit adds, over the input. Linux only."""
     rng, pieces = np.random.default_rng(0), []
@@ -245,7 +267,7 @@ def genotypes(options: argparse.Namespace) -> Iterator[Row]:
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (bulb, position, topics, profiles, starts, simulated, large, genotypes)
+    for benchmark in (bulb, position, topics, profiles, starts, simulated, absent, large, genotypes)
 }
 
 

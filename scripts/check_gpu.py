@@ -25,6 +25,7 @@ from typing import Any
 from unittest.mock import patch
 
 import lightning
+import numpy as np
 import pandas as pd
 import torch
 from printing import timed
@@ -120,7 +121,8 @@ def sparse_scoring(n_subjects: int, device: str) -> list[Tensor]:
     counts = sparse_counts(n_subjects)
     model = torchgom.GoM(3, family="counts", method="bayes", device=device).fit(counts)
     batch = torch.from_numpy(counts[:32].toarray()).to_sparse_csr().to(device)
-    return [model.transform(counts), model(batch), model.log_prob(counts[:32]) / 100]
+    fewer = np.where(np.arange(counts.shape[1]) % 3, counts[:32].toarray(), np.nan)  # a third were not measured
+    return [model.transform(counts), model.transform(fewer), model(batch), model.log_prob(counts[:32]) / 100]
 
 
 def streaming(n_subjects: int, device: str) -> list[Tensor]:

@@ -72,7 +72,8 @@ def test_what_is_known_names_its_device(method):
         model = GoM(4, family="counts", method=method, max_iter=3, device="cpu")
         model.fit(data.responses, None, data.item_probs[:, :1], labels, None, data.batch)
         scores = model.fit(data.responses, init=model, batch=data.batch).transform(data.responses, batch=data.batch + 1)
-    assert scores.isfinite().all()
+        fewer = model.transform(np.where(np.arange(50) % 3, data.responses, np.nan), batch=data.batch + 1)
+    assert torch.cat([scores, fewer]).isfinite().all()
 
 
 def test_auto_takes_cuda_when_there_is_one_and_never_mps(monkeypatch):

@@ -85,6 +85,13 @@ def test_empty_rows_and_columns_and_depths_that_differ_a_thousandfold(method):
     assert (model.memberships_[-1] - model.memberships_.mean(0)).abs().max() < 0.1
 
 
+def test_a_row_far_deeper_than_those_fitted_lands_at_its_own_memberships():
+    model = fit(counts(80, 8, depth=20).responses, method="bayes")
+    memberships = (0.7 * torch.eye(3) + 0.1).to(model.item_probs_)
+    assert model.fitted.choices["quadrature"]
+    assert (model.transform((50_000 * memberships @ model.item_probs_.T).round()) - memberships).abs().max() < 0.15
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_covariates_help_shallow_rows(method):
     sample = counts(300, 100, depth=15, spread=0.2)

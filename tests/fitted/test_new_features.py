@@ -225,7 +225,7 @@ def test_a_model_of_an_earlier_format_leaves_genes_out_too(version):
     new = (model.item_probs_.cpu().float() @ (0.7 * torch.eye(3) + 0.1) * 5000).round().T.numpy()
     new[:, new[0].argmax()] = np.nan
     assert (
-        model.transform(new, dict.fromkeys(views) | {"first": np.full((3, 2), np.nan)}).diag() - 0.8
+        model.transform(new, {name: np.nan * np.array(view) for name, view in views.items()}).diag() - 0.8
     ).abs().max() < 0.1
 
 

@@ -188,7 +188,7 @@ def _annotate(model: GoM, original: Path, folder: RunFolder) -> None:
         with replacing(folder.path / ANNOTATED) as temporary:
             annotate(original, temporary, frames["memberships"], frames["item_probs"])
     except Exception as error:  # HDF5 raises several kinds
-        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:200]
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
         raise OSError(f"{ANNOTATED} could not be written ({cause}). The other results are in {folder.path}") from error
 
 

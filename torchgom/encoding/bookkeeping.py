@@ -88,7 +88,7 @@ def _suspect_rows(table: Table, totals: Tensor | None) -> dict[object, str]:
         sums = totals.cpu().double().numpy()
         suspects |= {int(sums.argmax()): "a total"} if sums.any() and np.isclose(2 * sums.max(), sums.sum()) else {}
     return {
-        f"row {at} (counting from 0)" if table.index is None else table.row_name(at): what
+        f"row {at} (counting from 0)" if table.row_name(at) is None else table.row_name(at): what
         for at, what in suspects.items()
     }
 

@@ -90,8 +90,9 @@ class Table:
         return replace(self, values=_canonical(values) if self.is_sparse else values, names=names)
 
     def row_name(self, row: int) -> object:
-        """Its id, or else its place from 0."""
-        return row if self.index is None else self.index[[row]].tolist()[0]
+        """Its id, or None if it has none."""
+        name = None if self.index is None else self.index[[row]].tolist()[0]
+        return None if str(name) in ("nan", "<NA>") else name
 
     @contextmanager
     def naming_rows(self, first: int) -> Iterator[None]:
@@ -133,7 +134,7 @@ class BadEntryError(InputError):
     def named(self, table: Table) -> InputError:
         template, row, column = self.args
         where = f"the row {table.row_name(row)!r} of the column {column!r}"
-        return InputError(str(self) if table.index is None else template.replace("{where}", where))
+        return InputError(str(self) if table.row_name(row) is None else template.replace("{where}", where))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """AnnData: reading an .h5ad file or an object in memory, and writing results into a copy of the file."""
 
+import io
+import os
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
@@ -26,6 +28,7 @@ _IN_VAR = {
 }
 """The names that scanpy, CELLxGENE and others give to what `with_features` takes."""
 _MATRIX_ENCODINGS = ("array", "csr_matrix", "csc_matrix", "dataframe")
+_ROOM_FOR_METADATA = 1 << 18
 
 
 def read_h5ad(path: Path, options: Options, id_column: str | None) -> ArrayContents:
@@ -128,11 +131,15 @@ def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: 
     """
     with _opened(original, "r") as (anndata, file):
         if _is_old(file):
-            anndata.read_h5ad(original).write_h5ad(copy)
+            with require("h5py", "anndata", original).File(renewed := io.BytesIO(), "w") as whole:
+                anndata.io.write_elem(whole, "/", anndata.read_h5ad(original))
+            copy.write_bytes(renewed.getbuffer())
         else:
             shutil.copyfile(original, copy)
-    with _opened(copy, "r+") as (anndata, file):
+    with _opened(copy, "r") as (anndata, file):
         features = made_unique(list(map(str, anndata.io.read_elem(file["var"]).index)))
+    _check_room(copy, 8 * (len(memberships) + len(features)) * memberships.shape[1] + _ROOM_FOR_METADATA)
+    with _opened(copy, "r+") as (anndata, file):
         results = {
             ("obsm", "X_gom"): memberships.to_numpy(),
             ("varm", "gom"): item_probs.reindex(features).to_numpy(),
@@ -142,3 +149,13 @@ def annotate(original: Path, copy: Path, memberships: pd.DataFrame, item_probs: 
             if group not in file:
                 anndata.io.write_elem(file, group, {})
             anndata.io.write_elem(file[group], key, values)
+
+
+def _check_room(path: Path, n_bytes: int) -> None:
+    """Raise OSError unless the file can grow by this much. A write that fails within HDF5 can crash the process."""
+    with path.open("r+b") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.write(bytes(n_bytes))
+        file.flush()
+        os.fsync(file.fileno())
+        file.truncate(size)

@@ -46,6 +46,8 @@ def split_names(given: Sequence[str | int] | str | None) -> list[str]:
 def made_unique(names: Sequence[str]) -> list[str]:
     """A repeated gene or marker becomes `name-1`, `name-2` and so on, as in scanpy."""
     taken, uses, distinct = set(names), Counter[str](), []
+    if len(taken) == len(names):
+        return list(names)
     for name in names:
         own = name
         while uses[name] and own in taken:

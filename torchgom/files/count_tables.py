@@ -49,6 +49,11 @@ def transposed(contents: Contents, id_column: str | None) -> ArrayContents:
     if not features:
         return ArrayContents(contents.path, matrix, None, side)
     texts = {role: ["" if pd.isna(value) else str(value) for value in own] for role, own in features.items()}
+    if n_nameless := texts["name"].count(""):
+        warn(f"{n_nameless:,} row(s) of {contents.path.name} have no name. They are kept, under their ids or as 'nan'.")
+        texts["name"] = [
+            name or own or "nan" for name, own in zip(texts["name"], texts.get("id", texts["name"]), strict=True)
+        ]
     turned = with_features(contents.path, matrix, pd.DataFrame(texts), side)
     mark_counters(turned)
     return turned
@@ -75,7 +80,7 @@ def _describing_columns(table: pd.DataFrame, names: pd.Index | None, file: str) 
             row = int(is_word.argmax())
             raise InputError(
                 f"The column {name!r} of {file} has {listing(table[name][is_word].unique(), 3)} among its numbers, "
-                f"first in the row {list(names)[row]!r}. Correct it."
+                f"first in its row {row + 1:,} ({list(names)[row]!r}). Correct it."
             )
     return described
 

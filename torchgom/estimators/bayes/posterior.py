@@ -216,9 +216,11 @@ class Posteriors:
         correction = self.model.bias_correction.to(places) @ places.T
 
         def second_moments(logs: Tensor, n_observations: Tensor, by_subject: Tensor) -> Tensor:
-            logs = below_top(torch.addmm(logs, by_subject, by_point))[0]
-            mean = logs.softmax(1) @ places
-            return torch.addmm(logs, n_observations[:, None] * mean, correction, alpha=-1).softmax(1) @ squares
+            logs = torch.addmm(logs, by_subject, by_point)
+            mean = below_top(logs)[0].softmax(1) @ places
+            # The correction of a deep row can exceed the floor of `below_top`, so it comes before that.
+            logs = torch.addmm(logs, n_observations[:, None] * mean, correction, alpha=-1)
+            return below_top(logs)[0].softmax(1) @ squares
 
         batches = self._batches(natural, values, n_observations, by_subject)
         return torch.cat([second_moments(*batch) for batch in batches]).unflatten(1, (k, k))

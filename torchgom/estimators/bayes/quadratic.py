@@ -161,8 +161,8 @@ class Passes:
             return Quadratic.at(mean, gradient - n * g, precision)
 
         # One count has the gradient a - g, where a = θ / θ·π. The precision Σ y (a - g)(a - g)ᵀ is always positive.
-        sums = on_plane(multinomial_gradient(values, moments[0], self.table)[:, : self.k])
-        half = (sums - n * g / 2)[:, :, None] * g[:, None]
+        of_counts = on_plane(multinomial_gradient(values, moments[0], self.table)[:, : self.k])
+        half = (of_counts - n * g / 2)[:, :, None] * g[:, None]
         # As a's is by the variance of θ·π, g's mean is raised by that of c·π.
         variance = 0 if covariance is None else (symmetric_times(covariance.flatten(1), g) * g).sum(1, keepdim=True)
         return Quadratic.at(mean, gradient - n * g * (1 + variance), precision - (half + half.mT).flatten(1))
