@@ -26,6 +26,10 @@ SLACK = 0.01
 """How far from a level or a whole number a new value may lie, so that finite differences can be taken."""
 CODE_DISTANCE = 10
 """How many standard deviations from the centre a measurement must lie to be taken for a missing code."""
+MOST_UNNAMED_ALLELES = 0.01
+"""The share of markers that may be lost because nobody has their other allele, for each subject. The memberships move
+by about that share over the number of subjects.
+"""
 UNSEEN_FEATURES = 2, 3
 """A table that lists only the words that occur has, and lacks, up to twice as many as chance gives, and three more.
 Words come in bursts, so more are unseen than a multinomial expects.

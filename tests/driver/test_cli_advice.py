@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from anndata import AnnData
 from cli_support import names, run, table, workspace  # noqa: F401
 from lab import COPIES, COUNTS, GENES, MARKERS, PEOPLE, TABLE, bed, cells, ten_x
 
@@ -56,9 +57,11 @@ def test_counts_that_were_normalised():
     data.write_h5ad("a.h5ad")
     refused(f"{OF_COUNTS} a.h5ad", "'cell0'", "--data.sheet counts", "--data.sheet raw.X")
     run(f"{OF_COUNTS} a.h5ad --data.sheet raw.X").succeeded()
-    with pytest.raises(InputError, match=r'adata.to_df\("counts"\), or in adata.raw'):
+    with pytest.raises(
+        InputError, match=r'adata.raw, or in a layer: AnnData\(adata.layers\["counts"\], adata.obs, adata.var'
+    ):
         GoM(3, family="counts").fit(data)
-    assert_fitted(data.to_df("counts"))
+    assert_fitted(AnnData(data.layers["counts"], data.obs, data.var))
     assert_fitted(data.raw)
 
 

@@ -23,9 +23,10 @@ SOME = np.random.default_rng(0).integers(1, 30, 60)
         ("all", TOTALS, "a total"),
         ("before_filtering", 2 * TOTALS, "a total"),
         *((name, SOME, "a total") for name in ("Total", "nFeature_RNA", "library size", "__no_feature")),
+        ("NegPrb1", ROWS % 9 == 0, "a negative control"),
         ("subject", ROWS, "an id"),
         *((name, SOME, "an id") for name in ("cell_ID", "Unnamed: 0", "fov")),
-        *((name, ROWS // 8, "a coordinate") for name in ("x", "Y", "array_row", "x_centroid")),
+        *((name, ROWS // 8, "a coordinate") for name in ("x", "Y", "array_row", "x_centroid", "CenterX_global_px")),
     ],
 )
 @pytest.mark.parametrize("kind", [int, pd.SparseDtype(int, 0)])
@@ -36,7 +37,7 @@ def test_a_suspect_column_is_named(name, values, what, kind):
 
 @pytest.mark.parametrize(
     ("name", "values", "what"),
-    [("pooled", COUNTS.sum(0), "a total"), ("Length", 900, "a coordinate"), ("entrez", range(80), "an id")],
+    [("pooled", COUNTS.sum(0), "a total"), ("Length", 900, "an annotation"), ("entrez", range(80), "an id")],
 )
 def test_a_suspect_row_is_named(name, values, what):
     table = TABLE.T.assign(**{name: values}).T

@@ -68,7 +68,7 @@ def test_a_survey_is_matched_by_item_and_level():
         ({"profiles": DATA.item_probs[1:]}, "must have 40 rows"),
         ({"profiles": -REFERENCE}, "not negative.* row 'Gene0' of column 'T'"),
         ({"profiles": REFERENCE.mask(REFERENCE > 0.1)}, "has nan"),
-        ({"profiles": REFERENCE.reset_index()}, "make the features' names the index"),
+        ({"profiles": REFERENCE.reset_index().iloc[:, ::-1]}, "make the features' names the index"),
         ({"profiles": REFERENCE.add_prefix("ENS", axis=0)}, "0 features in common"),
         ({"profiles": pd.concat([REFERENCE, REFERENCE[:1]])}, "several rows named 'Gene0'"),
         ({"profiles": REFERENCE.assign(B=0)}, "'B' of profiles is zero"),

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from designs import counts
-from samples import encoded
+from samples import encoded, of_family
 from scipy import sparse
 
 import torchgom
@@ -86,7 +86,7 @@ def test_empty_rows_and_columns_and_depths_that_differ_a_thousandfold(method):
 
 
 def test_a_row_far_deeper_than_those_fitted_lands_at_its_own_memberships():
-    model = fit(counts(80, 8, depth=20).responses, method="bayes")
+    model = fit(of_family(Counts(), 80, 8)[0], method="bayes")
     memberships = (0.7 * torch.eye(3) + 0.1).to(model.item_probs_)
     assert model.fitted.choices["quadrature"]
     assert (model.transform((50_000 * memberships @ model.item_probs_.T).round()) - memberships).abs().max() < 0.15

@@ -1,6 +1,7 @@
 """Counts and genotypes as their tools write them."""
 
 import gzip
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -27,8 +28,8 @@ from lab import (
     ten_x,
     ten_x_h5,
 )
-from samples import FIXTURES
-from scipy import sparse
+from samples import FIXTURES, encoded
+from scipy import io, sparse
 
 from torchgom import GoMWarning, InputError, read_table
 from torchgom.driver.survey import Source, load_survey
@@ -95,10 +96,34 @@ def test_the_annotation_of_featurecounts_is_no_subject(ids, place):
 def test_columns_that_describe_the_genes_give_their_ids():
     described = pd.DataFrame({"entrez_id": range(7, 87), "symbol": GENES, "chromosome": ["X"] + [1] * 79})
     described.join(TABLE.T.reset_index(drop=True)).to_csv("a.csv", index=False)
-    with pytest.warns(GoMWarning, match="'entrez_id', 'chromosome'.*no subjects"):
+    with pytest.warns(GoMWarning, match="'entrez_id', 'symbol', 'chromosome'.*not read as subjects"):
         frame = read_table("a.csv", transpose=True)
     assert_counts(frame)
     assert notes(frame)["g1"]["id"] == "8"
+
+
+@pytest.mark.parametrize(
+    ("described", "second"),
+    [
+        ({"chr": "chr1", "start": range(0, 800, 10), "end": range(5, 805, 10)}, "chr1:10-15"),
+        ({"#OTU ID": range(500, 580), "taxonomy": "k__Bacteria"}, "501"),
+    ],
+)
+def test_features_are_named_by_what_tells_them_apart(described, second):
+    pd.DataFrame(described).join(TABLE.T.reset_index(drop=True)).to_csv("a.tsv", sep="\t", index=False)
+    with pytest.warns(GoMWarning, match="not read as subjects"):
+        frame = read_table("a.tsv", transpose=True)
+    assert (frame.columns[1], list(frame.index)) == (second, CELLS)
+
+
+def test_a_first_row_of_counts_is_not_taken_for_a_header_in_silence():
+    for name in ("N_unmapped", "g80"):
+        Path(f"{name}.tsv").write_text(f"{name}\t941\t233\t367\n" + TABLE[:3].T.to_csv(sep="\t", header=False))
+    with pytest.raises(InputError, match="0 as the header_row"):
+        read_table("N_unmapped.tsv", transpose=True)
+    with pytest.warns(GoMWarning, match="0 as the header_row"):
+        read_table("g80.tsv", transpose=True)
+    assert list(read_table("g80.tsv", transpose=True, header_row=0)) == ["g80", *GENES]
 
 
 def test_a_shared_file_of_mothur():
@@ -160,6 +185,21 @@ def test_a_run_of_space_ranger_brings_its_positions(matrix, positions, given):
     np.testing.assert_array_equal(survey.coordinates, X_AND_Y)
     assert (survey.item_names, survey.covariates) == (GENES, None)
     np.testing.assert_array_equal(read_table(given, sheet="obs"), POSITIONS)
+
+
+def test_a_folder_of_parse():
+    Path("parse").mkdir()
+    io.mmwrite("parse/count_matrix.mtx", sparse.coo_matrix(COUNTS))
+    pd.DataFrame({"gene_id": IDS, "gene_name": GENES, "genome": "hg38"}).to_csv("parse/all_genes.csv", index=False)
+    pd.DataFrame({"bc_wells": CELLS, "sample": "a"}).to_csv("parse/cell_metadata.csv", index=False)
+    assert_counts(read_table("parse"))
+
+
+def test_visium_hd_has_a_matrix_for_each_size_of_bin():
+    for size in (2, 8):
+        ten_x(f"outs/binned_outputs/square_00{size}um/filtered_feature_bc_matrix")
+    with pytest.raises(InputError, match="several matrices.*square_008um"):
+        read_table("outs")
 
 
 def test_the_positions_of_another_slide_are_not_taken():
@@ -284,9 +324,19 @@ def test_phenotypes_mean_what_they_do_to_plink(written, read):
     assert people["sex"].fillna(0).tolist() == [1, 2, 0, 0]
 
 
-def test_controls_written_as_0_are_reported():
-    with pytest.warns(GoMWarning, match="0 is read as missing"):
-        read_table(bed("a.bed", COPIES[:4], pheno=["0", "1", "1", "0"]))
+def test_phenotypes_of_only_0_and_1_are_controls_and_cases():
+    with pytest.warns(GoMWarning, match="0 is read as a control"):
+        assert read_table(bed("a.bed", COPIES[:4], pheno=list("0110")), sheet="obs")["pheno"].tolist() == list("0110")
+
+
+def test_markers_of_a_raw_file_that_have_no_name_of_their_own():
+    text = raw("a.raw").read_text()
+    Path("a.raw").write_text(text.replace("rs1_", "._").replace("rs2_", "rs3_"))
+    with pytest.warns(GoMWarning, match="own columns|no name of their own"):
+        assert len(load("a.raw").item_names) == encoded(read_table("a.raw"), family="dosage").items.n_cols == 117
+    Path("a.raw").write_text(re.sub(r"rs\d+", ".", text))
+    with pytest.raises(InputError, match="Give the .bed file"):
+        load("a.raw")
 
 
 @pytest.mark.parametrize("write", [lambda **x: bed("a.bed", **x), lambda fid, iid: raw("a.raw", FID=fid, IID=iid)])

@@ -24,7 +24,7 @@ ODD = np.arange(120) % 2 == 1
 
 
 def places(ours, theirs):
-    return match(ours, theirs, ("the model", "the data")).places.tolist()
+    return match(ours, theirs, 100, ("the model", "the data")).places.tolist()
 
 
 # Markers
@@ -41,15 +41,24 @@ def places(ours, theirs):
     ],
 )
 def test_what_becomes_of_each_pair_of_alleles(ours, theirs, fate):
-    warnings.filterwarnings("ignore", "Some markers' alleles differ")
-    found = match(Features(["rs1"], alleles=[ours]), Features(["rs1"], alleles=[theirs]), ("ours", "theirs"))
+    warnings.filterwarnings("ignore", "Some markers' alleles differ|Neither")
+    found = match(Features(["rs1"], alleles=[ours]), Features(["rs1"], alleles=[theirs]), 100, ("ours", "theirs"))
     assert ("gap" if found.places[0] < 0 else "turned" if found.is_swapped[0] else "kept") == fate
 
 
-def test_a_flipped_strand_anywhere_puts_every_palindromic_marker_in_doubt():
+def test_a_flipped_or_uncertain_strand_anywhere_puts_every_palindromic_marker_in_doubt():
     ours, theirs = (Features(["a", "b"], alleles=["A/T", other]) for other in ("A/G", "T/C"))
     with pytest.warns(GoMWarning, match="1 on the other strand.*1 A/T or C/G"):
         assert places(ours, theirs) == [-1, 1]
+    ours, theirs = (Features(["a", "b", "c"], alleles=["A/T", other, "A/G"]) for other in ("C/G", "G/C"))
+    with pytest.warns(GoMWarning, match="2 A/T or C/G"):
+        assert places(ours, theirs) == [-1, -1, 2]
+
+
+def test_two_raw_files_cannot_show_a_flipped_strand():
+    with pytest.warns(GoMWarning, match="A/T or C/G|second alleles.*include-alt") as caught:
+        assert places(Features(["a"], alleles=["A/"]), Features(["a"], alleles=["T/"])) == [-1]
+    assert len(caught) == 2
 
 
 def test_the_alleles_tell_apart_two_markers_of_one_site():
@@ -79,6 +88,21 @@ def test_another_cohort_scores_as_if_it_were_written_as_the_panel(panel, method,
         differing, absent = (str(warning.message) for warning in caught)
         assert all(part in differing for part in ("54 swapped", "54 on the other strand", "4 with other alleles"))
         assert "lack 8 of the model's 120 markers" in absent
+
+
+def test_a_raw_file_of_one_subject_needs_both_alleles(panel, tmp_path):
+    """Where the subject is homozygous, PLINK counts the allele 0, and names the real one only if asked."""
+    model, copies = GoM(3, family="dosage").fit(panel), np.nan_to_num(COPIES[:1])
+    for name, endings in (("bare", ["0", "A", "0"]), ("whole", ["0(/G)", "A(/G)", "0(/A)"])):
+        header = [f"{marker}_{endings[int(own)]}" for marker, own in zip(MARKERS, copies[0], strict=True)]
+        row = (copies[0] == 1).astype(int).astype(str)
+        (tmp_path / f"{name}.raw").write_text(
+            f"FID IID PAT MAT SEX PHENOTYPE {' '.join(header)}\n0 p0 0 0 1 -9 {' '.join(row)}\n"
+        )
+    with pytest.raises(InputError, match="no allele named.*include-alt"):
+        model.transform(read_table(tmp_path / "bare.raw"))
+    with pytest.warns(GoMWarning, match="swapped"):
+        assert_close(model.transform(read_table(tmp_path / "whole.raw")), model.transform(copies))
 
 
 def test_a_code_for_a_gap_is_not_turned(panel, tmp_path):
@@ -136,6 +160,17 @@ def test_views_backed_files_and_raw_are_taken_too(genes, tmp_path):
     )
 
 
+def test_a_reference_and_a_map_may_come_from_anndata_or_from_a_file(genes, tmp_path):
+    data, profiles = cells(), genes.to_frames()["item_probs"].set_axis(GENES).rename_axis("item")
+    profiles.to_csv(tmp_path / "item_probs.csv")
+    for given in (anndata.AnnData(profiles.T), read_table(tmp_path / "item_probs.csv")):
+        model = GoM(3, family="counts").fit(data, profiles=given)
+        assert_close(model.item_probs_, genes.item_probs_)
+    data.obsm["spatial"] = np.column_stack(np.divmod(range(60), 8))
+    drawn = (torchgom.plots.membership_map(model, x).collections[0] for x in (data[::-1], data.obsm["spatial"]))
+    np.testing.assert_array_equal(*(spots.get_offsets() for spots in drawn))
+
+
 def test_ids_outrank_symbols(genes):
     order, wanted = [1, 0, *range(79, 1, -1)], genes.transform(COUNTS)
     renamed = cells(COUNTS[:, order], ["Twin", "Twin", *GENES[2:]], gene_ids=[f"{IDS[at]}.7" for at in order])
@@ -153,8 +188,10 @@ def test_a_symbol_is_no_match_where_the_ids_differ_and_is_one_where_they_cannot_
 def test_a_repeated_symbol_without_ids_is_reported(genes):
     twins = cells(names=["Twin", "Twin", *GENES[2:]])
     for model in (genes, GoM(3, family="counts").fit(twins)):
-        with pytest.warns(GoMWarning, match="'Twin' stand for more than one feature"):
+        with pytest.warns(GoMWarning, match="'Twin', 'Twin-1' seem to be one symbol"):
             assert_close(model.transform(twins), model.transform(COUNTS))
+    with pytest.warns(GoMWarning, match="'a', 'a.1' seem"):
+        assert places(Features(["a", "a.1"]), Features(["a", "a.1"])) == [0, 1]
 
 
 def test_measurements_with_ids_are_matched_by_them():

@@ -14,15 +14,18 @@ from torchgom.encoding.table import Table
 from torchgom.files.column_names import warn_of_left_out
 from torchgom.linalg.sparse import Compressed
 
+_CONTROL = "a negative control"
 _NAMES = {
     "a total": r"(grand|row|col|column)?_?(totals?|sums?|means?)|(total|sum)_.+|.+_(total|sum)|n_?(umis?|reads|counts?)"
     r"|n_?(counts?|features?|genes)(_.+)?|umis?|depth|lib(rary)?_?size|__.+|n_(unmapped|multimapping|nofeature)"
-    r"|unmapped|unassigned",
+    r"|unmapped|unassigned(_.+)?|.+_counts?|basemean",
     "an id": r"(.+_)?(id|index|barcode)|(gene|cell|spot|sample|subject|doc|tax|f|i)id|entrez.*|unnamed:_\d+|fov|batch"
     r"|pat|mat|sex|pheno(type)?",
-    "a coordinate": r"[xyz]|[xyz]_?(pos|coord|centroid|um|px).*|(pos|coord|center|centroid|spatial|pixel)_?[xyz]"
+    "a coordinate": r"[xyz]|[xyz]_?(pos|coord|centroid|um|px).*|(pos|coord|center|centroid|spatial|pixel)_?[xyz](_.+)?"
     r"|(array_|image_?|pxl_)?(row|col)(_in_fullres)?|in_tissue|lat|long?|latitude|longitude"
-    r"|chr(om(osome)?)?|pos(ition)?|start|end|stop|(gene_|eff_|effective_?)?len(gth)?|width",
+    r"|chr(om(osome)?)?|pos(ition)?|start|end|stop",
+    "an annotation": r"(gene_|eff_|effective_?)?len(gth)?|width|gc(_content)?|(.+_)?clusters?",
+    _CONTROL: r"(negprb|negative|systemcontrol|falsecode|blank[-_])\d+|negcontrol.+",
 }
 """In lower case, with an underscore for a space or a point."""
 _PATTERNS = {what: re.compile(f"^(?:{names})$", re.MULTILINE) for what, names in _NAMES.items()}
@@ -53,13 +56,13 @@ def warn_of_bookkeeping(table: Table, columns: Columns, totals: Tensor | None = 
 
 
 def _suspect_counts(table: Table, totals: Tensor, named: dict[int, str]) -> dict[int, str]:
-    """Of the `named` columns, those that are seldom 0. And any that rises all the way, or sums the others."""
+    """The `named` columns that are controls or seldom 0, and any that rises all the way or sums the others."""
     n_rows = min(table.n, 200, max(_FEWEST_ROWS, _CELLS_EXAMINED // table.width))
     rows = slice(n_rows) if isinstance(table.values, Spool) else slice(0, table.n, table.n // n_rows)
     places, top = _filled_columns(table, rows)
     excess = 2 * top - totals[rows, None].cpu().double().numpy()
     is_total = (excess == 0 if table.width < _FEWEST_ROWS else excess >= 0).all(0)
-    suspects = {at: named[at] for at in places.tolist() if at in named}
+    suspects = {at: what for at, what in named.items() if what == _CONTROL or at in places}
     suspects |= dict.fromkeys(places[(np.diff(top, axis=0) > 0).all(0)].tolist(), "an id")
     return suspects | dict.fromkeys(places[is_total].tolist(), "a total")
 

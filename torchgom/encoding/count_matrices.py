@@ -83,7 +83,8 @@ def refuse_other_than_counts(rows: Tensor, columns: Columns, slack: float = 0.0)
     at = int(bad[(values[bad] < -slack).int().argmax()])  # a negative value says the most
     value, takes = float(values[at]), 'family="counts" takes'
     raw = either(
-        'Pass the raw counts, which an AnnData often keeps in a layer, as adata.to_df("counts"), or in adata.raw',
+        "Pass the raw counts, which an AnnData often keeps in adata.raw, or in a layer: "
+        'AnnData(adata.layers["counts"], adata.obs, adata.var)',
         "Give the raw counts. An .h5ad file often has them in a layer (--data.sheet counts) or in --data.sheet raw.X",
     )
     if not np.isfinite(value):
@@ -98,7 +99,7 @@ def refuse_other_than_counts(rows: Tensor, columns: Columns, slack: float = 0.0)
     else:
         message = (
             f"{takes} whole numbers, and {value:g} in {{where}} is not one: these data look already normalised or "
-            f"log-transformed. {raw}. Round counts that were estimated."
+            f"log-transformed. {raw}. If they are estimates, as salmon's are, round them."
         )
     raise BadEntryError(message, int(stored.line_numbers()[at]), columns.name(int(stored.indices[at])))
 

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgom._messages import in_words, listing, warn
+from torchgom import _tuning as tuning
+from torchgom._messages import InputError, in_words, listing, warn
 from torchgom.encoding.labels import key
 from torchgom.files.column_names import Note
 
 _VERSION = re.compile(r"(ENS[A-Z]*\d+)\.\d+")
+_COPY = re.compile(r"[-.]\d+$")
 _COMPLEMENT = dict(zip("ACGT", "TGCA", strict=True))
 
 
@@ -50,8 +52,11 @@ class Match(NamedTuple):
     """Whether they lack it. A marker can also have no place because its alleles cannot be matched."""
 
 
-def match(ours: Features, theirs: Features, whose: tuple[str, str]) -> Match:
-    """Find our features among theirs, and warn of all that is changed or doubtful. `whose` names the two sides."""
+def match(ours: Features, theirs: Features, n_subjects: int, whose: tuple[str, str]) -> Match:
+    """Find our features among theirs, and warn of all that is changed or doubtful.
+
+    Theirs are those of data on `n_subjects`. `whose` names the two sides.
+    """
     places, is_by_name = _places(ours, theirs)
     _warn_of_repeated(ours, theirs, places, is_by_name, whose)
     warn_of_unnamed_alleles(ours.alleles, theirs.alleles, whose)
@@ -59,7 +64,13 @@ def match(ours: Features, theirs: Features, whose: tuple[str, str]) -> Match:
     if ours.alleles and theirs.alleles:
         pairs = zip(ours.alleles, places.tolist(), strict=True)
         relations = [_Alleles.SAME if at < 0 else _relation(own, theirs.alleles[at]) for own, at in pairs]
+        _check_monomorphic(relations.count(_Alleles.UNNAMED), int((places >= 0).sum()), n_subjects, whose)
         is_swapped, is_unusable = _settled(relations, ours.names, whose)
+        if _Alleles.PALINDROMIC_SWAPPED in relations and all(x[-1:] in "/" for x in (*ours.alleles, *theirs.alleles)):
+            warn(
+                f"Neither {whose[0]} nor {whose[1]} name the markers' second alleles. So a marker on the other strand "
+                "cannot be resolved, and may be misread. Use .bed files, or .raw files written with include-alt."
+            )
     return Match(np.where(is_unusable, -1, places), is_swapped, places < 0)
 
 
@@ -121,8 +132,8 @@ def _unversioned(name: str) -> str:
 
 
 def _repeated(names: list[str]) -> set[str]:
-    """The symbols that were `made_unique`."""
-    return {name[:-2] for name in names if name.endswith("-1")}.intersection(names)
+    """The symbols that were made unique: with -1, as here and in scanpy, or with .1, as in R and pandas."""
+    return {name[:-2] for name in names if name.endswith(("-1", ".1"))}.intersection(names)
 
 
 def _warn_of_repeated(
@@ -130,11 +141,11 @@ def _warn_of_repeated(
 ) -> None:
     repeated = _repeated(ours.names) | _repeated(theirs.names)
     names = (ours.names[at] for at in np.flatnonzero(is_by_name).tolist()) if repeated else ()
-    if doubtful := [name for name in names if name in repeated]:
+    if doubtful := [name for name in names if name in repeated or _COPY.sub("", name) in repeated]:
         warn(
-            f"The name(s) {listing(doubtful, 4)} stand for more than one feature, and no id tells those apart in both "
-            f"{in_words(whose)}. They are matched by their order, which is wrong if the two list them differently. "
-            "To be sure, name the features by their ids."
+            f"The names {listing(doubtful, 4)} seem to be one symbol repeated, and no id tells them apart in both "
+            f"{in_words(whose)}. They are matched by their order, which is wrong if the two list them differently. To "
+            "be sure, use files that have the features' ids, as a 10x run, an .h5ad and a model fitted to one do."
         )
 
 
@@ -148,6 +159,8 @@ class _Alleles(Enum):
     OTHER_STRAND, OTHER_STRAND_SWAPPED = auto(), auto()
     PALINDROMIC, PALINDROMIC_SWAPPED = auto(), auto()
     """A/T or C/G, which on the other strand read as if they were swapped."""
+    UNNAMED = auto()
+    """They name neither, as a .raw file does where all its subjects have two copies of the same."""
     DIFFERENT = auto()
 
 
@@ -163,7 +176,7 @@ def _relation(ours: str, theirs: str) -> _Alleles:
         return _Alleles.SWAPPED if is_swapped else _Alleles.SAME
     if (is_swapped := _is_swapped(own, [_COMPLEMENT.get(allele, allele) for allele in other])) is not None:
         return _Alleles.OTHER_STRAND_SWAPPED if is_swapped else _Alleles.OTHER_STRAND
-    return _Alleles.DIFFERENT
+    return _Alleles.DIFFERENT if any(other) else _Alleles.UNNAMED
 
 
 def _is_swapped(ours: list[str], theirs: list[str]) -> bool | None:
@@ -177,10 +190,21 @@ def _is_swapped(ours: list[str], theirs: list[str]) -> bool | None:
     return None if same == swapped else swapped
 
 
+def _check_monomorphic(n_unnamed: int, n_markers: int, n_subjects: int, whose: tuple[str, str]) -> None:
+    """Those markers are gaps because of the genotypes, which draws a few subjects toward an even mix."""
+    if n_unnamed > tuning.MOST_UNNAMED_ALLELES * n_markers * n_subjects:
+        raise InputError(
+            f"{n_unnamed:,} of the {n_markers:,} markers have no allele named in {whose[1]}, as where all of a .raw "
+            "file's subjects are homozygous. The rest alone would give wrong memberships. Give the .bed file, or "
+            "write the .raw file with include-alt."
+        )
+
+
 def _settled(relations: list[_Alleles], names: list[str], whose: tuple[str, str]) -> tuple[np.ndarray, np.ndarray]:
     """Which markers are swapped, and which cannot be used.
 
-    A palindromic marker is kept only if its alleles are in the same order, and no other marker is on the other strand.
+    The palindromic markers are kept only if all have their alleles in our order, and no marker is on the other strand.
+    To keep just those that do would select the markers at which their subjects are like ours.
     """
     codes = np.array([relation.value for relation in relations])
 
@@ -189,17 +213,19 @@ def _settled(relations: list[_Alleles], names: list[str], whose: tuple[str, str]
 
     is_swapped = are(_Alleles.SWAPPED, _Alleles.OTHER_STRAND_SWAPPED)
     is_flipped, is_different = are(_Alleles.OTHER_STRAND, _Alleles.OTHER_STRAND_SWAPPED), are(_Alleles.DIFFERENT)
-    is_ambiguous = are(_Alleles.PALINDROMIC_SWAPPED) | (are(_Alleles.PALINDROMIC) & is_flipped.any())
+    is_in_doubt = (is_flipped | are(_Alleles.PALINDROMIC_SWAPPED)).any()
+    is_ambiguous = are(_Alleles.PALINDROMIC, _Alleles.PALINDROMIC_SWAPPED) & is_in_doubt
     fates = {
         "swapped, and turned": is_swapped,
         "on the other strand, and resolved": is_flipped,
         "A/T or C/G of uncertain strand, and left out": is_ambiguous,
         "with other alleles, and left out": is_different,
+        "with no allele named, and left out": are(_Alleles.UNNAMED),
     }
     told = [f"{marks.sum():,} {fate} (first {names[marks.argmax()]!r})" for fate, marks in fates.items() if marks.any()]
     if told:
         warn(f"Some markers' alleles differ between {in_words(whose)}: {'; '.join(told)}.")
-    return is_swapped, is_ambiguous | is_different
+    return is_swapped, is_ambiguous | is_different | are(_Alleles.UNNAMED)
 
 
 def warn_of_unnamed_alleles(ours: Sequence[str] | None, theirs: Sequence[str] | None, whose: tuple[str, str]) -> None:

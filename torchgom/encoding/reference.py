@@ -13,7 +13,7 @@ from torchgom._messages import InputError, either, listing, warn
 from torchgom.encoding.codebook import Columns
 from torchgom.encoding.features import Features, are_numbered, match, warn_of_unnamed_alleles
 from torchgom.encoding.labels import key
-from torchgom.encoding.table import Table, is_pandas, is_sparse
+from torchgom.encoding.table import Table, is_anndata, is_pandas, is_sparse
 from torchgom.files.column_names import ALLELE_COLUMNS, Note, notes_by_name
 
 
@@ -50,9 +50,9 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
             'profiles takes a table, such as model.to_frames()["item_probs"]. To start from a model, use init.'
         )
     rows, names, notes = None, None, dict[str, Note]()
+    given = given.to_df() if is_anndata(given) else given
     if is_pandas(given):
-        given = given.to_frame() if given.ndim == 1 else given
-        given, notes = _without_alleles(given)
+        given, notes = _without_alleles(_with_row_names(given.to_frame() if given.ndim == 1 else given))
         axes = [[str(label) for label in axis.to_flat_index()] for axis in given.axes]
         if responses.names and _n_found(axes[1], responses.names) > max(1, _n_found(axes[0], responses.names)):
             given, axes = given.T, axes[::-1]
@@ -77,6 +77,12 @@ def read_reference(given: Any, responses: Table, valid_range: tuple[float, float
     return Reference(values, rows, [*names] if names else [None] * values.shape[1], notes=notes)
 
 
+def _with_row_names(frame: Any) -> Any:
+    """A first column of text names the rows, as in item_probs.csv, unless the index does."""
+    is_text = frame.shape[1] > 1 and len(frame) and isinstance(frame.iat[0, 0], str)
+    return frame.set_index(frame.columns[0]) if is_text and type(frame.index).__name__ == "RangeIndex" else frame
+
+
 def _without_alleles(frame: Any) -> tuple[Any, dict[str, Note]]:
     """The frame without the columns in which item_probs.csv names the alleles, and the notes on its rows."""
     if ALLELE_COLUMNS[0] not in frame:
@@ -99,7 +105,7 @@ def as_the_responses_have_it(reference: Reference, responses: Table, role: str) 
     if not (ours.names and theirs.names) or are_numbered(ours.names) or are_numbered(theirs.names):
         warn_of_unnamed_alleles(None, theirs.alleles, whose)
         return reference
-    places, is_swapped, is_absent = match(ours, theirs, whose)
+    places, is_swapped, is_absent = match(ours, theirs, responses.n, whose)
     if is_absent.all():
         return reference
     rows = [f"{row} (unmatched)" if at < 0 else theirs.names[at] for row, at in zip(ours.names, places, strict=True)]

@@ -163,6 +163,11 @@ def is_pandas(value: object) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
+def is_anndata(value: object) -> bool:
+    """Or its `raw`. A DataFrame with columns of these names is none."""
+    return hasattr(type(value), "var_names") and hasattr(type(value), "obs_names")
+
+
 def is_sparse(value: object) -> bool:
     """Whether it is a sparse matrix of SciPy's or of torch's."""
     return value.layout != torch.strided if isinstance(value, Tensor) else _is_scipy(value)
@@ -182,7 +187,7 @@ def as_table(value: Any, role: str) -> Table:
         return value
     if isinstance(value, Mapping) and role == "covariates":
         return _side_by_side(value)
-    if hasattr(value, "var_names") and hasattr(value, "obs_names"):
+    if is_anndata(value):
         return _of_anndata(value, role)
     if hasattr(value, "to_pandas") or hasattr(value, "collect_schema"):
         from torchgom.encoding.other_frames import as_pandas

@@ -74,7 +74,7 @@ def in_memory(data: Any) -> ArrayContents:
     """An AnnData, or its `raw`. The matrix is copied only if it is backed by a file or not held by rows."""
     matrix = data.X
     if matrix is None:
-        raise InputError('The AnnData has no X. Pass one that has, or a layer as adata.to_df("counts").')
+        raise InputError('The AnnData has no X. Set one, as in adata.X = adata.layers["counts"].')
     if not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix[:]
     matrix = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else np.asarray(matrix)

@@ -110,7 +110,8 @@ def read_table(
         warn_if_long(frame)
     if isinstance(contents, FrameContents):
         frame.columns = pd.Index(map(as_written, contents.columns))
-    attach(frame, contents.notes | {name: Note(left_out=what) for name, what in contents.left_out.items()})
+    left_out = {as_written(name): Note(left_out=what) for name, what in contents.left_out.items()}
+    attach(frame, contents.notes | left_out)
     return frame
 
 

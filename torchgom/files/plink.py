@@ -71,7 +71,7 @@ def read_bed(path: Path, options: Options, id_column: str | None) -> ArrayConten
     bed = require("bed_reader", "plink", path).open_bed(path, iid_count=len(people), sid_count=len(markers))
 
     fid, iid, _, _, sex, pheno, *_ = (pd.Series(column, dtype=object) for column in zip(*people, strict=True))
-    side = pd.DataFrame({"fid": fid, "sex": _sexes(sex), "pheno": _phenotypes(pheno, fam)})
+    side = pd.DataFrame({"fid": fid, "sex": _sexes(sex), "pheno": _phenotypes(pheno, fam, as_levels=True)})
     side.index = _ids(fid, iid).rename("iid")
     ids = [f"{marker[0]}:{marker[-3]}" if marker[1] == "." else marker[1] for marker in markers]
     contents = _BedContents(path, _Genotypes(bed, path), made_unique(ids), side)
@@ -140,8 +140,8 @@ def _sexes(codes: pd.Series) -> pd.Series:
     return codes.astype(str).str.upper().str.removesuffix(".0").map({"1": 1, "M": 1, "2": 2, "F": 2})
 
 
-def _phenotypes(values: pd.Series, path: Path, levels: tuple[object, object] = ("1", "2")) -> pd.Series:
-    """-9 is missing. So is 0 beside controls (1) and cases (2), the `levels`. Other numbers are measurements."""
+def _phenotypes(values: pd.Series, path: Path, *, as_levels: bool) -> pd.Series:
+    """-9 is missing. So is 0 beside controls (1) and cases (2), which may be `as_levels`. Others are measurements."""
     values = values.mask(values.astype(str).str.upper().isin(["NA", "NAN", "NONE", "."]))
     numbers = pd.to_numeric(values, errors="coerce")
     if numbers.count() < values.count():
@@ -149,12 +149,11 @@ def _phenotypes(values: pd.Series, path: Path, levels: tuple[object, object] = (
     numbers = numbers.mask(numbers == -9)
     if not (present := set(numbers.dropna())) <= {0, 1, 2}:
         return numbers
-    if present == {0, 1}:
-        warn(
-            f"The phenotypes of {path.name} are 0 and 1, and 0 is read as missing, as PLINK does. If 0 is a control, "
-            "write 1 for controls and 2 for cases."
-        )
-    return numbers.map(dict(zip((1, 2), levels, strict=True)))
+    if present == {0, 1}:  # PLINK would keep only the 1s, unless it were told --1
+        warn(f"The phenotypes of {path.name} are only 0 and 1, so 0 is read as a control, and not as missing.")
+    else:
+        numbers = numbers.mask(numbers == 0)
+    return numbers.map({0: "0", 1: "1", 2: "2"}) if as_levels else numbers
 
 
 def _notes(names: list[str], ids: list[str], alleles: list[str]) -> dict[str, Note]:
@@ -180,6 +179,7 @@ def read_raw(path: Path, options: Options, id_column: str | None) -> Contents:
     chromosome, name, _, position, counted, other = (table.table[name].astype(str) for name in table.columns[:6])
     ids = name.mask(table.table.iloc[:, 1].isna(), chromosome + ":" + position).tolist()
     genotypes, people = table.table.iloc[:, 6:], pd.Index(table.columns[6:], name="iid")
+    people = people.str.removeprefix("0_") if people.str.startswith("0_").all() else people  # no family
     if text := [name for name, kind in genotypes.dtypes.items() if kind.kind not in "iuf"]:
         raise InputError(f"The subjects {listing(text)} of {path.name} have text among their genotypes. Correct it.")
     contents = ArrayContents(
@@ -206,9 +206,16 @@ def mark_pedigree(contents: Contents) -> None:
         return
     contents.meanings = {
         leading["SEX"]: _sexes(frame[leading["SEX"]]),
-        leading["PHENOTYPE"]: _phenotypes(frame[leading["PHENOTYPE"]], contents.path, (1, 2)),
+        leading["PHENOTYPE"]: _phenotypes(frame[leading["PHENOTYPE"]], contents.path, as_levels=False),
     }
     contents.leave_out([x for x in contents.measured if as_written(x).endswith("_HET")], "PLINK's heterozygote columns")
+    nameless = [name for name in contents.measured if name.startswith("._") or name != as_written(name)]
+    if 2 * len(nameless) > len(contents.measured):
+        raise InputError(
+            f"Most markers of {contents.path.name} have no name of their own, such as {as_written(nameless[0])!r}, and "
+            "it has no positions to know them by. Give the .bed file that it was made from."
+        )
+    contents.leave_out(nameless, "markers with no name of their own (a .bed file would keep them)")
     parts = [_COUNTED.fullmatch(as_written(name)) for name in contents.measured]
     for name, part in zip(contents.measured, parts, strict=True):
         if part:

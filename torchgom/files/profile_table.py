@@ -16,6 +16,8 @@ def read_profiles(path: str, item_names: list[str]) -> Any:
 
     A first column of numbers names them too if it holds some of the `item_names`, as genes' numbers would.
     """
+    if path.endswith(".P"):
+        raise InputError(f"{path} names neither its markers nor their alleles. Give the fit's item_probs.csv.")
     try:
         contents = open_file(path, Options())
     except NeedsOptionError as error:

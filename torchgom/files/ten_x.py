@@ -29,7 +29,8 @@ POSITIONS_FILES = tuple(
 )
 _MATRICES = [
     ("*.mtx", "*.mtx.gz"),
-    ("*filtered_*_bc_matri*/**/*matrix.mtx*", "cell_feature_matrix/matrix.mtx*"),
+    ("*filtered_*_bc_matri*/**/*matrix.mtx*", "cell_feature_matrix/matrix.mtx*", "filtered/matrix.mtx*"),
+    ("binned_outputs/*/filtered_feature_bc_matrix/matrix.mtx*",),
     ("*filtered_*_bc_matri*.h5", "cell_feature_matrix.h5"),
     ("*raw_*_bc_matri*/**/*matrix.mtx*",),
     ("*raw_*_bc_matri*.h5",),
@@ -48,7 +49,7 @@ def read_10x(path: Path, options: Options, id_column: str | None) -> ArrayConten
                 return read_h5ad(file, options, id_column)
             matrix, features, barcodes, sheet = _read_hdf5(hdf5, options.sheet, file)
     else:
-        features, barcodes, sheet = _features(file), _beside(file, "barcodes")[0].tolist(), options.sheet
+        (features, barcodes), sheet = _names(file), options.sheet
         matrix = read_matrix(file, len(features), len(barcodes))
     side = _positions_of(pd.Index(barcodes, name="barcode"), file)
     contents = with_features(path, matrix, features, side)
@@ -75,12 +76,18 @@ def _prefix(matrix: Path) -> str:
     return matrix.name[: own.start()] if own else matrix.name.rpartition("mtx")[0]
 
 
-def _features(matrix: Path) -> pd.DataFrame:
-    """As `with_features` takes them."""
+def _names(matrix: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The features, as `with_features` takes them, and the barcodes."""
+    genes, cells = matrix.with_name("all_genes.csv"), matrix.with_name("cell_metadata.csv")
+    if genes.is_file() and cells.is_file():  # as Parse Biosciences names them
+        table, barcodes = (pd.read_csv(file, dtype=str, keep_default_na=False) for file in (genes, cells))
+        return table.rename(columns={"gene_id": "id", "gene_name": "name"}), barcodes.iloc[:, 0].tolist()
     if (peaks := matrix.with_name(f"{_prefix(matrix)}peaks.bed")).is_file():
-        return pd.DataFrame({"name": [f"{own[0]}:{own[1]}-{own[2]}" for own in _lines(peaks).to_numpy()]})
-    table = _beside(matrix, "features", "genes")
-    return table.rename(columns={0: "id", 1: "name", 2: "kind"} if table.shape[1] > 1 else {0: "name"})
+        table = pd.DataFrame([f"{own[0]}:{own[1]}-{own[2]}" for own in _lines(peaks).to_numpy()])
+    else:
+        table = _beside(matrix, "features", "genes")
+    roles = {0: "id", 1: "name", 2: "kind"} if table.shape[1] > 1 else {0: "name"}
+    return table.rename(columns=roles), _beside(matrix, "barcodes")[0].tolist()
 
 
 def _beside(matrix: Path, *stems: str) -> pd.DataFrame:
@@ -88,13 +95,21 @@ def _beside(matrix: Path, *stems: str) -> pd.DataFrame:
     for name in (f"{own}{stem}{ending}" for own in (prefix, "") for stem in stems for ending in endings):
         if (file := matrix.with_name(name)).is_file():
             return _lines(file)
-    raise InputError(f"There is no {prefix}{stems[0]}.tsv or .tsv.gz beside {matrix}. Put the run's own there.")
+    raise InputError(
+        f"There is no {prefix}{stems[0]}.tsv or .tsv.gz beside {matrix}. Put one there, with a name a line."
+    )
 
 
 def _lines(file: Path) -> pd.DataFrame:
     with reading(file, "a list of names"):
         text = io.BytesIO(to_utf8(unpacked_bytes(file), None, file))
+    try:
         return pd.read_csv(text, sep="\t", header=None, dtype=str, keep_default_na=False)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        raise InputError(
+            f"{file.name} must have a line for each name, all with the same tab-separated fields. Write it with no "
+            "header and no row names."
+        ) from None
 
 
 def _read_hdf5(file: Any, sheet: str | None, path: Path) -> tuple[Any, pd.DataFrame, list[str], str | None]:

@@ -50,7 +50,7 @@ def in_fitted_columns(fit: Fit, responses: Any, *, were_fitted: bool = False) ->
     columns.refuse_repeated(table.names)
     if were_fitted and ours == theirs:
         return replace(numbers_only(table, columns), names=None, notes={})
-    found = match(ours, theirs, _WHOSE)
+    found = match(ours, theirs, table.n, _WHOSE)
     _refuse_if_none(fit, found, theirs)
     present = found.places[found.places >= 0]
     is_whole = np.array_equal(present, np.arange(table.width))
@@ -78,14 +78,18 @@ def _by_name_alone(fit: Fit, table: Table) -> Table:
 def _refuse_if_none(fit: Fit, found: Match, theirs: Features) -> None:
     columns = fit.items.columns
     if found.is_absent.all():
-        turned = either("pass the transpose", "add --data.transpose true")
+        turned = f" or, if the rows are the {columns.kind}s, " + either(
+            "pass the transpose", "add --data.transpose true"
+        )
+        other = ", as by PLINK's --update-name" if theirs.alleles else turned
         raise InputError(
             f"The data have none of the model's {columns.kind}s, such as {listing((columns.names or [])[:3])}, but "
-            f"{listing(theirs.names, 3)}. Name them as in the fit or, if the rows are the {columns.kind}s, {turned}."
+            f"{listing(theirs.names, 3)}. Name them as in the fit{other}."
         )
     if (found.places < 0).all():
         raise InputError(
-            f"No {columns.kind} of the data has alleles that can be matched with the model's. Write them as in the fit."
+            f"No {columns.kind} of the data has alleles that can be matched with the model's. Write them as in the "
+            "fit: PLINK's --alleleACGT turns numbers into letters."
         )
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
@@ -14,6 +15,7 @@ from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
 from torchgom._messages import InputError, in_a_sentence, short_titles
+from torchgom.encoding.table import is_anndata
 from torchgom.model import GoM
 from torchgom.plots import style
 from torchgom.plots.style import label_rows, literal, shorten
@@ -216,8 +218,8 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
     Parameters
     ----------
     coordinates : (N, 2)
-        x and y. A third column is ignored, and a DataFrame is matched to the subjects by its index. Batches whose
-        places overlap, as those of slides do, are set side by side.
+        x and y, or an AnnData with `obsm["spatial"]`. A third column is ignored, and a DataFrame is matched to the
+        subjects by its index. Batches whose places overlap, as those of slides do, are set side by side.
     """
     shares, k = style.as_array(model.memberships_), model.n_profiles_
     points = _batches_apart(model, _points(model, coordinates))
@@ -255,6 +257,10 @@ def membership_map(model: GoM, coordinates: Any, *, ax: Axes | None = None) -> A
 
 
 def _points(model: GoM, given: Any) -> np.ndarray:
+    if is_anndata(given):
+        if "spatial" not in given.obsm:
+            raise InputError('The AnnData has no obsm["spatial"]. Pass the subjects\' x and y as coordinates.')
+        given = pd.DataFrame(np.asarray(given.obsm["spatial"]), given.obs_names)
     given, n = by_id(model, given), len(model.memberships_)
     try:
         points = given.to_numpy(float, na_value=np.nan) if hasattr(given, "iloc") else np.asarray(given, float)
