@@ -22,8 +22,9 @@ _WHOSE = "the model", "the data"
 def has_features(fit: Fit) -> bool:
     """Whether its responses are matched by identity. Those of any family are, if they came with ids or alleles."""
     columns = fit.items.columns
-    are_numbers = not columns.ticks and all(codes_of(levels) == levels for levels in columns.levels.values())
-    return fit.family.has_features or (bool(columns.ids or columns.alleles) and are_numbers)
+    if fit.family.has_features or not (columns.ids or columns.alleles):
+        return fit.family.has_features
+    return not columns.ticks and all(codes_of(levels) == levels for levels in columns.levels.values())
 
 
 def in_fitted_columns(fit: Fit, responses: Any, *, were_fitted: bool = False) -> Any:
