@@ -170,8 +170,9 @@ def _notes(names: list[str], ids: list[str], alleles: list[str]) -> dict[str, No
 def read_raw(path: Path, options: Options, id_column: str | None) -> Contents:
     """A .raw file, or a .traw file, which has a row a marker. Either may be too wide to guess its separator from."""
     data = to_utf8(unpacked_bytes(path), options.encoding, path)
-    if start := re.match(rb"(?:#?FID|#IID|CHR)([ \t])", data):
-        options = replace(options, sep=options.sep or start[1].decode(), header_row=options.header_row or 1)
+    if re.match(rb"(#?FID|#IID|CHR)[ \t]", data):
+        sep = "\t" if b"\t" in data[:20] else " "
+        options = replace(options, sep=options.sep or sep, header_row=options.header_row or 1)
     is_by_marker = data[:200].upper().split()[:6] == [name.encode() for name in _VARIANT]
     table = parse_text(data, path, options, "SNP" if is_by_marker else id_column or "IID")
     if not is_by_marker:
