@@ -36,10 +36,10 @@ def predict(flags: PredictFlags) -> None:
     with console.listening(flags.trainer.enable_progress_bar):
         model = load(flags.model_path, device=hardware.accelerator(flags.trainer.accelerator))
         _check_method(model, flags)
-        survey = replace(read_new_subjects(model.fitted, flags.data), absent=flags.absent)
+        survey = read_new_subjects(model.fitted, flags.data)
         _declare_missing(model, survey)
         responses, covariates = survey.tables()
-        responses = responses if survey.has_responses else replace(responses, names=None)
+        responses = replace(responses, names=responses.names if survey.has_responses else None, absent=flags.absent)
         data = in_fitted_columns(model.fitted, responses), covariates  # once, for all the passes
         table = _with_further_columns(_score(model, survey, data), model, survey, data, flags)
     write_csv(table, flags.out)

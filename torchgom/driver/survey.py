@@ -58,15 +58,13 @@ class Survey:
     labels: pd.Series | None = None
     batch: pd.Series | None = None
     item_notes: dict[str, Note] = field(default_factory=dict)
-    absent: str | None = None
-    """These two are the `notes` and the `absent` of the responses' `Table`."""
+    """The `notes` of the responses' `Table`."""
     has_responses: bool = True
     """False for subjects who are scored from covariates alone."""
 
     def tables(self) -> tuple[Table, Table | None]:
         """The responses and covariates with their names and ids, which an array cannot carry to `GoM` by itself."""
-        responses = _named(self.responses, self.item_names, self.ids)
-        responses = replace(responses, notes=self.item_notes, absent=self.absent)
+        responses = replace(_named(self.responses, self.item_names, self.ids), notes=self.item_notes)
         return responses, None if self.covariates is None else _named(self.covariates, self.covariate_names, self.ids)
 
 

@@ -82,8 +82,8 @@ def _filled_columns(table: Table, rows: slice) -> tuple[np.ndarray, np.ndarray]:
 
 def _suspect_rows(table: Table, totals: Tensor | None) -> dict[object, str]:
     """Such rows stand at the ends of a table, and one that was transposed had few."""
-    rows = [] if table.index is None or table.index.dtype.kind != "O" else list(range(table.n))
-    rows = rows if table.n <= 2 * _NAMES_EXAMINED else rows[:_NAMES_EXAMINED] + rows[-_NAMES_EXAMINED:]
+    every = range(0 if table.index is None or table.index.dtype.kind != "O" else table.n)
+    rows = [*every[:_NAMES_EXAMINED], *every[_NAMES_EXAMINED:][-_NAMES_EXAMINED:]]
     names = [str(name) for name in table.index[rows]] if rows else []
     suspects = {rows[at]: what for at, what in _by_name(names).items()}
     suspects = suspects if 2 * len(suspects) < len(rows) else {}  # then they are the subjects' own names

@@ -19,9 +19,6 @@ from torchgom.linalg.sparse import Compressed, SparseMatrix
 from torchgom.linalg.subjects import Subjects, together
 from torchgom.linalg.tiles import TiledMatrix
 
-NO_CALL = -127
-"""How `bed-reader` marks a missing genotype in an array of int8."""
-
 
 def numbers_only(table: Table, columns: Columns) -> Table:
     """A frame's numbers as a matrix, which is sparse if all its columns are."""
@@ -30,9 +27,10 @@ def numbers_only(table: Table, columns: Columns) -> Table:
     import pandas as pd
 
     frame = table.values
-    if wrong := {kind for kind in set(frame.dtypes) if not pd.api.types.is_numeric_dtype(kind) or kind.kind == "c"}:
-        frame = _without_text(table, [at for at, kind in enumerate(frame.dtypes) if kind in wrong], columns)
     kinds = set(frame.dtypes)
+    if wrong := {kind for kind in kinds if not pd.api.types.is_numeric_dtype(kind) or kind.kind == "c"}:
+        frame = _without_text(table, [at for at, kind in enumerate(frame.dtypes) if kind in wrong], columns)
+        kinds = set(frame.dtypes)
     if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
         return replace(table, values=frame.sparse.to_coo().tocsr())
     plain = all(isinstance(kind, np.dtype) and kind.kind != "b" for kind in kinds)
@@ -76,8 +74,10 @@ def are_not_counts(values: Tensor, slack: float = 0.0) -> Tensor:
 def refuse_other_than_counts(rows: Tensor, columns: Columns, slack: float = 0.0) -> None:
     """Name the first entry of these `rows`, dense or CSR, that is not within `slack` of a count."""
     rows = rows.detach().cpu()
-    stored = Compressed.from_dense(rows.reshape(-1, rows.shape[-1]).double()) if rows.layout == torch.strided else None
-    stored = Compressed.from_torch(rows) if stored is None else stored
+    if rows.layout == torch.strided:
+        stored = Compressed.from_dense(rows.reshape(-1, rows.shape[-1]).double())
+    else:
+        stored = Compressed.from_torch(rows)
     if not len(bad := are_not_counts(values := stored.values.double(), slack).nonzero()[:, 0]):
         return
     at = int(bad[(values[bad] < -slack).int().argmax()])  # a negative value says the most

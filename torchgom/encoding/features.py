@@ -85,9 +85,9 @@ def are_numbered(names: Sequence[str]) -> bool:
 
 def _places(ours: Features, theirs: Features) -> tuple[np.ndarray, np.ndarray]:
     """`Match.places`, and which were found by a name alone. A key that either side has twice pairs nothing."""
-    places, free = np.full(len(ours.names), -1), set(range(len(theirs.names)))
     if ours.names == theirs.names and ours.ids == theirs.ids and not _has_repeats(ours.ids or []):
-        return np.arange(len(places)), np.array([not own for own in ours.ids or [""] * len(places)])
+        return np.arange(len(ours.names)), np.array([not own for own in ours.ids or [""] * len(ours.names)])
+    places, free = np.full(len(ours.names), -1), set(range(len(theirs.names)))
     our_ids, their_ids = (_stable_ids(side) for side in (ours, theirs))
     are_comparable = bool(set(filter(None, our_ids)).intersection(their_ids))
 

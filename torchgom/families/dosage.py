@@ -11,7 +11,7 @@ from torchgom import _tuning as tuning
 from torchgom._messages import either
 from torchgom.encoding.bookkeeping import warn_of_bookkeeping
 from torchgom.encoding.codebook import Columns, Unseen
-from torchgom.encoding.count_matrices import NO_CALL, numbers_only
+from torchgom.encoding.count_matrices import numbers_only
 from torchgom.encoding.encoder import Encoder
 from torchgom.encoding.known import Known
 from torchgom.encoding.observations import Groups, Part
@@ -29,6 +29,7 @@ from torchgom.families.likelihood import (
     State,
     toward_zero,
 )
+from torchgom.files.no_answers import NO_CALL
 from torchgom.linalg.matrix import DataMatrix, observed
 from torchgom.linalg.subjects import Subjects, together
 from torchgom.linalg.tiles import TiledMatrix, pieces

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from torchgom._messages import InputError
 from torchgom.files import size_limits
-from torchgom.files.arrays import SUBJECTS_SHEET, ArrayContents, compact, with_features
+from torchgom.files.arrays import SUBJECTS_SHEET, ArrayContents, as_texts, compact, with_features
 from torchgom.files.column_names import made_unique, name_key
 from torchgom.files.libraries import require
 from torchgom.files.source import NeedsOptionError, Options
@@ -120,7 +120,7 @@ def _features(var: pd.DataFrame) -> pd.DataFrame:
     spelt, features = {name_key(name): name for name in var}, {"name": list(map(str, var.index))}
     for role, names in _IN_VAR.items():
         if own := next((spelt[name] for name in names if name in spelt), None):
-            features[role] = ["" if pd.isna(value) else str(value) for value in var[own].tolist()]
+            features[role] = as_texts(var[own])
     return pd.DataFrame(features)
 
 

@@ -112,9 +112,15 @@ def with_features(
         contents.groups |= kinds
         if kinds.keys().isdisjoint(_GENES):
             warn(f"{path.name} mixes features of the kinds {listing(kinds)}. One kind alone makes a better fit.")
-        for kind in (kind for kind in kinds if kind not in _GENES and not kinds.keys().isdisjoint(_GENES)):
-            contents.leave_out(kinds[kind], f"features of the kind {kind!r}")
+        else:
+            for kind in (kind for kind in kinds if kind not in _GENES):
+                contents.leave_out(kinds[kind], f"features of the kind {kind!r}")
     return contents
+
+
+def as_texts(values: pd.Series | pd.Index) -> list[str]:
+    """For a column of `features`, where a gap is empty."""
+    return ["" if pd.isna(value) else str(value) for value in values.tolist()]
 
 
 def _by_kind(features: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from torchgom._messages import InputError, either, listing, warn
-from torchgom.files.arrays import ArrayContents, with_features
+from torchgom.files.arrays import ArrayContents, as_texts, with_features
 from torchgom.files.contents import Contents
 from torchgom.files.source import NeedsOptionError
 
@@ -102,8 +102,8 @@ def _features(described: pd.DataFrame, names: pd.Index | None, file: str) -> pd.
     """As `with_features` takes them, from the columns that describe them and any row `names`."""
     if described.shape[1] > (names is None):
         warn(f"The columns {listing(described)} of {file} describe the features, and are not read as subjects.")
-    texts = {name: _texts(column) for name, column in described.items()}
-    features = {"name": _texts(_names(described) if names is None else names)}
+    texts = {name: as_texts(column) for name, column in described.items()}
+    features = {"name": as_texts(_names(described) if names is None else names)}
     for name, own in texts.items():
         if own != features["name"] and _FEATURE_ID.fullmatch(name) and described[name].is_unique:
             features.setdefault("id", own)
@@ -128,7 +128,3 @@ def _names(described: pd.DataFrame) -> pd.Series:
         return described.iloc[:, 0]
     chromosome, start, end = (described[name].astype(str) for name in (chromosomes[0], *ends[:2]))
     return chromosome + ":" + start + "-" + end
-
-
-def _texts(values: pd.Series | pd.Index) -> list[str]:
-    return ["" if pd.isna(value) else str(value) for value in values]

@@ -103,7 +103,7 @@ def are_choices(cells: set[str], sep: str, decimal: str | None) -> bool:
 
     Options differ within a cell, usually ascend, and recur on either side of the comma. Halves are numbers.
     """
-    if decimal == "," or cells <= _DIGITS or not all(map(_CHOICES.fullmatch, cells)):
+    if decimal == "," or cells <= _DIGITS or not may_be_choices(cells):
         return False
     pairs = [tuple(map(int, cell.split(","))) for cell in cells if "," in cell]
     leading, trailing = {int(cell.split(",")[0]) for cell in cells}, {last for _, last in pairs}

@@ -15,7 +15,7 @@ from torchgom.files.column_selection import Columns, Selection
 from torchgom.files.contents import FrameContents, whole_as_integers
 from torchgom.files.csv_cells import MISSING_MARKS
 from torchgom.files.csv_dialect import Layout, find_layout, records
-from torchgom.files.decoding import to_utf8, unpacked_bytes
+from torchgom.files.decoding import read_utf8
 from torchgom.files.source import NeedsOptionError, Options
 
 # Before 3.1, pandas' usual parser may miss a float's last bits, and its exact one is about three times slower.
@@ -24,7 +24,7 @@ _EXACT_FLOAT_BYTES = 1 << 25
 
 
 def read_text(path: Path, options: Options, id_column: str | None) -> FrameContents:
-    return parse_text(to_utf8(unpacked_bytes(path), options.encoding, path), path, options, id_column)
+    return parse_text(read_utf8(path, options.encoding), path, options, id_column)
 
 
 def parse_text(
@@ -75,9 +75,10 @@ def parse_text(
     frame = without_blanks(frame, data, layout, path)
     for place in as_text:
         role = "kept" if place in kept else "id" if place in ids else "list" if place in lists else None
-        if role is None and decimal == ".":
-            role = _role_among_points(frame[place].rename(names[place]), path, of_sheet)
-        frame[place] = csv_cells.typed(frame[place].rename(names[place]), decimal, path, role)
+        column = frame[place].rename(names[place])
+        if role is None and decimal == "." and all(map(csv_cells.is_number, seen[place])):
+            role = _role_among_points(column, path, of_sheet)
+        frame[place] = csv_cells.typed(column, decimal, path, role)
     check_for_strays(frame, layout, sorted(as_text), path)
     frame.columns = pd.Index(names)
     return FrameContents(frame, path, [Note(text=text) if text else Note() for text in layout.texts])
@@ -86,9 +87,8 @@ def parse_text(
 def _role_among_points(column: pd.Series, path: Path, of_sheet: bool) -> str | None:
     """In a file with decimal points, a cell such as 1,3 is never read as 1.3 in silence."""
     cells = column.dropna().unique().tolist()
-    if "," not in "".join(cells) or not csv_cells.has_decimal_commas(
-        seen := set(map(str.strip, cells)) - MISSING_MARKS
-    ):
+    seen = set(map(str.strip, cells)) - MISSING_MARKS if "," in "".join(cells) else set()
+    if not csv_cells.has_decimal_commas(seen):
         return None
     start = f"{column.name!r} of {path.name} has {min(cell for cell in seen if ',' in cell)!r}"
     if csv_cells.may_be_choices(seen) and not of_sheet:

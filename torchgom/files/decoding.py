@@ -76,6 +76,11 @@ _WESTERN_UTF8 = re.compile(rb"[A-Za-z]\xc3[\x80-\xbf]")
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[A-Za-z][¹³¾¿£¥¼][A-Za-z]")
 
 
+def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+    """The text of a file, unpacked and as `to_utf8` gives it."""
+    return to_utf8(unpacked_bytes(path), encoding, path)
+
+
 def to_utf8(data: bytes, encoding: str | None, path: Path) -> bytes:
     """`data` as UTF-8 with no byte-order mark and with lines that end in LF or CRLF."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked(data, path)

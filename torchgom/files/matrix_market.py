@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 from scipy import sparse
 
 from torchgom._messages import InputError, warn
@@ -20,6 +19,8 @@ _MOST_PACKING = 1032
 
 def read_matrix(path: Path, n_features: int, n_subjects: int) -> Any:
     """(subjects, features) in CSR. The file has a row a feature, unless only the other way fits the numbers."""
+    from scipy.io import mmread  # only here, since every reader imports this module
+
     with path.open("rb") as file:
         is_packed = file.read(2) == b"\x1f\x8b"
     with gzip.open(path) if is_packed else path.open("rb") as file:
@@ -39,7 +40,7 @@ def read_matrix(path: Path, n_features: int, n_subjects: int) -> Any:
                 "are. The first is read, and the others are left out."
             )
         # Told "integer", SciPy would read 2.7 as 2, and R's 1e+05 as 1.
-        entries = scipy.io.mmread(_Rejoined(banner.replace(b"integer", b"real") + sizes + first, file))
+        entries = mmread(_Rejoined(banner.replace(b"integer", b"real") + sizes + first, file))
     matrix = sparse.csr_matrix(entries.T if shape == (n_features, n_subjects) else entries)
     matrix.eliminate_zeros()
     with np.errstate(invalid="ignore"):

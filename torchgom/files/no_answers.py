@@ -2,6 +2,9 @@
 
 import re
 
+NO_CALL = -127
+"""How `bed-reader` marks a missing genotype in an array of int8."""
+
 _NEGATION = re.compile(
     r"(no|non|not|none|never|nein|nee|nej|nei|ne|nie|n[aã]o)\b|un(checked|selected|marked|vaccinated|employed)"
 )

@@ -17,12 +17,12 @@ from torchgom.files.arrays import ArrayContents, as_frame
 from torchgom.files.column_names import Note, as_written, made_unique
 from torchgom.files.contents import Contents, FrameContents
 from torchgom.files.csv_reading import parse_text
-from torchgom.files.decoding import to_utf8, unpacked_bytes
+from torchgom.files.decoding import read_utf8
 from torchgom.files.libraries import reading, require
+from torchgom.files.no_answers import NO_CALL
 from torchgom.files.source import Options
 
 _BLOCK_BYTES = 1 << 24
-_NO_CALL = -127
 _MARKERS_EXAMINED = 2000
 _PEDIGREE = ["FID", "IID", "SID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _VARIANT = ["CHR", "SNP", "(C)M", "POS", "COUNTED", "ALT"]
@@ -55,8 +55,8 @@ class _Genotypes:
 class _BedContents(ArrayContents):
     def frame(self, columns: Sequence[str]) -> pd.DataFrame:
         part = self.take(columns, slice(None))
-        if isinstance(part, np.ndarray) and (part == _NO_CALL).any():
-            part = np.where(part == _NO_CALL, np.float32("nan"), part)
+        if isinstance(part, np.ndarray) and (part == NO_CALL).any():
+            part = np.where(part == NO_CALL, np.float32("nan"), part)
         return as_frame(part, columns)
 
 
@@ -82,7 +82,7 @@ def read_bed(path: Path, options: Options, id_column: str | None) -> ArrayConten
 def _fields(path: Path, least: int) -> list[list[str]]:
     """Of each line but comments and a header. Any spaces or tabs separate them."""
     with reading(path, "PLINK"):
-        lines = to_utf8(unpacked_bytes(path), None, path).decode().splitlines()
+        lines = read_utf8(path).decode().splitlines()
     rows: list[list[str]] = []
     for number, fields in enumerate(map(str.split, lines), 1):
         if not fields or fields[0].startswith("#") or fields[:2] == _PEDIGREE[:2]:
@@ -169,7 +169,7 @@ def _notes(names: list[str], ids: list[str], alleles: list[str]) -> dict[str, No
 
 def read_raw(path: Path, options: Options, id_column: str | None) -> Contents:
     """A .raw file, or a .traw file, which has a row a marker. Either may be too wide to guess its separator from."""
-    data = to_utf8(unpacked_bytes(path), options.encoding, path)
+    data = read_utf8(path, options.encoding)
     if re.match(rb"(#?FID|#IID|CHR)[ \t]", data):
         sep = "\t" if b"\t" in data[:20] else " "
         options = replace(options, sep=options.sep or sep, header_row=options.header_row or 1)

@@ -13,10 +13,10 @@ from scipy import sparse
 from torchgom._messages import InputError, listing, warn
 from torchgom.files import size_limits
 from torchgom.files.ann_data import read_h5ad
-from torchgom.files.arrays import SUBJECTS_SHEET, ArrayContents, as_frame, with_features
+from torchgom.files.arrays import SUBJECTS_SHEET, ArrayContents, with_features
 from torchgom.files.contents import Contents, choose_sheet
 from torchgom.files.csv_reading import parse_text
-from torchgom.files.decoding import to_utf8, unpacked_bytes
+from torchgom.files.decoding import read_utf8
 from torchgom.files.libraries import reading, require
 from torchgom.files.matrix_market import read_matrix
 from torchgom.files.parquet import read_parquet
@@ -92,9 +92,9 @@ def _names(matrix: Path) -> tuple[pd.DataFrame, list[str]]:
 
 def _beside(matrix: Path, *stems: str) -> pd.DataFrame:
     prefix, endings = _prefix(matrix), (".tsv", ".tsv.gz", ".txt", ".txt.gz")
-    for name in (f"{own}{stem}{ending}" for own in (prefix, "") for stem in stems for ending in endings):
-        if (file := matrix.with_name(name)).is_file():
-            return _lines(file)
+    names = [f"{own}{stem}{ending}" for own in (prefix, "") for stem in stems for ending in endings]
+    if file := _first_file([matrix.parent], names):
+        return _lines(file)
     raise InputError(
         f"There is no {prefix}{stems[0]}.tsv or .tsv.gz beside {matrix}. Put one there, with a name a line."
     )
@@ -102,7 +102,7 @@ def _beside(matrix: Path, *stems: str) -> pd.DataFrame:
 
 def _lines(file: Path) -> pd.DataFrame:
     with reading(file, "a list of names"):
-        text = io.BytesIO(to_utf8(unpacked_bytes(file), None, file))
+        text = io.BytesIO(read_utf8(file))
     try:
         return pd.read_csv(text, sep="\t", header=None, dtype=str, keep_default_na=False)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
@@ -150,7 +150,7 @@ def read_positions(path: Path, options: Options, id_column: str | None) -> Conte
     """Before Space Ranger 2, the file had no header."""
     if path.suffix == ".parquet":
         return read_parquet(path, options, id_column)
-    data = to_utf8(unpacked_bytes(path), options.encoding, path)
+    data = read_utf8(path, options.encoding)
     if options.header_row is None and re.match(rb"[^,\n]+(,-?[\d.]+){5}\r?\n", data):
         data, options = ",".join(_POSITIONS).encode() + b"\n" + data, replace(options, header_row=1)
     return parse_text(data, path, options, id_column or "barcode")
@@ -174,7 +174,7 @@ def _positions_of(barcodes: pd.Index, matrix: Path) -> pd.DataFrame:
         return side
     with reading(file, "Space Ranger's positions"):
         contents = read_positions(file, Options(), None)
-        table = as_frame(contents.take(contents.columns, slice(None)), contents.columns)
+        table = contents.frame(contents.columns)
     if not (set(_POSITIONS) <= set(table) and table["barcode"].is_unique and barcodes.isin(table["barcode"]).any()):
         warn(f"{file} does not give positions for the barcodes of {matrix.name}, so there is no map.")
         return side

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchgom import _tuning as tuning
 from torchgom._messages import InputError, either, listing, warn
-from torchgom.encoding.count_matrices import NO_CALL, numbers_only
+from torchgom.encoding.count_matrices import numbers_only
 from torchgom.encoding.features import Features, Match, are_numbered, match, warn_of_unnamed_alleles
 from torchgom.encoding.labels import codes_of
 from torchgom.encoding.table import Table, as_table, view
+from torchgom.files.no_answers import NO_CALL
 from torchgom.fitted.fit import Fit
 from torchgom.linalg.subjects import Subjects
 

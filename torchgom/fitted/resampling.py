@@ -39,9 +39,9 @@ class Sample:
     ) -> None:
         self.fit, (responses, self._covariates) = scorer.fit, unbatched(responses, covariates, sharded)
         self._data = scorer.observations(responses, self._covariates, weights, sharded)
-        self._data = with_known(self.fit, self._data, responses, batch)
-        self._has_fitted_codes = bool(self.fit.origins.labelled or (self.fit.origins.batches and batch is None))
         self._table = as_table(responses, "responses")
+        self._data = with_known(self.fit, self._data, self._table, batch)
+        self._has_fitted_codes = bool(self.fit.origins.labelled or (self.fit.origins.batches and batch is None))
 
     def design(self, strata: Any, clusters: Any) -> Design:
         return design_of(self._data.subjects, self._table, strata, clusters, self.fit.settings.seed)
